@@ -1,0 +1,1 @@
+"""Several unreliable sensors in, one estimate with an honest error bar out."""

@@ -1,0 +1,1 @@
+"""The running service: MQTT, the tick timer, metrics and HTTP."""

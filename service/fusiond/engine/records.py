@@ -1,0 +1,99 @@
+"""What the engine hands out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
+
+from fusiond.estimation.linalg import Array
+
+Status = Literal["ok", "learning", "late", "silent", "stuck", "faulty"]
+Outcome = Literal[
+    "used", "superseded", "duplicate", "too_late", "future",
+    "outlier", "malformed", "missing", "retained", "overload",
+]  # fmt: skip
+STATUSES: tuple[Status, ...] = get_args(Status)
+OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """The state of one group at the instant `t` (seconds): mean `x` and error covariance `P`."""
+
+    group: str
+    t: float
+    x: Array
+    P: Array
+    sensors: dict[str, Status]
+    spread: float | None = None  # how far apart the learned offsets lie
+
+    @property
+    def value(self) -> float:
+        """The first state."""
+        return float(self.x[0])
+
+    @property
+    def std(self) -> float:
+        """The standard deviation of the first state's error."""
+        return float(self.P[0, 0] ** 0.5)
+
+
+class Estimates(NamedTuple):
+    """One tick's estimates for several groups of one shape. Every number is finite."""
+
+    groups: list[str]
+    tick: int
+    t: float
+    x: Array  # (groups, n)
+    P: Array  # (groups, n, n)
+    sensors: list[dict[str, Status]]  # shared between ticks: read only
+    spread: list[float] | None
+    local: Array | None  # (groups, sensors, n) where asked for; NaN for a state that a sensor cannot see
+
+    def each(self) -> Iterator[Estimate]:
+        for row, group in enumerate(self.groups):
+            spread = None if self.spread is None else self.spread[row]
+            yield Estimate(group, self.t, self.x[row], self.P[row], dict(self.sensors[row]), spread)
+
+
+class LocalPacket(NamedTuple):
+    """A worker's word on one sensor: its settled local estimate, and the readings since."""
+
+    group: str
+    sensor: str
+    fingerprint: str  # of the group's mathematics: worker and centre must agree on it
+    worker: str  # differs from one worker process to the next
+    tick: int  # the stamp of the newest-packet rule
+    start: int  # the tick at which the worker's estimator began
+    fast: bool  # the sensor reports more often than the group ticks
+    settled: int  # `mean` predicts this tick from all earlier readings, and no late reading can change it
+    mean: list[float]  # empty where the centre has no use for a local estimate
+    covariance: list[float]  # row by row
+    readings: list[tuple[int, list[float], float]]  # tick, values (NaN: missing), stated variance
+
+
+class Event(NamedTuple):
+    """Something for the log. `available` and `unavailable` are also announced on the broker."""
+
+    kind: Literal["status", "clock", "available", "unavailable", "step", "reset", "conflict", "mismatch"]
+    group: str
+    sensor: str | None
+    text: str
+
+
+class SensorReport(NamedTuple):
+    status: Status
+    counts: dict[Outcome, int]
+    reading: float | None  # the first value of the newest reading, as it was sent
+    age: float | None  # seconds since the newest reading arrived
+    delay: float | None  # seconds from that reading's stamp to its arrival
+    weight: float | None  # its share in the fused estimate
+    innovation: float | None  # its newest innovation, in standard deviations
+
+
+class GroupReport(NamedTuple):
+    available: bool
+    estimates: int
+    value: float | None
+    std: float | None
+    consistency: float | None  # running mean of squared normalised innovations: near 1 if the model fits
+    sensors: dict[str, SensorReport]

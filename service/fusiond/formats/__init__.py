@@ -1,0 +1,1 @@
+"""What is read and written: payloads, estimates, packets, tables, logs and checkpoints."""

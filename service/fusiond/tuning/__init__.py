@@ -1,0 +1,1 @@
+"""Learning parameters and judging sensors. No clock and no I/O."""
