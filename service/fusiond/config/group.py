@@ -1,23 +1,71 @@
 """The schema of one group. Shapes and the theory's limits are checked in `plant.py`."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-Learn = Literal["learn"]
-Matrix = list[list[float]]
+from fusiond.config.source import Path, Source
+from fusiond.config.values import (
+    Duration,
+    Learn,
+    MatrixOrLearn,
+    Name,
+    Number,
+    Numbers,
+    NumbersOrLearn,
+    PartlyLearned,
+    Probability,
+    Section,
+    TopicName,
+    Whole,
+    is_learn,
+    shown,
+    whole,
+)
+from fusiond.config.values import Matrix as Matrix
+
+__all__ = [
+    "Distribution", "Group", "Initial", "Input", "Learn", "Link", "Model", "Multiplicative",
+    "Output", "Perturbation", "Section", "Sensor", "Source",
+]  # fmt: skip
+
+Preset = Literal["level", "trend", "constant_velocity"]
+_ROUNDING = 1e-6  # of probabilities written with a few digits
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+def _probabilities(values: list[float]) -> list[float]:
+    if min(values) < 0:
+        raise ValueError(f"has the negative probability {min(values):g}")
+    if sum(values) > 1 + _ROUNDING:
+        raise ValueError(f"has probabilities that sum to {sum(values):g}; the sum cannot be above 1")
+    return values
+
+
+Probabilities = Annotated[Numbers, AfterValidator(_probabilities)]
 
 
 class Distribution(Section):
-    uniform: tuple[float, float] | None = None
-    values: list[float] | None = None
-    probabilities: list[float] | None = None
-    mean: float | None = None
-    variance: float | None = None
+    """One of: uniform; values with probabilities; mean with variance."""
+
+    uniform: tuple[Number, Number] | None = Field(None, description="[lowest, highest].")
+    values: Numbers | None = Field(None, description="The values that can occur.")
+    probabilities: Probabilities | None = Field(None, description="One for each value; their sum is 1.")
+    mean: Number | None = Field(None, description="The mean.")
+    variance: Annotated[Number, Field(ge=0)] | None = Field(None, description="The variance.")
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        given = [key for key in Distribution.model_fields if getattr(self, key) is not None]
+        if given not in (["uniform"], ["values", "probabilities"], ["mean", "variance"]):
+            raise ValueError("must have `uniform`, or `values` and `probabilities`, or `mean` and `variance`")
+        if self.uniform is not None and self.uniform[0] > self.uniform[1]:
+            raise ValueError("has `uniform` the wrong way round; write [lowest, highest]")
+        if self.values is not None and self.probabilities is not None:
+            if len(self.values) != len(self.probabilities):
+                raise ValueError(f"has {len(self.values)} values but {len(self.probabilities)} probabilities")
+            if sum(self.probabilities) < 1 - _ROUNDING:
+                raise ValueError(f"has probabilities that sum to {sum(self.probabilities):g}, not to 1")
+        return self
 
     def moments(self) -> tuple[float, float]:
         """The mean and the variance."""
@@ -32,85 +80,161 @@ class Distribution(Section):
 
 
 class Perturbation(Distribution):
-    matrix: Matrix
+    """A random term g Â in the transition, with the distribution of g."""
+
+    matrix: Matrix = Field(description="Â.")
 
 
 class Initial(Section):
-    mean: list[float]
-    covariance: Matrix
-    time: float | None = None
+    """What is known of the state before any reading."""
 
-
-class Source(Section):
-    """Where a stream of numbers is found on the broker."""
-
-    topic: str | None = None
-    value: str | list[str] | None = None
-    time: str | None = None
-    clock: Literal["auto", "trust", "arrival"] = "auto"
+    mean: Numbers = Field(description="The state's mean.")
+    covariance: Matrix = Field(description="The state's covariance.")
+    time: Annotated[Number, Field(ge=-1e11, le=1e11)] | None = Field(
+        None, description="Seconds since the epoch. Default: the earliest of the first stamps."
+    )
 
 
 class Input(Source):
-    matrix: Matrix
+    """A known control input u, held between messages."""
+
+    matrix: Matrix = Field(description="B: B u joins the right side of the state equation.")
 
 
 class Model(Section):
-    preset: Literal["level", "trend", "constant_velocity"] | None = None
-    dimensions: int | None = None
-    transition: list[list[float | Learn]] | None = None
-    noise_input: Matrix | None = None
-    process_noise: Matrix | Learn = "learn"
-    descriptor: Matrix | None = None
-    perturbation: Perturbation | None = None
-    initial: Initial | None = None
-    input: Input | None = None
+    """A preset, or the plant M x⁺ = (A + g Â) x + Γ w."""
+
+    preset: Preset | None = Field(None, description="A ready-made plant.")
+    dimensions: Annotated[Whole, Field(ge=1, le=100)] | None = Field(
+        None, description="How many quantities a preset follows."
+    )
+    transition: PartlyLearned | None = Field(None, description="A; single entries may be `learn`.")
+    noise_input: Matrix | None = Field(None, description="Γ. Default: the identity.")
+    process_noise: MatrixOrLearn = Field("learn", description="Q, the covariance of w.")
+    descriptor: Matrix | None = Field(None, description="M, which may be singular. Default: the identity.")
+    perturbation: Perturbation | None = Field(None, description="Â, and the distribution of g.")
+    initial: Initial | None = Field(None, description="The state before any reading.")
+    input: Input | None = Field(None, description="A known control input.")
 
 
 class Multiplicative(Section):
-    observation: Matrix
-    correlation: float
-    variance: float
+    """A term r C̃ x in the reading, with r⁺ = h r + p."""
+
+    observation: Matrix = Field(description="C̃.")
+    correlation: Annotated[Number, Field(gt=-1, lt=1)] = Field(description="h.")
+    variance: Annotated[Number, Field(ge=0)] = Field(description="The variance of p.")
 
 
 class Link(Section):
-    delay: list[float] | None = None
-    age: list[float] | None = None
-    burst: float | None = None  # mean length of a run of losses, in packets; the simulator's alone
-    duplicate: float = 0.0  # probability that a packet arrives twice; the simulator's alone
-    every: int = 1  # ticks between readings; the simulator's alone
+    """How the network treats a sensor's packets. It drives the simulator and `offline_gain`."""
+
+    delay: Probabilities | None = Field(
+        None, description="Probabilities that a packet takes 0, 1, ... ticks; the rest of 1 is loss."
+    )
+    age: Probabilities | None = Field(
+        None, description="Probabilities that what arrives in a tick is 0, 1, ... ticks old."
+    )
+    burst: Annotated[Number, Field(ge=1)] | None = Field(
+        None, description="Simulator: the mean length of a run of losses, in packets."
+    )
+    duplicate: Probability = Field(0.0, description="Simulator: the probability of arriving twice.")
+    every: Annotated[Whole, Field(ge=1, le=10**9)] = Field(
+        1, description="Simulator: ticks between readings."
+    )
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        if self.delay is not None and self.age is not None:
+            raise ValueError("has both `delay` and `age`; keep one")
+        return self
+
+
+def _fading(value: Any) -> Distribution | Learn:
+    return "learn" if is_learn(value) else Distribution.model_validate(value)
 
 
 class Sensor(Source):
-    observation: Matrix | None = None
-    noise: Matrix | Learn | None = None  # left out: learned, or zero beside `accuracy`
-    coupling: Matrix | None = None
-    fading: Distribution | Learn | None = None
-    multiplicative: Multiplicative | None = None
-    offset: list[float] | Learn | None = None  # one number, or one for each value
-    scale: list[float] | Learn | None = None
-    reference: bool = False
-    accuracy: str | None = None  # path to a standard deviation that each reading states for itself
-    link: Link | None = None
+    """reading = scale · y + offset, with y = (μ C + r C̃) x + D w + η."""
+
+    observation: Matrix | None = Field(None, description="C. Default: the value, or the positions.")
+    noise: MatrixOrLearn | None = Field(
+        None, description="R, the covariance of η. Left out: learned, or zero beside `accuracy`."
+    )
+    coupling: Matrix | None = Field(None, description="D.")
+    fading: Annotated[Distribution | Learn, BeforeValidator(_fading)] | None = Field(
+        None, description="The distribution of μ."
+    )
+    multiplicative: Multiplicative | None = Field(None, description="Time-correlated multiplicative noise.")
+    offset: NumbersOrLearn | None = Field(None, description="One number, or one for each value.")
+    scale: NumbersOrLearn | None = Field(None, description="One number, or one for each value.")
+    reference: bool = Field(False, description="Calibrate the other sensors against this one.")
+    accuracy: Path | None = Field(None, description="Path to the standard deviation that a reading states.")
+    accuracy_scale: Annotated[Number, Field(gt=0)] = Field(
+        1.0, description="What turns the stated accuracy into a standard deviation in the value's unit."
+    )
+    link: Link | None = Field(None, description="Delay and loss, for the simulator and `offline_gain`.")
+
+    @field_validator("scale")
+    @classmethod
+    def _is_not_zero(cls, scale: list[float] | Learn | None) -> list[float] | Learn | None:
+        if isinstance(scale, list) and min(map(abs, scale)) < 1e-100:
+            raise ValueError("cannot be 0: the reading would say nothing")
+        return scale
 
 
 class Output(Section):
-    topic: str | None = None
-    qos: Literal[0, 1, 2] = 0
-    retain: bool = False
-    encoding: Literal["json", "msgpack"] = "json"
-    unit: str | None = None
+    """How estimates are published."""
+
+    topic: TopicName | None = Field(None, description="Default: fusiond/GROUP/estimate.")
+    qos: Annotated[Literal[0, 1, 2], BeforeValidator(whole)] = Field(
+        0, description="MQTT quality of service."
+    )
+    retain: bool = Field(False, description="Ask the broker to keep the newest estimate.")
+    encoding: Literal["json", "msgpack"] = Field("json", description="The payload's encoding.")
+    unit: Name | None = Field(None, description="The value's unit, for display.")
+
+
+def _model(value: Any) -> Any:
+    if isinstance(value, str):
+        if value not in ("level", "trend", "constant_velocity"):
+            raise ValueError(f"must be level, trend, constant_velocity or a map, not {shown(value)}")
+        return {"preset": value}
+    if isinstance(value, dict) and value.get("transition") is None and value.get("preset") is None:
+        states_a_plant = {"noise_input", "descriptor"} & {key for key in value if value[key] is not None}
+        return value if states_a_plant else {**value, "preset": "level"}
+    return value
+
+
+def _sensors(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {key: {} if sensor is None else sensor for key, sensor in value.items()}
 
 
 class Group(Section):
-    period: float  # seconds
-    max_delay: int = 5
-    late: Literal["reorder", "newest"] = "reorder"
-    within_tick: Literal["newest", "mean"] = "newest"
-    fusion: Literal["matrix", "diagonal", "scalar", "measurement"] | None = None
-    estimator: Literal["kalman", "offline_gain"] = "kalman"
-    lag: int = 0
-    timeout: float | None = None  # seconds
-    guard: bool = True
-    output: Output = Output()
-    model: Model = Model(preset="level")
-    sensors: dict[str, Sensor] = Field(min_length=1)
+    """One estimated state and the sensors that see it."""
+
+    period: Duration = Field(description="Tick length: seconds, or 100ms, 30s, 5m, 1h.")
+    max_delay: Annotated[Whole, Field(ge=0, le=10_000)] = Field(
+        5, description="Oldest usable reading, in ticks."
+    )
+    late: Literal["reorder", "newest"] = Field("reorder", description="What becomes of late readings.")
+    within_tick: Literal["newest", "mean"] = Field(
+        "newest", description="What counts of one sensor's several readings in one tick."
+    )
+    fusion: Literal["matrix", "diagonal", "scalar", "measurement"] | None = Field(
+        None, description="Default: matrix for a stated model, measurement for a preset."
+    )
+    estimator: Literal["kalman", "offline_gain"] = Field("kalman", description="The local estimator.")
+    lag: Annotated[Whole, Field(ge=-10_000, le=10_000)] = Field(
+        0, description="In ticks: 0 filters, above 0 smooths, below 0 predicts."
+    )
+    timeout: Duration | None = Field(None, description="Quiet time after which a sensor is silent.")
+    guard: bool = Field(True, description="Handle outliers, stuck sensors and steps.")
+    output: Output = Field(Output(), description="How estimates are published.")
+    model: Annotated[Model, BeforeValidator(_model, json_schema_input_type=Preset | Model)] = Field(
+        Model(preset="level"), description="A preset, or the plant's matrices."
+    )
+    sensors: Annotated[
+        dict[Name, Sensor], BeforeValidator(_sensors, json_schema_input_type=dict[str, Sensor | None])
+    ] = Field(min_length=1, description="The sensors, by name.")

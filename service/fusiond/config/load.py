@@ -1,0 +1,46 @@
+"""From a file to a checked configuration, and from a mistake back to its line."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from fusiond.config.document import MAX_CHARACTERS, Document
+from fusiond.config.mistakes import explain
+from fusiond.config.schema import Config
+from fusiond.config.text import decoded, open_binary
+from fusiond.errors import ConfigError, InputError
+
+
+def read_document(path: Path | str, *, expand: bool = True) -> Document:
+    with open_binary(Path(path)) as file:
+        return Document(decoded(file, path).read(MAX_CHARACTERS + 1), path, expand=expand)
+
+
+def load_config(path: Path | str) -> Config:
+    """Read a configuration and check it against the schema. Building an engine checks its mathematics."""
+    document = read_document(path)
+    if not isinstance(document.data, dict):
+        found = "is empty" if document.data is None else "is not a map of keys"
+        raise InputError(f"{path}:1: {found}; a configuration needs `groups` (`fusiond init` writes one)")
+    keys = {key: value for key, value in document.data.items() if not key.startswith("x-")}
+    try:
+        return Config.model_validate(keys, context={"folder": Path(path).absolute().parent})
+    except ValidationError as error:
+        mistake = explain(error, Config)
+        raise InputError(f"{path}:{document.line(mistake.key)}: {mistake}") from None
+
+
+@contextmanager
+def located(path: Path | str) -> Iterator[None]:
+    """Give a ConfigError that is raised inside the file's name and the key's line."""
+    try:
+        yield
+    except ConfigError as mistake:
+        try:
+            # A pipe cannot be read a second time.
+            line = f":{read_document(path).line(mistake.key)}" if Path(path).is_file() else ""
+        except InputError:
+            line = ""
+        raise InputError(f"{path}{line}: {mistake}") from None

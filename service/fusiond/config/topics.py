@@ -1,0 +1,26 @@
+"""The default topics."""
+
+from fusiond.config.group import Group, Input, Sensor
+
+_ESCAPES = str.maketrans({"%": "%25", "+": "%2B", "#": "%23", "/": "%2F"})
+
+
+def escape(name: str) -> str:
+    """A name as one level of a topic."""
+    return name.translate(_ESCAPES)
+
+
+def sensor_topic(group_name: str, sensor_name: str, sensor: Sensor) -> str:
+    return sensor.topic or f"fusiond/{escape(group_name)}/sensor/{escape(sensor_name)}"
+
+
+def input_topic(group_name: str, input: Input) -> str:
+    return input.topic or f"fusiond/{escape(group_name)}/input"
+
+
+def estimate_topic(group_name: str, group: Group) -> str:
+    return group.output.topic or f"fusiond/{escape(group_name)}/estimate"
+
+
+def local_topic(group_name: str, sensor_name: str) -> str:
+    return f"fusiond/{escape(group_name)}/local/{escape(sensor_name)}"
