@@ -1,0 +1,38 @@
+"""The estimate message."""
+
+from math import sqrt
+from typing import Any
+
+import msgpack
+import orjson
+
+from fusiond.engine.records import Estimates
+
+
+def messages(block: Estimates) -> list[dict[str, Any]]:
+    """One message for each group in the block."""
+    t = block.t
+    result = [
+        {
+            "group": group,
+            "t": t,
+            "x": x,
+            "P": P,
+            "value": x[0],
+            "std": sqrt(max(P[0][0], 0.0)),
+            "sensors": sensors,
+        }
+        for group, x, P, sensors in zip(
+            block.groups, block.x.tolist(), block.P.tolist(), block.sensors, strict=True
+        )
+    ]
+    if block.spread is not None:
+        for message, spread in zip(result, block.spread, strict=True):
+            message["spread"] = spread
+    return result
+
+
+def encode(message: dict[str, Any], encoding: str) -> bytes:
+    if encoding == "msgpack":
+        return bytes(msgpack.packb(message))
+    return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
