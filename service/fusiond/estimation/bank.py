@@ -1,0 +1,244 @@
+"""The running estimators of many groups of one shape, with their last few ticks kept for refiltering."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.estimation.form import Form, batch
+from fusiond.estimation.linalg import (
+    Array,
+    Indices,
+    Mask,
+    Rows,
+    diagonal,
+    identity,
+    outer,
+    propagate,
+    symmetrise,
+)
+from fusiond.estimation.recursion import future_noise, innovation_tests, sources, step
+from fusiond.estimation.weights import best_weights, fusion_weights
+
+_UNSETTLED = 2  # matches no pattern of readings
+_EXACT_COAST = 2000
+
+
+class Fused(NamedTuple):
+    mean: Array
+    covariance: Array
+    weights: Array
+    local: Array  # (groups, estimators · states)
+    gain: Array
+
+
+class Bank:
+    """Slot `tick % depth` holds each group's prediction for that tick, and the joint covariance of its errors.
+
+    Once a group's covariance stops changing under one pattern of readings, its gains and weights are cached,
+    and ticks with that pattern do no covariance work.
+    """
+
+    def __init__(self, forms: Sequence[Form], depth: int, tolerance: float) -> None:
+        self.form = form = batch(forms)
+        self.depth = depth
+        self._tolerance = tolerance  # the relative change in a tick that counts as none
+        shape, groups = form.shape, len(forms)
+        n, ny, count = shape.states, sum(shape.widths), len(shape.sizes)
+        size = shape.carried + form.moment_noise.shape[-1]
+        self._ny = ny
+        self._all = np.arange(groups)
+        self._on_state = np.ascontiguousarray(form.theta[..., : shape.stacked])
+        self.mean = np.zeros((depth, groups, shape.stacked))
+        self.carried = np.zeros((depth, groups, size, size))
+        self.trusted = np.ones((groups, count), bool)
+        self.slack = np.zeros((groups, ny))  # variance that the innovation tests allow beyond the model's
+        self._pattern = np.full((depth, groups, ny), _UNSETTLED, np.int8)
+        self._gain = np.zeros((groups, shape.stacked + count * n, ny))
+        self._weights = np.zeros((groups, n, count * n))
+        self._covariance = np.zeros((groups, n, n))
+        self._tests = np.zeros((groups, 2 * ny, ny)) if count == 1 else None
+
+    def forecast(self, rows: Rows, tick: int, control: Array | None) -> Array:
+        """[F ẑ; T ẑ; H ẑ], with the control input's part."""
+        forecast: Array = np.matvec(self._on_state[rows], self.mean[tick % self.depth, rows])
+        return forecast if control is None else forecast + np.matvec(self.form.drive[rows], control)
+
+    def innovation_covariance(self, rows: Rows, tick: int, stated: Array | None) -> Array:
+        form = self.form.take(rows)
+        sense = form.theta[:, -self._ny :]
+        S = sense @ sources(form, self.carried[tick % self.depth, rows], stated) @ sense.mT
+        return S + self.slack[rows, :, None] * identity(self._ny)
+
+    def tests(self, rows: Rows, tick: int, present: Mask, stated: Array | None) -> Array:
+        """`innovation_tests` for a bank with a single estimator."""
+        assert self._tests is not None
+        changed = self._changed(rows, tick, present)
+        if changed is None:
+            return self._tests[rows]
+        some, among = changed
+        tests = self._tests[rows].copy()
+        S = self.innovation_covariance(some, tick, None if stated is None else stated[among])
+        tests[among] = innovation_tests(S, present[among])
+        return tests
+
+    def update(
+        self,
+        rows: Rows,
+        tick: int,
+        forecast: Array,
+        innovation: Array,
+        present: Mask,
+        stated: Array | None,
+        final: bool,
+    ) -> Fused | None:
+        """Take in one tick's readings. Only the `final` tick of a refiltering is fused."""
+        slot, following = tick % self.depth, (tick + 1) % self.depth
+        changed = self._changed(rows, tick, present)
+        gain, weights, covariance = self._gain[rows], self._weights[rows], self._covariance[rows].copy()
+        if changed is None or not isinstance(changed[1], slice):
+            self.carried[following, rows] = self.carried[slot, rows]
+            self._pattern[following, rows] = self._pattern[slot, rows]
+        if changed is not None:
+            some, among = changed
+            gain, weights = gain.copy(), weights.copy()
+            gain[among], fused = self._recur(
+                some, tick, present[among], None if stated is None else stated[among], final
+            )
+            if fused is not None:
+                weights[among], covariance[among] = fused
+
+        stacked = self.form.shape.stacked
+        corrected = forecast[:, : -self._ny] + np.matvec(gain, innovation)
+        self.mean[following, rows] = corrected[:, :stacked]
+        if not final:
+            return None
+        local = corrected[:, stacked:]
+        return Fused(np.matvec(weights, local), covariance, weights, local, gain)
+
+    def _changed(self, rows: Rows, tick: int, present: Mask) -> tuple[Rows, Rows] | None:
+        """The groups that need covariance work: as rows of the bank, and as places among `rows`."""
+        pattern = self._pattern[tick % self.depth, rows]
+        differs = pattern == _UNSETTLED if self.form.shape.offline else pattern != present
+        if not np.count_nonzero(differs):
+            return None
+        among = np.flatnonzero(differs.any(axis=1))
+        return (rows, slice(None)) if len(among) == len(present) else (self._all[rows][among], among)
+
+    def _recur(
+        self, rows: Rows, tick: int, present: Mask, stated: Array | None, final: bool
+    ) -> tuple[Array, tuple[Array, Array] | None]:
+        form, following = self.form.take(rows), (tick + 1) % self.depth
+        before = self.carried[tick % self.depth, rows]
+        gain, after, joint, _ = step(form, before, present, stated, joint=final)
+        self.carried[following, rows] = after
+        self._pattern[following, rows] = _UNSETTLED
+        if joint is None:
+            return gain, None
+        weights = fusion_weights(form, joint, self.trusted[rows])
+        covariance = symmetrise(weights @ joint @ weights.mT + future_noise(form, before))
+
+        allowed = self._tolerance * outer(np.sqrt(np.abs(diagonal(after))))
+        still = (np.abs(after - before) <= allowed).all(axis=(1, 2))
+        if stated is None and np.count_nonzero(still):
+            if not form.shape.offline:
+                still &= present.any(axis=1)  # a variance that only grows must not be frozen
+            settled = self._all[rows][still]
+            self._pattern[:, settled] = _UNSETTLED
+            self._pattern[following, settled] = present[still]
+            self._gain[settled], self._weights[settled] = gain[still], weights[still]
+            self._covariance[settled] = covariance[still]
+            if self._tests is not None and not form.shape.offline:
+                S = self.innovation_covariance(settled, tick, None)
+                self._tests[settled] = innovation_tests(S, present[still])
+        return gain, (weights, covariance)
+
+    def unsettle(self, rows: Rows | int) -> None:
+        """Drop the cached steady state."""
+        self._pattern[:, rows] = _UNSETTLED
+
+    def retune(self, row: int, form: Form) -> None:
+        self.form.put(row, form)
+        self._on_state[row] = form.theta[:, : form.shape.stacked]
+        self.unsettle(row)
+
+    def one(self, row: int) -> Form:
+        return self.form.take(np.array(row))
+
+    def set(self, row: int, tick: int, mean: Array, carried: Array) -> None:
+        self.mean[tick % self.depth, row], self.carried[tick % self.depth, row] = mean, carried
+        self.unsettle(row)
+
+    def get(self, row: int, tick: int) -> tuple[Array, Array]:
+        return self.mean[tick % self.depth, row].copy(), self.carried[tick % self.depth, row].copy()
+
+    def start(self, row: int, tick: int, mean: Array, covariance: Array) -> None:
+        """Give every estimator the same prior for z."""
+        form = self.one(row)
+        self.set(row, tick, form.spread @ mean, form.carry(mean, covariance))
+
+    def jolt(self, row: int, tick: int, variances: Array) -> None:
+        """Allow for a jump of z that the model knows nothing of. It is an error of every estimator alike."""
+        lift, size = self.form.lift[row, :, : len(variances)], self.form.shape.carried
+        self.carried[tick % self.depth, row, :size, :size] += (lift * variances) @ lift.T
+        self.unsettle(row)
+
+    def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
+        """Predict from `tick` to `target` with no readings; if the clock has stepped back, only relabel."""
+        form, size = self.one(row), self.form.shape.carried
+        mean, carried = self.get(row, tick)
+        ticks = max(target - tick, 0)
+        F, B = form.theta[:size, :size], form.theta[:size, size:]
+        drive = np.zeros(size) if control is None else form.drive[:size] @ control
+        if form.loadings.size:  # the noise follows X, so go tick by tick until that has settled
+            absent = np.zeros(self._ny, bool)
+            for _ in range(min(ticks, _EXACT_COAST)):
+                mean, carried = F @ mean + drive, step(form, carried, absent, joint=False).carried
+            ticks -= min(ticks, _EXACT_COAST)
+        F, noise, drive = propagate(F, B @ sources(form, carried)[size:, size:] @ B.T, drive, ticks)
+        carried[:size, :size] = symmetrise(F @ carried[:size, :size] @ F.T + noise)
+        self.set(row, target, F @ mean + drive, carried)
+
+    def block(self, estimator: int) -> slice:
+        """Where one estimator lies in the stack."""
+        sizes = self.form.shape.sizes
+        return slice(sum(sizes[:estimator]), sum(sizes[: estimator + 1]))
+
+    def replace_estimator(self, row: int, tick: int, estimator: int, mean: Array, covariance: Array) -> None:
+        """Put in an estimate whose correlation with the others is unknown.
+
+        Twice the block diagonal bounds the joint covariance whatever that correlation is. The recursion keeps
+        it a bound, and forgets it as fast as the estimators forget their past.
+        """
+        means, carried = self.get(row, tick)
+        block, size = self.block(estimator), self.form.shape.carried
+        carried[block, :], carried[:, block] = 0.0, 0.0
+        carried[block, block], means[block] = covariance, mean
+        carried[:size, :size] *= 2.0
+        self.set(row, tick, means, carried)
+
+    def rein_in(self, rows: Indices, tick: int, vague: Array) -> None:
+        """Restart, from the others, each estimator whose variance has grown far past `vague` (of z).
+
+        On an unstable plant, a sensor that stays silent would otherwise overflow the joint covariance.
+        """
+        shape = self.form.shape
+        bound = np.matvec(self.form.spread[rows] ** 2, vague)
+        variances = diagonal(self.carried[tick % self.depth, rows])[:, : shape.stacked]
+        lost = variances > 1e4 * bound
+        for place in np.flatnonzero(lost.any(axis=1)):
+            row = int(rows[place])
+            blocks = [self.block(estimator) for estimator in range(len(shape.sizes))]
+            gone = np.repeat([lost[place, block].any() for block in blocks], shape.sizes)
+            if gone.all():
+                continue
+            mean, carried = self.get(row, tick)
+            spread, joint = self.form.spread[row], carried[: shape.stacked, : shape.stacked]
+            weights = best_weights(joint, spread, 1e-10 * bound[place])
+            if (diagonal(spread @ weights @ joint @ weights.T @ spread.T) > bound[place])[gone].any():
+                continue  # the others know no better
+            at = np.flatnonzero(gone)
+            mean[at] = (spread @ weights @ mean)[at]
+            carried[at, :], carried[:, at] = 0.0, 0.0
+            carried[at, at] = bound[place, at]
+            self.set(row, tick, mean, carried)

@@ -1,0 +1,144 @@
+"""One tick of the covariance recursion, which depends on which readings came and not on their values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.estimation.form import Form, ownership
+from fusiond.estimation.linalg import (
+    Array,
+    Mask,
+    block_diagonal,
+    diagonal,
+    identity,
+    invert,
+    outer,
+    reciprocal,
+    symmetrise,
+)
+
+
+class Step(NamedTuple):
+    gain: Array  # [K; L], stacked
+    carried: Array  # for the next tick
+    joint: Array | None  # Σ, the joint covariance of the estimates' errors
+    closed_loop: Array  # [F − K H, B − K D]
+
+
+def sources(form: Form, carried: Array, stated: Array | None = None) -> Array:
+    """The covariance of [prediction errors, u]. `stated` adds the variances that readings came with."""
+    size = form.shape.carried
+    noise = form.noise
+    if form.loadings.size:
+        moment = carried[..., None, size:, size:]
+        noise = noise + (form.loadings @ moment @ form.loadings.mT).sum(axis=-3)
+    covariance = block_diagonal([carried[..., :size, :size], noise])
+    if stated is not None:
+        ny = stated.shape[-1]
+        covariance[..., -ny:, -ny:] += stated[..., None] * identity(ny)
+    return covariance
+
+
+def step(form: Form, carried: Array, present: Mask, stated: Array | None = None, joint: bool = True) -> Step:
+    """S = H P Hᵀ + D U Dᵀ,  K = (F P Hᵀ + B U Dᵀ) S⁻¹,  L = (T P Hᵀ + G U Dᵀ) S⁻¹, zero without a reading.
+
+    The errors obey e⁺ = (F − K H) e + (B − K D) u and (T − L H) e + (G − L D) u. Their covariances are formed
+    from these products, never by subtraction, so they stay positive semi-definite.
+    """
+    covariance = sources(form, carried, stated)
+    if form.shape.offline:
+        gain, closed, scatter = _offline_gain(form, covariance)
+    else:
+        ny = present.shape[-1]
+        ahead, sense = form.theta[..., :-ny, :], form.theta[..., -ny:, :]
+        gain = _kalman_gain(form, ahead, sense, covariance, present)
+        closed, scatter = ahead - gain @ sense, None
+
+    size = form.shape.carried
+    on_state, on_target = closed[..., :size, :], closed[..., size:, :]
+    following = on_state @ covariance @ on_state.mT
+    errors = on_target @ covariance @ on_target.mT if joint else None
+    if scatter is not None:
+        following += scatter[..., :size, :size]
+        errors = None if errors is None else errors + scatter[..., size:, size:]
+    if form.loadings.size:
+        A = form.moment_step
+        moment = (A @ carried[..., None, size:, size:] @ A.mT).sum(axis=-3) + form.moment_noise
+        following = block_diagonal([following, moment])
+    return Step(gain, symmetrise(following), errors, on_state)
+
+
+def future_noise(form: Form, carried: Array) -> Array:
+    """What noise yet to come adds to every estimator's prediction alike."""
+    if not form.future_loading.size:
+        return form.future
+    moment = carried[..., form.shape.carried :, form.shape.carried :]
+    linear: Array = np.matvec(form.future_loading, moment.reshape(*moment.shape[:-2], -1))
+    return form.future + linear.reshape(form.future.shape)
+
+
+def _kalman_gain(form: Form, ahead: Array, sense: Array, covariance: Array, present: Mask) -> Array:
+    if form.basis.size:
+        compress, absent = _compress(form.basis, covariance, present)
+        sense = compress @ sense
+        cross = covariance @ sense.mT
+        return ahead @ cross @ invert(sense @ cross + absent) @ compress
+    own, same = ownership(form.shape)
+    sense = sense * present[..., None]
+    cross = covariance @ sense.mT
+    return (ahead @ cross * own) @ invert(sense @ cross * same)
+
+
+def _compress(basis: Array, covariance: Array, present: Mask) -> tuple[Array, Array]:
+    """Weighted measurement fusion (Deng and Hao): the map from the readings to rank(H) values of unit noise.
+
+    It is least squares by QR: whiten the readings, and keep the directions in which the state moves them.
+    An absent reading stands as unit noise that sees nothing, and the second result is its share.
+    """
+    ny = present.shape[-1]
+    absent = ~present[..., None]
+    noise = covariance[..., -ny:, -ny:]
+    if np.count_nonzero(noise) == present.size:
+        whiten = (present / np.sqrt(diagonal(noise)))[..., None] * identity(ny)
+    else:
+        noise = np.where(absent | absent.mT, identity(ny), noise)
+        whiten = np.linalg.inv(np.linalg.cholesky(noise)) * present[..., None, :]
+    directions = np.linalg.qr(whiten @ basis).Q
+    return directions.mT @ whiten, directions.mT @ (directions * absent)
+
+
+def _offline_gain(form: Form, moments: Array) -> tuple[Array, Array, Array]:
+    """K = E[(z⁺ − F ẑ) νᵀ] E[ν νᵀ]⁺, over the random age of the reading (Zhao, Han and Wang).
+
+    Returns the gain, the mean closed loop, and the covariance that the draw of the age adds to it.
+    """
+    shape, depth = form.shape, form.ages.shape[-2]
+    own, same = ownership(shape)
+    began = diagonal(moments)[..., shape.carried - depth : shape.carried]  # no reading is older than the run
+    weighted = (form.ages * began[..., None])[..., None] * form.residuals
+    expected = weighted.sum(axis=-3)
+    square = (weighted @ moments[..., None, :, :] @ form.residuals.mT).sum(axis=-3) * same
+    cross = moments @ expected.mT
+
+    nz, targets = form.lift.shape[-1], len(own) - shape.stacked
+    corrected = np.r_[nz : nz + shape.stacked, shape.carried : shape.carried + targets]
+    # The remembered predictions, which are part of the estimator's state, take no correction.
+    corrects = np.concatenate([form.spread.any(axis=-1), np.ones((*cross.shape[:-2], targets), bool)], -1)
+    gain = (form.moments[..., corrected, :] @ cross * own * corrects[..., None]) @ invert(square)
+    full = np.zeros((*form.moments.shape[:-1], gain.shape[-1]))
+    full[..., corrected, :] = gain
+    return gain, form.moments - full @ expected, full @ (square - expected @ cross * same) @ full.mT
+
+
+def innovation_tests(S: Array, present: Mask) -> Array:
+    """Rows that turn innovations into standard deviations, (..., 2 m, m).
+
+    The first half holds each reading against the prediction and all the other present readings, the second
+    against the prediction alone.
+    """
+    inverse = invert(S * outer(present.astype(float)))
+    explained = S @ inverse
+    rows = np.where(present[..., None], inverse, identity(S.shape[-1]) - explained)
+    variance = np.where(present, diagonal(inverse), diagonal(S - explained @ S))
+    alone = np.sqrt(reciprocal(diagonal(S)))[..., None] * identity(S.shape[-1])
+    return np.concatenate([rows * np.sqrt(reciprocal(variance))[..., None], alone], axis=-2)
