@@ -1,0 +1,58 @@
+"""Payloads in the shape that a sensor's configuration reads."""
+
+import re
+from typing import Any
+
+from fusiond.config.source import Source
+from fusiond.formats.paths import Steps, is_index, parse
+from sensors_sim.link import Payload
+
+_UNITS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+class Envelope:
+    def __init__(self, source: Source, topic: str, name: str, accuracy: str | None = None) -> None:
+        level = re.sub(r"[+#/]", "_", name)
+        self.topic = "/".join(level if part in ("+", "#") else part for part in topic.split("/"))
+        paths = source.value or "y"
+        self._values = [parse(path) for path in ([paths] if isinstance(paths, str) else paths)]
+        self._time = parse(source.time or "t")
+        self._accuracy = parse(accuracy or "")
+        self._readings = None if source.readings is None else parse(source.readings)
+        self._match = {parse(path): texts[0] for path, texts in (source.match or {}).items() if texts}
+        self._units = _UNITS.get(source.time_unit, 1)
+        self._plain = (self._values, self._time, self._units) == ([("y",)], ("t",), 1) and not (
+            accuracy or source.readings or source.match
+        )
+
+    def wrap(self, t: float, y: list[float], accuracy: float | None = None) -> Payload:
+        whole = y[0] if len(y) == 1 else y
+        if self._plain:
+            return {"t": t, "y": whole}
+        payload = None
+        for path, value in zip(self._values, y if len(self._values) > 1 else [whole], strict=True):
+            payload = _put(payload, path, value)
+        payload = _put(payload, self._time, t * self._units)
+        if accuracy is not None:
+            payload = _put(payload, self._accuracy, accuracy)
+        if self._readings is not None:
+            payload = _put(None, self._readings, [payload])
+        for path, text in self._match.items():
+            payload = _put(payload, path, text)
+        return payload
+
+
+def _put(node: Any, path: Steps, value: object) -> Any:
+    """The node with the value at the path, or without it where it has no place, as in a bare number."""
+    if not path:
+        return value if node is None else node
+    key, rest = path[0], path[1:]
+    index = int(key) if is_index(key) and abs(int(key)) < 100 else None
+    if node is None:
+        node = {} if index is None else []
+    if isinstance(node, dict):
+        node[key] = _put(node.get(key), rest, value)
+    elif isinstance(node, list) and index is not None:
+        node.extend([None] * (max(index + 1, -index) - len(node)))
+        node[index] = _put(node[index], rest, value)
+    return node

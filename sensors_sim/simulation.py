@@ -1,0 +1,157 @@
+"""Every group of a configuration, stepped together in time."""
+
+import heapq
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.config.group import Group, Sensor
+from fusiond.config.topics import input_topic, sensor_topic
+from fusiond.errors import ConfigError, RunError
+from sensors_sim.draws import Array
+from sensors_sim.faults import Fault
+from sensors_sim.link import Line, Payload
+from sensors_sim.payloads import Envelope
+from sensors_sim.plant import Plant
+from sensors_sim.sensor import Instrument
+from sensors_sim.stand_ins import complete
+
+EPOCH = 1_767_225_600.0  # 2026-01-01 UTC: a fixed start makes a seeded log the same every day
+BLOCK = 100  # ticks drawn at a time
+LONGEST_CATCH_UP = 100_000  # ticks from a stated `initial.time` to the start
+
+
+class Step(NamedTuple):
+    """One instant: the states of the groups that tick at it, and the packets that arrive."""
+
+    truth: list[tuple[str, float, list[float]]]  # group, t, x
+    packets: list[tuple[float, str, Payload]]  # received, topic, payload
+
+
+class Simulation:
+    """Simulated plants, sensors and links. The same seed gives the same data.
+
+    Each group has random numbers of its own, so adding one changes no other. With no `start`, time begins
+    at the earliest stated `initial.time`, else at `EPOCH`. With `ticks`, each group ends after so many.
+    """
+
+    def __init__(
+        self, groups: Mapping[str, Group], seed: int = 0, start: float | None = None, ticks: int | None = None
+    ) -> None:
+        if start is None:
+            initials = [group.model.initial for group in groups.values()]
+            start = min((i.time for i in initials if i is not None and i.time is not None), default=EPOCH)
+        self._sites: dict[str, _Site] = {}
+        for name, group in groups.items():
+            try:
+                self._sites[name] = _Site(name, complete(group), seed, start, ticks)
+            except ConfigError as error:
+                raise error.under("groups", name) from None
+        self._due = [(site.time, i, site) for i, site in enumerate(self._sites.values()) if ticks != 0]
+        heapq.heapify(self._due)
+
+    @property
+    def time(self) -> float | None:
+        """The instant of the next step; None after the last."""
+        return self._due[0][0] if self._due else None
+
+    def step(self) -> Step:
+        step, now = Step([], []), self.time
+        while self._due and self._due[0][0] == now:
+            _, order, site = heapq.heappop(self._due)
+            site.step(step)
+            if site.tick != site.end:
+                heapq.heappush(self._due, (site.time, order, site))
+        return step
+
+    def __iter__(self) -> Iterator[Step]:
+        while self._due:
+            yield self.step()
+
+    def set_fault(self, group: str, sensor: str, kind: str | None) -> None:
+        """Break a sensor from its next reading on, or mend it with None."""
+        device = self._sites[group].devices[sensor]
+        device.fault = None if kind is None else Fault(kind, device.instrument.deviation, device.random)
+
+
+def _seed(seed: int, *names: str) -> np.random.SeedSequence:
+    return np.random.SeedSequence([seed % 2**64, *(zlib.crc32(name.encode()) for name in names)])
+
+
+class _Device:
+    """One sensor with its link."""
+
+    def __init__(self, group: str, name: str, sensor: Sensor, seed: int) -> None:
+        # Separate streams: a fault or another link leaves the healthy readings as they were.
+        readings, faults, link = _seed(seed, group, "sensor", name).spawn(3)
+        self.instrument = Instrument(sensor, np.random.default_rng(readings))
+        self.random = np.random.default_rng(faults)
+        self.envelope = Envelope(sensor, sensor_topic(group, name, sensor), name, sensor.accuracy)
+        self.line = Line(sensor.link, int(link.generate_state(1)[0])) if sensor.link else None
+        self.every = sensor.link.every if sensor.link else 1
+        self.fault: Fault | None = None
+        self.readings: Array = np.empty(0)
+        self.accuracy: Array | None = None
+
+    def send(self, row: int, t: float) -> Payload | None:
+        y = self.readings[row] if self.fault is None else self.fault.spoil(self.readings[row])
+        if y is None:
+            return None
+        return self.envelope.wrap(t, y.tolist(), None if self.accuracy is None else float(self.accuracy[row]))
+
+
+class _Site:
+    """One group's plant and devices."""
+
+    def __init__(self, name: str, group: Group, seed: int, start: float, ticks: int | None) -> None:
+        self._name = name
+        self._period = group.period
+        self._plant = Plant(group.model, np.random.default_rng(_seed(seed, name, "plant")))
+        self.devices = {key: _Device(name, key, sensor, seed) for key, sensor in group.sensors.items()}
+        control, initial = group.model.input, group.model.initial
+        self._control = Envelope(control, input_topic(name, control), "input") if control else None
+        self.tick = round(start / group.period)
+        if initial is not None and initial.time is not None:
+            stated = round(initial.time / group.period)
+            self.tick = max(self.tick, stated)
+            self._plant.run(min(self.tick - stated, LONGEST_CATCH_UP))
+        self._first = self.tick
+        self.end = None if ticks is None else self.tick + ticks
+        # First blocks of unequal length keep a thousand groups from all drawing in the same tick.
+        self._draw(1 + zlib.crc32(name.encode()) % BLOCK)
+
+    @property
+    def time(self) -> float:
+        return self.tick * self._period
+
+    def step(self, into: Step) -> None:
+        if self._row == len(self._path.x):
+            self._draw(BLOCK)
+        row, t = self._row, self.time
+        if not self._finite[row]:
+            raise RunError(
+                f"the plant of group {self._name} is unstable, and its state overflowed after "
+                f"{self.tick - self._first} ticks; simulate fewer ticks"
+            )
+        into.truth.append((self._name, t, self._path.x[row].tolist()))
+        if self._control is not None:
+            into.packets.append((t, self._control.topic, self._control.wrap(t, self._path.u[row].tolist())))
+        for device in self.devices.values():
+            payload = None if (self.tick - self._first) % device.every else device.send(row, t)
+            if device.line is not None:
+                for arrived in device.line.carry(self.tick, payload):
+                    into.packets.append((t, device.envelope.topic, arrived))
+            elif payload is not None:
+                into.packets.append((t, device.envelope.topic, payload))
+        self._row += 1
+        self.tick += 1
+
+    def _draw(self, ticks: int) -> None:
+        self._path = self._plant.run(ticks)
+        self._row = 0
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._finite = np.abs(self._path.x).max(axis=1) < 1e150
+            for device in self.devices.values():
+                device.readings, device.accuracy = device.instrument.read(self._path)
