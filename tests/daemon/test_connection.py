@@ -6,19 +6,7 @@ import pytest
 from fusiond.config.schema import Broker
 from fusiond.daemon.connection import connect
 from fusiond.errors import RunError
-from tests.services import Mosquitto, free_port
-
-
-@pytest.fixture(params=["aiomqtt", "gmqtt"])
-def library(request):
-    pytest.importorskip(request.param)
-    return request.param
-
-
-@pytest.fixture
-def mosquitto(tmp_path):
-    with Mosquitto(tmp_path) as broker:
-        yield broker
+from tests.services import free_port
 
 
 def settings(*urls, **keys):

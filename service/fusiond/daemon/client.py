@@ -16,6 +16,7 @@ from fusiond.errors import RunError
 TIMEOUT = 4.0  # seconds for the broker to accept a connection
 SESSION_EXPIRY = 86_400  # seconds for which an MQTT 5 broker keeps a persistent session
 MAX_BACKLOG = 20_000  # messages that may wait for the network or for an acknowledgement
+STALLED = "it stopped answering"
 _FILTERS_PER_PACKET = 200
 
 
@@ -81,7 +82,7 @@ class Client(ABC):
                 either: list[asyncio.Future[Any]] = [request, self.lost]
                 await asyncio.wait(either, timeout=30, return_when=asyncio.FIRST_COMPLETED)
                 if not request.done() or request.exception():
-                    self._lose("it did not answer a subscription")
+                    self._lose(STALLED)
                 self._check()
             finally:
                 request.cancel()

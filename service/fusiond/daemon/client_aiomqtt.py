@@ -18,7 +18,7 @@ from paho.mqtt.client import MQTTMessage, MQTTMessageInfo
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from fusiond.daemon.client import SESSION_EXPIRY, TIMEOUT, Client, Outgoing, RefusedError, corked
+from fusiond.daemon.client import SESSION_EXPIRY, STALLED, TIMEOUT, Client, Outgoing, RefusedError, corked
 
 _READS_PER_TURN = 256
 _QUIET = logging.Logger("aiomqtt", logging.CRITICAL)  # failures are reported through `lost`
@@ -50,7 +50,7 @@ class AiomqttClient(Client):
         self._stream = stream
         self._socket = stream._socket if self.endpoint.websocket else stream
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._paho.on_socket_register_write = lambda *_: self._loop.call_soon(self._write)
+        self._paho.on_socket_register_write = self._write_soon
         self._loop.add_reader(stream.fileno(), self._read)
         self._watcher = asyncio.create_task(self._watch())
 
@@ -124,7 +124,7 @@ class AiomqttClient(Client):
             topic = message.topic
         except UnicodeDecodeError:
             return  # no configuration can name such a topic
-        self._inbox.put(topic, message.payload, message.retain)
+        self._inbox.put(topic, bytes(message.payload), message.retain)
 
     def _read(self) -> None:
         """Read a run of packets, where aiomqtt would read one."""
@@ -139,6 +139,9 @@ class AiomqttClient(Client):
         except Exception as error:
             self._lose(f"it sent what MQTT does not allow ({type(error).__name__})")
 
+    def _write_soon(self, *_: object) -> None:
+        self._loop.call_soon(self._write)
+
     def _write(self) -> None:
         if not self._paho.want_write():
             return
@@ -151,4 +154,4 @@ class AiomqttClient(Client):
             await anext(self._client.messages)  # never yields: it ends with the connection
         except aiomqtt.MqttError as error:
             stalled = "keep alive" in str(error.__cause__).lower()
-            self._lose("it stopped answering" if stalled else "it closed the connection")
+            self._lose(STALLED if stalled else "it closed the connection")

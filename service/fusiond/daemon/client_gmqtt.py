@@ -12,7 +12,7 @@ from gmqtt.mqtt.constants import MQTTv50, MQTTv311
 from gmqtt.mqtt.handler import MQTTConnectError
 from gmqtt.storage import PersistentStorage
 
-from fusiond.daemon.client import SESSION_EXPIRY, TIMEOUT, Client, Outgoing, RefusedError, corked
+from fusiond.daemon.client import SESSION_EXPIRY, STALLED, TIMEOUT, Client, Outgoing, RefusedError, corked
 
 _IN_FLIGHT = 20  # unacknowledged messages: what Mosquitto allows by default
 _TYPICAL_BYTES = 256  # to express the transport's buffer in messages
@@ -145,6 +145,6 @@ class GmqttClient(Client):
     def _watch(self) -> None:
         """gmqtt closes a stalled connection politely, which never ends while there is unsent data."""
         if self._transport.is_closing():
-            self._lose("it stopped answering")
+            self._lose(STALLED)
         elif not self.lost.done():
             asyncio.get_running_loop().call_later(0.5, self._watch)

@@ -1,0 +1,140 @@
+"""One process's engine between the wire formats: messages and the time in, messages out."""
+
+import logging
+from collections import Counter
+from typing import NamedTuple
+
+from fusiond.config.schema import Config
+from fusiond.config.topics import estimate_topic, local_topic
+from fusiond.daemon.assignment import Assignment
+from fusiond.daemon.client import Outgoing
+from fusiond.daemon.inbox import Received
+from fusiond.daemon.logs import about, log
+from fusiond.daemon.presence import group_availability
+from fusiond.engine.centre import Centre
+from fusiond.engine.records import Estimates
+from fusiond.engine.worker import Worker
+from fusiond.formats import estimates, packets
+from fusiond.formats.router import Router
+
+_WARNINGS = ("clock", "unavailable", "conflict", "mismatch")
+
+
+class Output(NamedTuple):
+    messages: list[Outgoing]
+    blocks: list[Estimates]  # the estimates among the messages
+
+
+class Pipeline:
+    def __init__(self, config: Config, assignment: Assignment, instance: str, local: bool = False) -> None:
+        self.groups = groups = assignment.groups(config.groups)
+        self.engine: Centre | Worker
+        if assignment.role == "worker":
+            self.engine = Worker(groups, sensors=assignment.sensors or None, name=instance, live=True)
+        else:
+            self.engine = Centre(groups, remote=assignment.role == "centre", live=True, local=local)
+        self.bad_packets = 0
+        self._router = Router(config, self.engine)
+        self._outputs = {name: (estimate_topic(name, group), group.output) for name, group in groups.items()}
+        self._local_topics = {
+            (name, sensor): local_topic(name, sensor)
+            for name, group in groups.items()
+            for sensor in assignment.sensors_of(group)
+            if assignment.role != "all"
+        }
+        self._from_workers = (
+            {topic: names for names, topic in self._local_topics.items()}
+            if assignment.role == "centre"
+            else {}
+        )
+        self._qos = config.broker.qos if config.broker else 0
+        self._available: dict[str, bool] = dict.fromkeys(groups if self.publishes_estimates else (), False)
+        self._published: dict[str, float] = {}  # the instant of each group's newest estimate
+
+    @property
+    def publishes_estimates(self) -> bool:
+        return isinstance(self.engine, Centre)
+
+    @property
+    def subscriptions(self) -> list[str]:
+        return [*self._router.subscriptions, *self._from_workers]
+
+    @property
+    def work(self) -> list[str]:
+        """The topics that no other process should publish on."""
+        if self.publishes_estimates:
+            return [topic for topic, _ in self._outputs.values()]
+        return list(self._local_topics.values())
+
+    def availability(self, running: bool = True) -> list[Outgoing]:
+        return [group_availability(name, running and state) for name, state in self._available.items()]
+
+    def succeed(self, old: "Pipeline") -> None:
+        """Go on from where the pipeline of the configuration before a reload has got to."""
+        self.bad_packets = old.bad_packets
+        self._published = {name: t for name, t in old._published.items() if name in self.groups}
+        self._available = {name: old._available.get(name, False) for name in self._available}
+
+    def process(self, received: list[Received], now: float) -> Output:
+        output = Output([], [])
+        if received and now >= self.engine.deadline:
+            self._advance(now, output)  # these messages came too late for the tick that has ended
+        deliver = self._router.deliver
+        for topic, payload, retained in received:
+            if topic not in self._from_workers:
+                deliver(topic, payload, now, retained)
+            elif not retained:
+                self._receive(topic, payload, now)
+        self._advance(now, output)
+        return output
+
+    def count_overload(self, shed: Counter[str]) -> None:
+        for topic, count in shed.items():
+            for channel in self._router.channels(topic):
+                for _ in range(count):
+                    channel.count("overload")
+
+    def report(self) -> list[Outgoing]:
+        """Log what the engine and the decoder have to say. Returns the changes of availability."""
+        for group, sensor, reason in self._router.problems():
+            log.warning("%s", reason, extra=about("reading", group, sensor))
+        changes = []
+        for event in self.engine.events():
+            level = logging.WARNING if event.kind in _WARNINGS else logging.INFO
+            log.log(level, "%s", event.text, extra=about(event.kind, event.group, event.sensor))
+            if event.kind == "unavailable" and self._available.get(event.group):
+                self._available[event.group] = False
+                changes.append(group_availability(event.group, False))
+        return changes
+
+    def _receive(self, topic: str, payload: bytes, now: float) -> None:
+        assert isinstance(self.engine, Centre)
+        names = self._from_workers[topic]
+        try:
+            packet = packets.decode(payload)
+            if (packet.group, packet.sensor) != names:
+                raise packets.PacketError("names another sensor than its topic does")
+        except packets.PacketError as error:
+            self.bad_packets += 1
+            log.warning("a local packet %s", error, extra=about("packet", *names))
+            return
+        self.engine.receive(packet, now)
+
+    def _advance(self, now: float, output: Output) -> None:
+        if isinstance(self.engine, Worker):
+            for packet in self.engine.advance(now):
+                topic = self._local_topics[packet.group, packet.sensor]
+                output.messages.append(Outgoing(topic, packets.encode(packet), self._qos))
+            return
+        for block in self.engine.advance(now):
+            output.blocks.append(block)
+            for name, message in zip(block.groups, estimates.messages(block), strict=True):
+                if self._published.get(name) == block.t:
+                    continue  # a reload has reset the group within a tick
+                self._published[name] = block.t
+                if not self._available[name]:
+                    self._available[name] = True
+                    output.messages.append(group_availability(name, True))
+                topic, how = self._outputs[name]
+                payload = estimates.encode(message, how.encoding)
+                output.messages.append(Outgoing(topic, payload, how.qos, how.retain))

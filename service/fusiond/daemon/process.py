@@ -1,0 +1,85 @@
+"""One daemon process from start to stop: its event loop, servers and signals."""
+
+import asyncio
+import gc
+import multiprocessing
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+from fusiond.config.load import located
+from fusiond.config.schema import Config
+from fusiond.daemon import http, logs
+from fusiond.daemon.assignment import Assignment
+from fusiond.daemon.live import Live
+from fusiond.daemon.logs import log
+from fusiond.daemon.service import Service
+from fusiond.daemon.store import Store
+
+T = TypeVar("T")
+
+SPARE_PORTS = 100
+
+
+def run(path: Path, config: Config, assignment: Assignment, listen: str | None, exact: bool) -> None:
+    """Run until SIGTERM or SIGINT. HTTP is at `listen`; unless `exact`, at the first free port from there."""
+    logs.configure(config.log_format)
+    run_loop(_serve(path, config, assignment, listen, exact))
+
+
+def run_loop(job: Coroutine[Any, Any, T]) -> T:
+    """As `asyncio.run`, on uvloop where that is installed."""
+    factory: Callable[[], asyncio.AbstractEventLoop]
+    try:
+        import uvloop
+
+        factory = uvloop.new_event_loop
+    except ImportError:
+        factory = asyncio.SelectorEventLoop  # Windows' default loop cannot watch aiomqtt's socket
+    with asyncio.Runner(loop_factory=factory) as runner:
+        return runner.run(job)
+
+
+def on_signal(name: str, action: Callable[[], None]) -> None:
+    loop = asyncio.get_running_loop()
+    if sys.platform != "win32":
+        loop.add_signal_handler(getattr(signal, name), action)
+    elif hasattr(signal, name):
+        signal.signal(getattr(signal, name), lambda *_: loop.call_soon_threadsafe(action))
+
+
+async def _serve(path: Path, config: Config, assignment: Assignment, listen: str | None, exact: bool) -> None:
+    service = Service(path, config, assignment, Store(path, config, assignment))
+    on_signal("SIGTERM", service.stop)
+    on_signal("SIGINT", service.stop)
+    on_signal("SIGHUP", service.reload)
+    _stop_with_parent(service)
+    async with AsyncExitStack() as servers:
+        if config.broker is None and assignment.hosts_broker:
+            from fusiond.daemon import embedded  # slow to import
+
+            with located(path):
+                await servers.enter_async_context(embedded.serve(config.embedded))
+        if listen is not None:
+            spare = 0 if exact else SPARE_PORTS
+            await servers.enter_async_context(http.serve(listen, service, Live(service), spare))
+        log.info("%s runs %d of %d groups", service.name, len(service.pipeline.groups), len(config.groups))
+        gc.freeze()  # or each full collection walks every group's objects, and delays a tick
+        await service.run()
+    log.info("stopped")
+
+
+def _stop_with_parent(service: Service) -> None:
+    """A shard of --processes must not outlive a parent that was killed."""
+    parent, loop = multiprocessing.parent_process(), asyncio.get_running_loop()
+    if parent is None or sys.platform == "win32":
+        return
+
+    def orphaned() -> None:
+        loop.remove_reader(parent.sentinel)
+        service.stop()
+
+    loop.add_reader(parent.sentinel, orphaned)
