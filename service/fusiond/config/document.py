@@ -33,6 +33,7 @@ class _Open:
     anchor: str | None
     line: int
     values_before: int
+    height: int = 1  # levels of nesting, aliases included
     key: Any = _NO_KEY
     merged: list[Any] = field(default_factory=list)
 
@@ -106,7 +107,7 @@ class Document:
 
     def _read(self, text: str) -> None:
         stack: list[_Open] = []
-        anchors: dict[str, tuple[Any, int]] = {}
+        anchors: dict[str, tuple[Any, int, int]] = {}
         for event in yaml.parse(text, _Loader):
             line = event.start_mark.line + 1
             value: Any
@@ -117,16 +118,15 @@ class Document:
                 value = self._reveal(event.value, line, self._expand or is_key)
                 if not is_key and not event.style and event.value in _NULLS:
                     value = None
-                anchor, size = event.anchor, 1 + len(event.value) // 64
+                anchor, size, height = event.anchor, 1 + len(event.value) // 64, 0
                 self._values += size
             elif isinstance(event, yaml.AliasEvent):
                 if event.anchor not in anchors:
                     raise self._error(line, "this alias (*) has no anchor above it; quote it if it is text")
-                anchor, (value, size) = None, anchors[event.anchor]
+                anchor, (value, size, height) = None, anchors[event.anchor]
                 self._values += size
             elif isinstance(event, yaml.CollectionStartEvent):
-                if len(stack) == MAX_DEPTH:
-                    raise self._error(line, f"is nested more than {MAX_DEPTH} levels deep")
+                self._check_limits(len(stack) + 1, line)
                 content: Any = {} if isinstance(event, yaml.MappingStartEvent) else []
                 self._lines[id(content)] = (content, {})
                 stack.append(_Open(content, event.anchor, line, self._values))
@@ -135,6 +135,7 @@ class Document:
             elif isinstance(event, yaml.CollectionEndEvent):
                 done = stack.pop()
                 self._merge(done)
+                height = done.height
                 value, anchor, line, size = (
                     done.content,
                     done.anchor,
@@ -143,13 +144,18 @@ class Document:
                 )
             else:
                 continue
-            if self._values > MAX_VALUES:
-                raise self._error(
-                    line, f"holds more than {MAX_VALUES:,} values, with its aliases written out"
-                )
+            self._check_limits(len(stack) + height, line)
             if anchor:
-                anchors[anchor] = value, size
+                anchors[anchor] = value, size, height
+            if stack:
+                stack[-1].height = max(stack[-1].height, height + 1)
             self._place(stack[-1] if stack else None, value, line)
+
+    def _check_limits(self, depth: int, line: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self._error(line, f"is nested more than {MAX_DEPTH} levels deep")
+        if self._values > MAX_VALUES:
+            raise self._error(line, f"holds more than {MAX_VALUES:,} values, with its aliases written out")
 
     def _place(self, parent: _Open | None, value: Any, line: int) -> None:
         if parent is None:
@@ -165,7 +171,9 @@ class Document:
             if not isinstance(value, str):
                 raise self._error(line, "a key must be text; quote it")
             if value in lines:
-                raise self._error(line, f"the key {value[:60]!r} is already given on line {lines[value]}")
+                # A key with no value may be part of a password that has a comma in it.
+                key = "a key" if parent.content[value] is None else f"the key {value[:60]!r}"
+                raise self._error(line, f"{key} is already given on line {lines[value]}")
             parent.key = value
             if value != "<<":
                 lines[value] = line

@@ -40,7 +40,7 @@ def open_binary(path: Path) -> io.BufferedReader:
 
 
 def decoded(file: io.BufferedReader, name: object, encoding: str | None = None) -> TextIO:
-    """The file as text with \\n line ends: UTF-8, UTF-16 or UTF-32 with or without a mark, or Windows-1252."""
+    """The file as text: UTF-8 or UTF-16 with or without a mark, marked UTF-32, or Windows-1252."""
     head = file.peek(256)[:256]
     for magic, kind in _NOT_TEXT.items():
         if head.startswith(magic):

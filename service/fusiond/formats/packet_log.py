@@ -55,7 +55,7 @@ def _from_wire(payload: bytes) -> dict[str, Any]:
 
 
 def read(file: TextIO, name: object, warn: Callable[[str], None]) -> Iterator[Packet]:
-    """The packets, one at a time. A last line that was cut short, as by a crash, is left out with a warning."""
+    """The packets, one at a time. A last line that a crash cut short is left out with a warning."""
     number, started = 0, False
     while text := file.readline(MAX_LINE):
         number += 1

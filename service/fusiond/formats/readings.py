@@ -81,7 +81,8 @@ class Reader:
         self._per_second = stamps.PER_SECOND[source.time_unit]
         zone = source.timezone or timezone
         self._zone = ZoneInfo(zone) if zone else None
-        self._needs_stamp = source.clock != "arrival"
+        # Nor need it be a stamp at all: OwnTracks writes a letter there.
+        self._needs_stamp = source.clock != "arrival" and (source.time is not None or stated == ["y"])
         self._match = [
             (paths.parse(path), {*texts, *_numbers_in(texts)}) for path, texts in (source.match or {}).items()
         ]

@@ -1,0 +1,200 @@
+"""Finding the grid in a text file: its separator, its header, and the rows below."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import TextIO
+
+from fusiond.errors import InputError
+from fusiond.formats.readings import printable
+from fusiond.formats.tables.numbers import common_unit, kind
+from fusiond.formats.tables.times import is_date
+
+MAX_LINE = 2**20
+MAX_COLUMNS = 2000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**18
+_COMMENTS = ("#", "//", "```")
+_SUMMARIES = {"total", "totals", "sum", "average", "avg", "mean", "median", "min", "max", "count", "summe"}
+_TIME_NAME = re.compile(
+    r"(?:(?:local|utc|unix|elapsed|sample|date)[ _/-]?)?"
+    r"(?:t|ts|_?time|time[ _]?stamp|date|epoch|seconds|millis|elapsed|tick|when|created_at|received(?:_at)?"
+    r"|last_changed|last_updated|zeit|uhrzeit|zeitstempel|datum|fecha|hora|heure|temps|时间|日期|日時)"
+    r"(?:[ _](?:s|sec|ms|us|ns|utc|gmt|local)|\s*[(\[].*[)\]])?"
+)
+
+Record = tuple[int, list[str]]  # the line on which it ends, and its cells
+
+
+def is_time_name(name: str) -> bool:
+    # `T (°C)` is a temperature.
+    return _TIME_NAME.fullmatch(name.strip().lower()) is not None and "°" not in name
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    open: Callable[[], TextIO]
+    delimiter: str
+    header: list[str]  # empty where a column has no name
+    has_header: bool
+    skip: int  # lines above the first row
+    sample: list[list[str]]  # the first rows, column by column
+
+    def records(self) -> Iterator[Record]:
+        """The rows, each as long as the header; no empty rows, comments, repeated headers or totals."""
+        width, line = len(self.header), self.skip
+        with self.open() as file:
+            lines = _lines(file, self.name, self.delimiter)
+            reader = csv.reader(
+                islice(lines, self.skip, None), delimiter=self.delimiter, skipinitialspace=True, strict=True
+            )
+            try:
+                for cells in reader:
+                    line = self.skip + reader.line_num
+                    if not (cells and cells[0][:1].isdigit()) and not self._is_row(cells):
+                        continue
+                    if len(cells) != width:
+                        self._fit(cells, line)
+                    yield line, cells
+            except csv.Error as error:
+                raise InputError(f"{self.name}:{line + 1}: the quotes do not pair up ({error})") from None
+
+    def _is_row(self, cells: list[str]) -> bool:
+        filled = [text for cell in cells if (text := cell.strip(" \t\xa0\0\x1a\ufeff"))]
+        if not filled or filled == [name for name in self.header if name]:
+            return False
+        is_comment = filled[0].startswith(_COMMENTS) and not re.fullmatch(r"#[A-Z/0]+[!?]?", filled[0])
+        is_summary = filled[0].lower().rstrip(":") in _SUMMARIES and not any(map(is_date, filled))
+        return not (is_comment or is_summary)
+
+    def _fit(self, cells: list[str], line: int) -> None:
+        width = len(self.header)
+        if any(cell.strip() for cell in cells[width:]):
+            hint = "; a number with a decimal comma needs quotes" if self.delimiter == "," else ""
+            raise InputError(f"{self.name}:{line}: has {len(cells)} cells, but the header has {width}{hint}")
+        cells[:] = (cells + [""] * width)[:width]
+
+
+def _lines(file: TextIO, name: str, delimiter: str = "") -> Iterator[str]:
+    number = 0
+    while line := file.readline(MAX_LINE):
+        number += 1
+        if len(line) == MAX_LINE:
+            raise InputError(f"{name}:{number}: the line is longer than {MAX_LINE:,} characters")
+        if line[0] == "#" and line[1:2] == " " and '"' in line:
+            line = line.replace('"', "")  # a quote in a comment opens nothing
+        yield line.strip() + "\n" if delimiter == " " else line
+
+
+def _split(lines: Iterable[str], delimiter: str) -> list[Record]:
+    reader = csv.reader(
+        (line.strip() if delimiter == " " else line for line in lines),
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
+    records = []
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                records.append((reader.line_num, [cell.strip() for cell in cells[: MAX_COLUMNS + 1]]))
+    except csv.Error:
+        pass  # the pass over the whole file reports it, with its line
+    return records
+
+
+def _is_value(cell: str) -> bool:
+    return kind(cell, common_unit([cell])) not in ("text", "missing") or is_date(cell)
+
+
+def _score(records: list[Record]) -> tuple[int, int]:
+    """How many rows hold a time and a value, then how few cells are neither."""
+    rows = [(sum(map(_is_value, cells)), len(cells)) for _, cells in records[-20:] if len(cells) > 1]
+    return sum(min(values, 2) for values, _ in rows), -sum(cells - values for values, cells in rows)
+
+
+def _delimiter(lines: list[str]) -> str:
+    if stated := re.fullmatch(r'"?sep=([^"\n])"?\s*', lines[0]):
+        return stated[1]
+    scores = {
+        mark: _score(_split(lines, mark)) for mark in "\t;|," if any(mark in line for line in lines[-20:])
+    }
+    best = max(scores, key=lambda mark: scores[mark], default=",")
+    return " " if not scores.get(best, (0, 0))[0] and _score(_split(lines, " "))[0] else best
+
+
+def _first_row(records: list[Record]) -> int | None:
+    """Where the data starts: at the first value in the column that holds times, or else the most values."""
+    dates = Counter(i for _, cells in records[-20:] for i, cell in enumerate(cells) if is_date(cell))
+    values = Counter(i for _, cells in records[-20:] for i, cell in enumerate(cells) if _is_value(cell))
+    if not values:
+        return None
+    key = max(values, key=lambda i: (values[i] + (dates[i] > 0) * dates[i], -i))
+    width = Counter(len(cells) for _, cells in records[-20:] if key < len(cells) and _is_value(cells[key]))
+    named = [
+        index
+        for index, (_, cells) in enumerate(records)
+        if len(cells) >= width.most_common(1)[0][0]
+        and any(map(is_time_name, cells))
+        and not any(map(is_date, cells))
+    ]
+    # Lines such as `Interval,60` can stand above the header.
+    start = named[0] + 1 if named else 0
+    for index, (_, cells) in enumerate(records[start:], start):
+        is_row = len(cells) > max(key, min(1, max(width) - 1)) and not cells[0].startswith("# ")
+        # A row whose time is damaged must be reported, and not be taken for part of the header.
+        above = records[index - 1][1] if index else []
+        below_header = bool(named) or (
+            len(above) == len(cells) and all(above) and not any(map(_is_value, above))
+        )
+        if is_row and (_is_value(cells[key]) or (below_header and any(map(_is_value, cells)))):
+            return index
+    return None
+
+
+def _names(cells: list[str]) -> list[str]:
+    first = cells[0].lstrip("#% ") or cells[0]
+    return [printable(" ".join(cell.split()))[:100].strip() for cell in [first, *cells[1:]]]
+
+
+def _header(above: list[Record], filled: int) -> list[str] | None:
+    """The line that names the columns, among titles, export details, group names and units."""
+
+    def rank(names: list[str]) -> tuple[bool, bool, int]:
+        given = [name for name in names if name]
+        full = len(given) >= filled - 1
+        return full and any(map(is_time_name, given)), len(set(given)) == len(given), min(len(given), filled)
+
+    candidates = [_names(cells) for _, cells in above if len(cells) >= min(2, filled)]
+    return max(reversed(candidates), key=rank, default=None)
+
+
+def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
+    lines, size = [], 0
+    with open_file() as file:
+        for line in islice(_lines(file, name), _SAMPLE_LINES):
+            lines.append(line)
+            size += len(line)
+            if size > _SAMPLE_CHARACTERS and len(lines) > 2:
+                break
+    if not "".join(lines).strip():
+        raise InputError(f"{name}: the file is empty")
+    delimiter = _delimiter(lines)
+    records = _split(lines, delimiter)
+    if any(len(cells) > MAX_COLUMNS for _, cells in records):
+        raise InputError(f"{name}: has more than {MAX_COLUMNS:,} columns")
+    first = _first_row(records)
+    if first is None:
+        raise InputError(
+            f"{name}: has no rows of numbers; a table has a time column, then a column per sensor"
+        )
+    rows = [cells for _, cells in records[first:] if not cells[0].startswith(("# ", "//", "```"))]
+    filled = {i for cells in rows for i, cell in enumerate(cells) if cell}
+    header = _header(records[:first], len(filled))
+    names = header or [f"column{i + 1}" for i in range(max(filled, default=0) + 1)]
+    sample = [[cells[i] for cells in rows if i < len(cells)] for i in range(len(names))]
+    return Layout(
+        name, open_file, delimiter, names, bool(header), records[first - 1][0] if first else 0, sample
+    )
