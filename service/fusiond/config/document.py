@@ -109,9 +109,9 @@ class Document:
         stack: list[_Open] = []
         anchors: dict[str, tuple[Any, int, int]] = {}
         for event in yaml.parse(text, _Loader):
-            line = event.start_mark.line + 1
+            line = event.start_mark.line + 1 if event.start_mark else 1
             value: Any
-            if getattr(event, "tag", None) and not event.tag.startswith("tag:yaml.org,2002:"):
+            if (tag := getattr(event, "tag", None)) and not tag.startswith("tag:yaml.org,2002:"):
                 raise self._error(line, "YAML tags (!) are not read; quote the value, or use ${NAME}")
             if isinstance(event, yaml.ScalarEvent):
                 is_key = bool(stack) and isinstance(stack[-1].content, dict) and stack[-1].key is _NO_KEY

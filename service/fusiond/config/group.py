@@ -47,11 +47,13 @@ Probabilities = Annotated[Numbers, AfterValidator(_probabilities)]
 class Distribution(Section):
     """One of: uniform; values with probabilities; mean with variance."""
 
-    uniform: tuple[Number, Number] | None = Field(None, description="[lowest, highest].")
-    values: Numbers | None = Field(None, description="The values that can occur.")
-    probabilities: Probabilities | None = Field(None, description="One for each value; their sum is 1.")
-    mean: Number | None = Field(None, description="The mean.")
-    variance: Annotated[Number, Field(ge=0)] | None = Field(None, description="The variance.")
+    uniform: tuple[Number, Number] | None = Field(default=None, description="[lowest, highest].")
+    values: Numbers | None = Field(default=None, description="The values that can occur.")
+    probabilities: Probabilities | None = Field(
+        default=None, description="One for each value; their sum is 1."
+    )
+    mean: Number | None = Field(default=None, description="The mean.")
+    variance: Annotated[Number, Field(ge=0)] | None = Field(default=None, description="The variance.")
 
     @model_validator(mode="after")
     def _has_one_form(self) -> Self:
@@ -91,7 +93,7 @@ class Initial(Section):
     mean: Numbers = Field(description="The state's mean.")
     covariance: Matrix = Field(description="The state's covariance.")
     time: Annotated[Number, Field(ge=-1e11, le=1e11)] | None = Field(
-        None, description="Seconds since the epoch. Default: the earliest of the first stamps."
+        default=None, description="Seconds since the epoch. Default: the earliest of the first stamps."
     )
 
 
@@ -104,17 +106,19 @@ class Input(Source):
 class Model(Section):
     """A preset, or the plant M x⁺ = (A + g Â) x + Γ w."""
 
-    preset: Preset | None = Field(None, description="A ready-made plant.")
+    preset: Preset | None = Field(default=None, description="A ready-made plant.")
     dimensions: Annotated[Whole, Field(ge=1, le=100)] | None = Field(
-        None, description="How many quantities a preset follows."
+        default=None, description="How many quantities a preset follows."
     )
-    transition: PartlyLearned | None = Field(None, description="A; single entries may be `learn`.")
-    noise_input: Matrix | None = Field(None, description="Γ. Default: the identity.")
-    process_noise: MatrixOrLearn = Field("learn", description="Q, the covariance of w.")
-    descriptor: Matrix | None = Field(None, description="M, which may be singular. Default: the identity.")
-    perturbation: Perturbation | None = Field(None, description="Â, and the distribution of g.")
-    initial: Initial | None = Field(None, description="The state before any reading.")
-    input: Input | None = Field(None, description="A known control input.")
+    transition: PartlyLearned | None = Field(default=None, description="A; single entries may be `learn`.")
+    noise_input: Matrix | None = Field(default=None, description="Γ. Default: the identity.")
+    process_noise: MatrixOrLearn = Field(default="learn", description="Q, the covariance of w.")
+    descriptor: Matrix | None = Field(
+        default=None, description="M, which may be singular. Default: the identity."
+    )
+    perturbation: Perturbation | None = Field(default=None, description="Â, and the distribution of g.")
+    initial: Initial | None = Field(default=None, description="The state before any reading.")
+    input: Input | None = Field(default=None, description="A known control input.")
 
 
 class Multiplicative(Section):
@@ -129,17 +133,17 @@ class Link(Section):
     """How the network treats a sensor's packets. It drives the simulator and `offline_gain`."""
 
     delay: Probabilities | None = Field(
-        None, description="Probabilities that a packet takes 0, 1, ... ticks; the rest of 1 is loss."
+        default=None, description="Probabilities that a packet takes 0, 1, ... ticks; the rest of 1 is loss."
     )
     age: Probabilities | None = Field(
-        None, description="Probabilities that what arrives in a tick is 0, 1, ... ticks old."
+        default=None, description="Probabilities that what arrives in a tick is 0, 1, ... ticks old."
     )
     burst: Annotated[Number, Field(ge=1)] | None = Field(
-        None, description="Simulator: the mean length of a run of losses, in packets."
+        default=None, description="Simulator: the mean length of a run of losses, in packets."
     )
-    duplicate: Probability = Field(0.0, description="Simulator: the probability of arriving twice.")
+    duplicate: Probability = Field(default=0.0, description="Simulator: the probability of arriving twice.")
     every: Annotated[Whole, Field(ge=1, le=10**9)] = Field(
-        1, description="Simulator: ticks between readings."
+        default=1, description="Simulator: ticks between readings."
     )
 
     @model_validator(mode="after")
@@ -156,23 +160,30 @@ def _fading(value: Any) -> Distribution | Learn:
 class Sensor(Source):
     """reading = scale · y + offset, with y = (μ C + r C̃) x + D w + η."""
 
-    observation: Matrix | None = Field(None, description="C. Default: the value, or the positions.")
+    observation: Matrix | None = Field(default=None, description="C. Default: the value, or the positions.")
     noise: MatrixOrLearn | None = Field(
-        None, description="R, the covariance of η. Left out: learned, or zero beside `accuracy`."
+        default=None, description="R, the covariance of η. Left out: learned, or zero beside `accuracy`."
     )
-    coupling: Matrix | None = Field(None, description="D.")
+    coupling: Matrix | None = Field(default=None, description="D.")
     fading: Annotated[Distribution | Learn, BeforeValidator(_fading)] | None = Field(
-        None, description="The distribution of μ."
+        default=None, description="The distribution of μ."
     )
-    multiplicative: Multiplicative | None = Field(None, description="Time-correlated multiplicative noise.")
-    offset: NumbersOrLearn | None = Field(None, description="One number, or one for each value.")
-    scale: NumbersOrLearn | None = Field(None, description="One number, or one for each value.")
-    reference: bool = Field(False, description="Calibrate the other sensors against this one.")
-    accuracy: Path | None = Field(None, description="Path to the standard deviation that a reading states.")
+    multiplicative: Multiplicative | None = Field(
+        default=None, description="Time-correlated multiplicative noise."
+    )
+    offset: NumbersOrLearn | None = Field(default=None, description="One number, or one for each value.")
+    scale: NumbersOrLearn | None = Field(default=None, description="One number, or one for each value.")
+    reference: bool = Field(default=False, description="Calibrate the other sensors against this one.")
+    accuracy: Path | None = Field(
+        default=None, description="Path to the standard deviation that a reading states."
+    )
     accuracy_scale: Annotated[Number, Field(gt=0)] = Field(
-        1.0, description="What turns the stated accuracy into a standard deviation in the value's unit."
+        default=1.0,
+        description="What turns the stated accuracy into a standard deviation in the value's unit.",
     )
-    link: Link | None = Field(None, description="Delay and loss, for the simulator and `offline_gain`.")
+    link: Link | None = Field(
+        default=None, description="Delay and loss, for the simulator and `offline_gain`."
+    )
 
     @field_validator("scale")
     @classmethod
@@ -185,13 +196,13 @@ class Sensor(Source):
 class Output(Section):
     """How estimates are published."""
 
-    topic: TopicName | None = Field(None, description="Default: fusiond/GROUP/estimate.")
+    topic: TopicName | None = Field(default=None, description="Default: fusiond/GROUP/estimate.")
     qos: Annotated[Literal[0, 1, 2], BeforeValidator(whole)] = Field(
-        0, description="MQTT quality of service."
+        default=0, description="MQTT quality of service."
     )
-    retain: bool = Field(False, description="Ask the broker to keep the newest estimate.")
-    encoding: Literal["json", "msgpack"] = Field("json", description="The payload's encoding.")
-    unit: Name | None = Field(None, description="The value's unit, for display.")
+    retain: bool = Field(default=False, description="Ask the broker to keep the newest estimate.")
+    encoding: Literal["json", "msgpack"] = Field(default="json", description="The payload's encoding.")
+    unit: Name | None = Field(default=None, description="The value's unit, for display.")
 
 
 def _model(value: Any) -> Any:
@@ -216,24 +227,26 @@ class Group(Section):
 
     period: Duration = Field(description="Tick length: seconds, or 100ms, 30s, 5m, 1h.")
     max_delay: Annotated[Whole, Field(ge=0, le=10_000)] = Field(
-        5, description="Oldest usable reading, in ticks."
+        default=5, description="Oldest usable reading, in ticks."
     )
-    late: Literal["reorder", "newest"] = Field("reorder", description="What becomes of late readings.")
+    late: Literal["reorder", "newest"] = Field(
+        default="reorder", description="What becomes of late readings."
+    )
     within_tick: Literal["newest", "mean"] = Field(
-        "newest", description="What counts of one sensor's several readings in one tick."
+        default="newest", description="What counts of one sensor's several readings in one tick."
     )
     fusion: Literal["matrix", "diagonal", "scalar", "measurement"] | None = Field(
-        None, description="Default: matrix for a stated model, measurement for a preset."
+        default=None, description="Default: matrix for a stated model, measurement for a preset."
     )
-    estimator: Literal["kalman", "offline_gain"] = Field("kalman", description="The local estimator.")
+    estimator: Literal["kalman", "offline_gain"] = Field(default="kalman", description="The local estimator.")
     lag: Annotated[Whole, Field(ge=-10_000, le=10_000)] = Field(
-        0, description="In ticks: 0 filters, above 0 smooths, below 0 predicts."
+        default=0, description="In ticks: 0 filters, above 0 smooths, below 0 predicts."
     )
-    timeout: Duration | None = Field(None, description="Quiet time after which a sensor is silent.")
-    guard: bool = Field(True, description="Handle outliers, stuck sensors and steps.")
-    output: Output = Field(Output(), description="How estimates are published.")
+    timeout: Duration | None = Field(default=None, description="Quiet time after which a sensor is silent.")
+    guard: bool = Field(default=True, description="Handle outliers, stuck sensors and steps.")
+    output: Output = Field(default=Output(), description="How estimates are published.")
     model: Annotated[Model, BeforeValidator(_model, json_schema_input_type=Preset | Model)] = Field(
-        Model(preset="level"), description="A preset, or the plant's matrices."
+        default=Model(preset="level"), description="A preset, or the plant's matrices."
     )
     sensors: Annotated[
         dict[Name, Sensor], BeforeValidator(_sensors, json_schema_input_type=dict[str, Sensor | None])

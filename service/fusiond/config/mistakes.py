@@ -44,7 +44,7 @@ def _reason(error: ErrorDetails, secret: bool) -> str:
     if kind in ("too_short", "string_too_short") and not error["input"]:
         return "is empty"
     if kind == "literal_error":
-        return "must be " + context["expected"].replace("'", "") + found
+        return "must be " + str(context["expected"]).replace("'", "") + found
     if kind in _EXPECTED:
         return f"must be {_EXPECTED[kind]}{found}"
     for bound, words in _BOUNDS.items():

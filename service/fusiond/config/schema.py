@@ -67,9 +67,11 @@ File = Annotated[Path, AfterValidator(_beside_the_file)]
 
 
 class Credentials(Section):
-    username: str | None = Field(None, description="The user name.")
-    password: SecretStr | None = Field(None, description="The password; ${NAME} reads the environment.")
-    password_file: File | None = Field(None, description="A file that holds the password.")
+    username: str | None = Field(default=None, description="The user name.")
+    password: SecretStr | None = Field(
+        default=None, description="The password; ${NAME} reads the environment."
+    )
+    password_file: File | None = Field(default=None, description="A file that holds the password.")
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -84,17 +86,21 @@ class Broker(Credentials):
     """The MQTT broker to connect to."""
 
     urls: list[str] = Field(alias="url", min_length=1, description="A URL, or a list to fail over among.")
-    ca_file: File | None = Field(None, description="Certificates to trust. Default: the system's.")
-    cert_file: File | None = Field(None, description="A client certificate.")
-    key_file: File | None = Field(None, description="The client certificate's key.")
-    qos: Annotated[Literal[0, 1], BeforeValidator(whole)] = Field(0, description="QoS of subscriptions.")
-    persistent: bool = Field(False, description="Ask the broker to keep the session while fusiond is away.")
-    client_id: Name | None = Field(None, description="The MQTT client identifier.")
-    keepalive: Duration = Field(15.0, description="Time between signs of life.")
+    ca_file: File | None = Field(default=None, description="Certificates to trust. Default: the system's.")
+    cert_file: File | None = Field(default=None, description="A client certificate.")
+    key_file: File | None = Field(default=None, description="The client certificate's key.")
+    qos: Annotated[Literal[0, 1], BeforeValidator(whole)] = Field(
+        default=0, description="QoS of subscriptions."
+    )
+    persistent: bool = Field(
+        default=False, description="Ask the broker to keep the session while fusiond is away."
+    )
+    client_id: Name | None = Field(default=None, description="The MQTT client identifier.")
+    keepalive: Duration = Field(default=15.0, description="Time between signs of life.")
     protocol: Annotated[
         Literal["3.1.1", "5"], BeforeValidator(str, json_schema_input_type=Literal["3.1.1", "5", 5])
-    ] = Field("3.1.1", description="The MQTT version.")
-    client: Literal["aiomqtt", "gmqtt"] = Field("aiomqtt", description="The client library.")
+    ] = Field(default="3.1.1", description="The MQTT version.")
+    client: Literal["aiomqtt", "gmqtt"] = Field(default="aiomqtt", description="The client library.")
 
     @model_validator(mode="before")
     @classmethod
@@ -128,14 +134,14 @@ class Broker(Credentials):
 class Embedded(Credentials):
     """The broker that fusiond starts when `broker` is left out."""
 
-    listen: Address = Field("127.0.0.1:1883", description="host:port.")
-    allow_anonymous: bool = Field(False, description="Listen beyond loopback without credentials.")
+    listen: Address = Field(default="127.0.0.1:1883", description="host:port.")
+    allow_anonymous: bool = Field(default=False, description="Listen beyond loopback without credentials.")
 
 
 class HomeAssistant(Section):
     """Home Assistant's MQTT discovery."""
 
-    prefix: TopicName = Field("homeassistant", description="The discovery prefix.")
+    prefix: TopicName = Field(default="homeassistant", description="The discovery prefix.")
 
 
 def _switch(value: Any) -> bool | None:
@@ -158,24 +164,36 @@ def _version(value: Any) -> int:
 class Config(Section):
     """A fusiond configuration."""
 
-    version: Annotated[Whole, BeforeValidator(_version)] = Field(VERSION, description="Of this format.")
-    broker: Broker | None = Field(None, description="A URL, a list of URLs or a map. Default: embedded.")
-    embedded: Embedded = Field(Embedded(), description="The broker started when `broker` is left out.")
+    version: Annotated[Whole, BeforeValidator(_version)] = Field(
+        default=VERSION, description="Of this format."
+    )
+    broker: Broker | None = Field(
+        default=None, description="A URL, a list of URLs or a map. Default: embedded."
+    )
+    embedded: Embedded = Field(
+        default=Embedded(), description="The broker started when `broker` is left out."
+    )
     http: Annotated[
         Address | None,
         BeforeValidator(
             lambda value: None if _switch(value) is False else value,
             json_schema_input_type=str | int | Literal[False] | None,
         ),
-    ] = Field("127.0.0.1:9464", description="host:port of metrics, health and the live page, or false.")
-    state_dir: File | None = Field(None, description="Where checkpoints live. Default: the platform's.")
-    checkpoint_interval: Duration = Field(60.0, description="Time between checkpoints.")
+    ] = Field(
+        default="127.0.0.1:9464", description="host:port of metrics, health and the live page, or false."
+    )
+    state_dir: File | None = Field(
+        default=None, description="Where checkpoints live. Default: the platform's."
+    )
+    checkpoint_interval: Duration = Field(default=60.0, description="Time between checkpoints.")
     home_assistant: Annotated[
         HomeAssistant | None,
         BeforeValidator(_section_or_switch, json_schema_input_type=bool | HomeAssistant | None),
-    ] = Field(None, description="Announce estimates to Home Assistant.")
-    timezone: Zone | None = Field(None, description="The zone of stamps that name none. Default: the host's.")
-    log_format: Literal["text", "json"] = Field("text", description="The format of log lines.")
+    ] = Field(default=None, description="Announce estimates to Home Assistant.")
+    timezone: Zone | None = Field(
+        default=None, description="The zone of stamps that name none. Default: the host's."
+    )
+    log_format: Literal["text", "json"] = Field(default="text", description="The format of log lines.")
     groups: dict[Name, Group] = Field(min_length=1, description="The estimated states, by name.")
 
 

@@ -49,19 +49,29 @@ Bounds = Annotated[
 class Source(Section):
     """Where a stream of numbers is found on the broker."""
 
-    topic: TopicFilter | None = Field(None, description="Where to listen; + and # are wildcards.")
-    value: Paths | None = Field(None, description="Dotted path to the value, or a list of paths. Default: y.")
-    time: Path | None = Field(None, description="Dotted path to the stamp. Default: t, if it is there.")
+    topic: TopicFilter | None = Field(default=None, description="Where to listen; + and # are wildcards.")
+    value: Paths | None = Field(
+        default=None, description="Dotted path to the value, or a list of paths. Default: y."
+    )
+    time: Path | None = Field(
+        default=None, description="Dotted path to the stamp. Default: t, if it is there."
+    )
     clock: Literal["auto", "trust", "arrival"] = Field(
-        "auto", description="Trust the stamps, use arrival times, or trust until the clock proves wrong."
+        default="auto",
+        description="Trust the stamps, use arrival times, or trust until the clock proves wrong.",
     )
     time_unit: Literal["auto", "s", "ms", "us", "ns"] = Field(
-        "auto", description="The unit of a numeric stamp; auto tells it from the stamp's size."
+        default="auto", description="The unit of a numeric stamp; auto tells it from the stamp's size."
     )
-    timezone: Zone | None = Field(None, description="The zone of this device's stamps that name none.")
+    timezone: Zone | None = Field(
+        default=None, description="The zone of this device's stamps that name none."
+    )
     match: dict[Path, Texts] | None = Field(
-        None, description="Take only messages in which each path holds the value given, or one of a list."
+        default=None,
+        description="Take only messages in which each path holds the value given, or one of a list.",
     )
-    readings: Path | None = Field(None, description="Dotted path to a list of buffered readings.")
-    range: Bounds | None = Field(None, description="[lowest, highest]: a value outside is missing.")
-    missing: Texts | None = Field(None, description="Sentinels, such as -127, that stand for no value.")
+    readings: Path | None = Field(default=None, description="Dotted path to a list of buffered readings.")
+    range: Bounds | None = Field(default=None, description="[lowest, highest]: a value outside is missing.")
+    missing: Texts | None = Field(
+        default=None, description="Sentinels, such as -127, that stand for no value."
+    )

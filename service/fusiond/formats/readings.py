@@ -122,6 +122,7 @@ class Reader:
 
     def read(self, item: Any, message: Any, now: float) -> Reading:
         """One reading. A stamp or an accuracy that the item lacks may stand in the message around it."""
+        found: Any
         if self._value is None:
             found = [find(item, steps) for steps in self._values]
             if all(value is ABSENT for value in found):

@@ -1,1 +1,1 @@
-"""Tables as people save them: `layout` finds the grid, `table` gives it meaning, `output` writes the result."""
+"""Tables as people save them: `layout` finds the grid, and `table` gives it meaning."""

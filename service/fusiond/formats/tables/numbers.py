@@ -18,11 +18,14 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d+)?")
 _POINT = re.compile(rf"[-+]?(?:\d{{1,3}}(?:,\d{{2,3}})*,\d{{3}}(?:\.\d*)?|\d+(?:\.\d*)?|\.\d+){_EXPONENT}")
 _COMMA = re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+(?:,\d*)?|\d+(?:,\d*)?|,\d+){_EXPONENT}")
+_ACCOUNTING = re.compile(r"\(([\d., ]+)\)|([\d., ]+)-")
 _UNIT = re.compile(r"[-+−]?[\d.,]*\d(\s?[%°℃℉µμ][^\s\d]{0,6}\d?|\s[^\W\d][^\s\d]{0,6}\d?)")
 
 
 def _tidy(cell: str, unit: str) -> str:
     text = cell.strip().removesuffix(unit).translate(_TIDY).removeprefix("'")
+    if text.endswith((")", "-")) and (negative := _ACCOUNTING.fullmatch(text)):
+        text = "-" + (negative[1] or negative[2])
     return text.replace(" ", "").replace("'", "") if _SPACED.fullmatch(text) else text
 
 

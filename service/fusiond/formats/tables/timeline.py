@@ -102,7 +102,10 @@ def _unit(name: str, cells: list[str], options: Options) -> float:
             sizes.append(abs(float(cell.replace(",", "."))))
         except ValueError:
             continue
-    return 1 / stamps.units_per_second(sorted(sizes)[len(sizes) // 2] if sizes else 0.0)
+    size = sorted(sizes)[len(sizes) // 2] if sizes else 0.0
+    if name.lower().startswith("dat") and 25_569 < size < 73_050:
+        return times.DAY  # a spreadsheet's serial date, from 1970 to 2099
+    return 1 / stamps.units_per_second(size)
 
 
 def find_timeline(layout: Layout, options: Options) -> Timeline:

@@ -1,0 +1,83 @@
+"""`fusiond check`: what a configuration would do, and optionally what its sensors yield."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from fusiond.errors import RunError
+
+if TYPE_CHECKING:
+    from fusiond.config.group import Group, Source
+    from fusiond.config.schema import Config
+    from fusiond.engine.base import Engine
+
+
+def command(
+    config: Annotated[Path, Argument(help="The configuration.")],
+    listen: Annotated[bool, Option("--listen", help="Also listen, and say what each sensor yields.")] = False,
+    seconds: Annotated[float, Option(min=0, help="How long to listen; Ctrl-C ends it early.")] = 15,
+) -> None:
+    """Validate a configuration; say what is subscribed to and learned."""
+    from fusiond.config.load import load_config, located
+    from fusiond.daemon import connection
+    from fusiond.engine.centre import Centre
+
+    settings = load_config(config)
+    with located(config):
+        engine = Centre(settings.groups)
+        if settings.broker is not None:
+            connection.check(settings.broker)
+        elif settings.embedded.model_fields_set:
+            from fusiond.daemon import embedded
+
+            embedded.check(settings.embedded)
+    broker = (
+        ", ".join(settings.broker.urls) if settings.broker else f"embedded, on {settings.embedded.listen}"
+    )
+    print(f"broker: {broker}")
+    for name, group in settings.groups.items():
+        _describe(name, group)
+    print(f"{config} is valid", flush=True)
+    if listen:
+        with located(config):
+            _listen(settings, engine, seconds)
+
+
+def _describe(name: str, group: "Group") -> None:
+    from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
+    from fusiond.engine.blueprint import Blueprint
+
+    blueprint = Blueprint(group)
+    states = f"{blueprint.states} state{'' if blueprint.states == 1 else 's'}"
+    print(f"group {name}: every {group.period:g} s, {states}, {blueprint.fusion} fusion")
+    for sensor_name, sensor in group.sensors.items():
+        print(
+            f"  sensor {sensor_name} subscribes to {sensor_topic(name, sensor_name, sensor)}{_paths(sensor)}"
+        )
+    if group.model.input is not None:
+        print(f"  the input subscribes to {input_topic(name, group.model.input)}{_paths(group.model.input)}")
+    learned = ", ".join(".".join(map(str, key)) for key in blueprint.learned)
+    print(f"  learns {learned or 'nothing'}")
+    print(f"  publishes {estimate_topic(name, group)}")
+
+
+def _paths(source: "Source") -> str:
+    keys = source.model_dump(include={"value", "time", "readings"}, exclude_none=True)
+    parts = [f"{key} {value if isinstance(value, str) else ' '.join(value)}" for key, value in keys.items()]
+    parts += [f"where {path} is {' or '.join(texts)}" for path, texts in (source.match or {}).items()]
+    return f" ({', '.join(parts)})" if parts else ""
+
+
+def _listen(settings: "Config", engine: "Engine", seconds: float) -> None:
+    from fusiond.onboarding.diagnosis import Diagnosis
+    from fusiond.onboarding.listen import listen
+
+    diagnosis = Diagnosis(settings, engine)
+    broker = settings.broker or settings.embedded
+    listen(broker, diagnosis.subscriptions, seconds, diagnosis.hear, overhear=diagnosis.overhear)
+    verdicts = diagnosis.verdicts()
+    for name, yields, text in verdicts:
+        print(f"{'ok     ' if yields else 'nothing'}  {name}: {text}", flush=True)
+    if quiet := sum(not yields for _, yields, _ in verdicts):
+        raise RunError(f"no reading from {quiet} of {len(verdicts)} sensors")

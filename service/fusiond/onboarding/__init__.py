@@ -1,0 +1,1 @@
+"""Listening to a broker without fusing: to record it, to propose a configuration, or to test one."""

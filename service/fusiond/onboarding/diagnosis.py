@@ -1,0 +1,133 @@
+"""What each sensor yields from live traffic, and why, if it yields nothing."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from statistics import median
+from typing import Any
+
+from fusiond.config.group import Source
+from fusiond.config.schema import Config
+from fusiond.config.values import shown
+from fusiond.engine.base import Engine
+from fusiond.formats import paths
+from fusiond.formats.payloads import Malformed, decode
+from fusiond.formats.readings import Reader, Unusable, printable
+from fusiond.formats.router import Router, source_topic, unwrapped
+from fusiond.onboarding.listen import Heard
+
+_MAX_TOPICS = 5000
+
+
+@dataclass
+class _Findings:
+    source: Source
+    readings: int = 0
+    retained: int = 0
+    newest: list[float] = field(default_factory=list)
+    topics: set[str] = field(default_factory=set)
+    ages: list[float] = field(default_factory=list)  # of each message's newest stamp
+    refused: int = 0
+    problem: Exception | None = None
+    others: Counter[str] = field(default_factory=Counter)  # what the messages that `match` passed over held
+
+
+class Diagnosis:
+    def __init__(self, config: Config, engine: Engine) -> None:
+        self._config = config
+        self._router = Router(config, engine)
+        self._findings = {(group, name): _Findings(source) for group, name, source, _ in engine.sources()}
+        self._topics: set[str] = set()
+        self.subscriptions = self._router.subscriptions
+
+    def overhear(self, topic: str) -> None:
+        if len(self._topics) < _MAX_TOPICS and len(topic) < 500:
+            self._topics.add(topic)
+
+    def hear(self, heard: Heard) -> None:
+        for route in self._router.routes(heard.topic):
+            findings = self._findings[route.group, route.sensor]
+            try:
+                self._read(findings, route.reader, unwrapped(decode(heard.payload)), heard)
+            except (Malformed, Unusable) as problem:
+                findings.refused, findings.problem = findings.refused + 1, problem
+
+    def _read(self, findings: _Findings, reader: Reader, message: Any, heard: Heard) -> None:
+        items, stamps = reader.items(message), []
+        if not items and len(findings.others) < 20:
+            held = [(path, paths.find(message, paths.parse(path))) for path in findings.source.match or ()]
+            text = " and ".join(f"no `{p}`" if v is paths.ABSENT else f"`{p}` {shown(v)}" for p, v in held)
+            findings.others[text or "an empty list"] += 1
+        for item in items:
+            try:
+                findings.newest, stamp, _ = reader.read(item, message, heard.received)
+            except Unusable as problem:
+                findings.refused, findings.problem = findings.refused + 1, problem
+                continue
+            findings.retained += heard.retained
+            findings.readings += not heard.retained
+            stamps += [] if stamp is None or heard.retained else [stamp]
+            if len(findings.topics) < 5:
+                findings.topics.add(heard.topic)
+        if stamps and len(findings.ages) < 1000:
+            findings.ages.append(heard.received - max(stamps))
+
+    def verdicts(self) -> list[tuple[str, bool, str]]:
+        """For each source: its name, whether it yields readings, and what was seen."""
+        return [
+            (f"{group}/{name or 'input'}", bool(found.readings or (name is None and found.retained)), text)
+            for (group, name), found in self._findings.items()
+            for text in [self._yields(group, found) if found.readings else self._why_not(group, name, found)]
+        ]
+
+    def _yields(self, group: str, found: _Findings) -> str:
+        text = f"{_count(found.readings, 'reading')}, the last {_values(found.newest)}"
+        if found.refused:
+            text += f"; {found.refused} unusable: {found.problem}"
+        if len(found.topics) > 1:
+            text += f"; they come from several topics ({printable(', '.join(sorted(found.topics)))}) as one sensor"
+        settings = self._config.groups[group]
+        age = median(found.ages) if found.ages and found.source.clock != "arrival" else 0.0
+        if not -1.5 * settings.period <= age <= (settings.max_delay + 0.5) * settings.period:
+            hours = abs(age) / 3600
+            is_zone = 0.4 < hours < 26 and abs(hours - round(4 * hours) / 4) < 0.03
+            text += (
+                f"; its stamps are {hours:.3g} h"
+                if 0.4 < hours < 100
+                else f"; its stamps are {abs(age):,.0f} s"
+            )
+            text += f" {'behind' if age > 0 else 'ahead'}: "
+            text += (
+                "set `timezone`" if is_zone else "set its clock, raise `max_delay`, or use `clock: arrival`"
+            )
+        return text
+
+    def _why_not(self, group: str, name: str | None, found: _Findings) -> str:
+        if found.problem is not None:
+            return str(found.problem)
+        if found.retained:
+            text = f"only a retained message ({_values(found.newest)})"
+            return (
+                text
+                if name is None
+                else f"{text}, which may be old; the device sent nothing new. Listen longer"
+            )
+        if found.others:
+            wanted = "`match` takes none of its messages" if found.source.match else "no readings"
+            return f"{wanted}; they have {'; '.join(text for text, _ in found.others.most_common(5))}"
+        topic = source_topic(group, name, found.source)
+        close = get_close_matches(topic, self._topics, 3)
+        hint = (
+            f"the broker carries {', '.join(f'`{printable(t)}`' for t in close)}"
+            if close
+            else "listen longer"
+        )
+        return f"no message on `{topic}`; {hint}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _values(values: list[float]) -> str:
+    return ", ".join(f"{value:.8g}" for value in values)

@@ -1,0 +1,1 @@
+"""Driving the daemon's own engine from a file: a packet log or a table."""

@@ -1,0 +1,137 @@
+"""Replaying a table: one estimate for each row, made from no later row than `lag` allows."""
+
+from collections import deque
+from collections.abc import Iterator
+from math import floor
+from typing import NamedTuple
+
+from fusiond.config.group import Group
+from fusiond.engine.centre import Centre
+from fusiond.engine.records import Estimates
+from fusiond.formats.tables.table import Row, Table
+from fusiond.replay.binding import Feed, feed
+
+_LONGEST_GAP = 1_000_000  # ticks; whatever was known is long forgotten by then
+
+
+class Instant(NamedTuple):
+    """The rows that share one time."""
+
+    tick: int
+    t: float  # the time that the engine is told
+    rows: list[Row]
+    ends_tick: bool
+
+
+def _same_times(rows: Iterator[Row]) -> Iterator[list[Row]]:
+    together = [next(rows)]
+    for row in rows:
+        if row.t == together[0].t:
+            together.append(row)
+        else:
+            yield together
+            together = [row]
+    yield together
+
+
+def _on_the_clock(rows: Iterator[Row], period: float) -> Iterator[tuple[int, float, list[Row]]]:
+    for together in _same_times(rows):
+        yield floor(together[0].t / period + 0.5), together[0].t, together
+
+
+def _by_intervals(rows: Iterator[Row], period: float) -> Iterator[tuple[int, float, list[Row]]]:
+    """Ticks counted from row to row: on a fixed grid, jitter would put two rows in one tick and none in the next."""
+    tick, began = 0, None
+    earlier: list[Row] = []  # in this tick
+    for together in _same_times(rows):
+        t = together[0].t
+        if began is None:
+            began = t
+        elif t - began >= period / 2 or _share_a_sensor(earlier, together):
+            tick += min(max(1, round((t - began) / period)), _LONGEST_GAP)
+            began, earlier = t, []
+        earlier += [row for row in together if any(value == value for value in row.values)]
+        yield tick, tick * period, together
+
+
+def _share_a_sensor(earlier: list[Row], later: list[Row]) -> bool:
+    return any(
+        a == a and b == b for x in earlier for y in later for a, b in zip(x.values, y.values, strict=True)
+    )
+
+
+def _instants(table: Table, period: float, inferred: bool) -> Iterator[Instant]:
+    placed = (_by_intervals if inferred else _on_the_clock)(table.rows(), period)
+    held = next(placed)
+    for following in placed:
+        yield Instant(*held, following[0] != held[0])
+        held = following
+    yield Instant(*held, True)
+
+
+class TableReplay:
+    def __init__(self, table: Table, name: str, group: Group, inferred: bool) -> None:
+        self._table, self._groups, self._inferred = table, {name: group}, inferred
+        self._period, self._lag = group.period, group.lag
+        self.engine = Centre(self._groups)
+        self._feeds = self._feeds_of(self.engine)
+        self._known: dict[int, Estimates] = {}  # by the tick that each describes
+        self.now = 0.0
+
+    def _feeds_of(self, engine: Centre) -> list[Feed]:
+        return [
+            feed(self._table, name or "input", source, channel)
+            for _, name, source, channel in engine.sources()
+        ]
+
+    def __iter__(self) -> Iterator[tuple[Row, Estimates | None]]:
+        """Each row in the order of time, with None where every sensor is silent."""
+        engine, known, lag = self.engine, self._known, self._lag
+        waiting: deque[tuple[int, list[Row]]] = deque()  # the tick whose estimate the rows get
+        tick = 0
+        for instant in _instants(self._table, self._period, self._inferred):
+            tick, t, rows, ends_tick = instant
+            self.now = t
+            if engine.deadline <= t:
+                self._keep(engine.advance(t))
+            while waiting and waiting[0][0] + lag < tick:
+                yield from self._answer(*waiting.popleft())
+            for row in rows:
+                for offer in self._feeds:
+                    offer(row.values, t)
+            self._keep(engine.advance(t))
+            if ends_tick or lag < 0 or tick in known:
+                waiting.append((tick, rows))
+                continue
+            # This tick's estimate will hold later rows, so these get what was known before it.
+            if lag == 0 and tick - 1 not in known:
+                self._preview(instant)
+            waiting.append((tick - 1, rows))
+        if lag > 0:
+            self._keep(engine.advance((tick + lag) * self._period))
+        self._keep(engine.finish())
+        while waiting:
+            yield from self._answer(*waiting.popleft())
+
+    def _keep(self, published: list[Estimates]) -> None:
+        for estimate in published:
+            self._known[estimate.tick - self._lag] = estimate
+
+    def _answer(self, tick: int, rows: list[Row]) -> list[tuple[Row, Estimates | None]]:
+        known = self._known
+        if len(known) > 2 * abs(self._lag) + 64:
+            for old in [key for key in known if key < tick]:
+                del known[old]
+        return [(row, known.get(tick)) for row in rows]
+
+    def _preview(self, instant: Instant) -> None:
+        """At the start and after a gap nothing is known yet: a copy of the engine ends the tick early."""
+        trial = Centre(self._groups)
+        trial.restore(self.engine.snapshot())
+        published = trial.advance(instant.t)
+        for offer in self._feeds_of(trial):
+            for row in instant.rows:
+                offer(row.values, instant.t)
+        for estimate in published + trial.advance(instant.t) + trial.finish():
+            if estimate.tick == instant.tick:
+                self._known[instant.tick - 1] = estimate
