@@ -1,0 +1,120 @@
+"""The demo in the terminal: the live view and the summary."""
+
+import asyncio
+import logging
+import sys
+import time
+from collections import deque
+
+import orjson
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from fusiond.cli.demo_site import Site
+from fusiond.daemon import logs
+from fusiond.daemon.process import on_signal
+
+_STYLES = {
+    "ok": "green",
+    "learning": "blue",
+    "late": "yellow",
+    "silent": "dim",
+    "stuck": "red",
+    "faulty": "red",
+}
+_BAR = 16
+
+
+class _Recent(logging.Handler):
+    """Keeps the newest lines about sensors, and any warning."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: deque[str] = deque(maxlen=4)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING or getattr(record, "sensor", None):
+            self.lines.append(self.format(record))
+
+
+async def watch(site: Site, seconds: float | None, in_terminal: bool, quiet: bool) -> None:
+    recent = _Recent()
+    handler = recent if in_terminal else logging.StreamHandler()
+    handler.setLevel(logging.INFO if in_terminal else logging.WARNING)
+    logs.configure("text", handler)
+    interrupted = asyncio.Event()
+    on_signal("SIGINT", interrupted.set)
+    on_signal("SIGTERM", interrupted.set)
+    async with site.running() as sensors:
+        if not in_terminal and not quiet:
+            print(f"Fusing for {seconds:g} s over {site.broker}. Live page: {site.page}", file=sys.stderr)
+        end = time.monotonic() + (seconds or float("inf"))
+        with Live(auto_refresh=False, transient=True, console=Console(quiet=not in_terminal)) as screen:
+            while (left := end - time.monotonic()) > 0 and not interrupted.is_set():
+                if sensors.done():
+                    sensors.result()
+                if in_terminal:
+                    screen.update(_screen(site, recent), refresh=True)
+                await asyncio.sleep(min(left, 0.2))
+
+
+def summarise(site: Site, as_json: bool) -> None:
+    score = site.score
+    if as_json:
+        rmse = {"fused": score.fused, "local": score.local}
+        print(orjson.dumps({"estimates": score.estimates, "rmse": rmse, "nees": score.nees}).decode())
+        return
+    if score.fused is None:
+        print(f"No estimate to score yet: a tick lasts {site.group.period:g} s. Run the demo for longer.")
+        return
+    table = Table("Estimate", box=None, pad_edge=False)
+    table.add_column("RMSE", justify="right")
+    table.add_column()
+    table.add_row("fused", _number(score.fused), style="bold")
+    for name, error in score.local.items():
+        remark = (
+            "cannot see the whole state" if error is None else f"{error / score.fused:.1f} times the fused"
+        )
+        table.add_row(Text(f"{name} alone"), _number(error), remark)
+    console = Console(highlight=False)
+    console.print(
+        f"{score.estimates} estimates of {site.name}, against the simulator's truth\n", markup=False
+    )
+    console.print(table)
+    console.print(f"\nNormalised squared error per state: {score.nees:.2f} (near 1: the error bar is honest)")
+
+
+def _screen(site: Site, recent: _Recent) -> RenderableType:
+    now, score = time.time(), site.score
+    report = site.centre.pipeline.engine.report(site.name, now)
+    table = Table("Sensor", box=None, pad_edge=False)
+    table.add_column("Status", width=8)
+    table.add_column("Reading", justify="right", width=9)
+    table.add_column("Weight", width=_BAR + 5)
+    table.add_column("Used", justify="right")
+    table.add_column("RMSE alone", justify="right")
+    for name, sensor in report.sensors.items():
+        weight = sensor.weight or 0.0
+        table.add_row(
+            Text(name),
+            Text(sensor.status, _STYLES[sensor.status]),
+            _number(sensor.reading),
+            Text.assemble(f"{weight:4.0%} ", ("█" * round(_BAR * min(max(weight, 0), 1)), "cyan")),
+            str(site.counts(name).get("used", 0)),
+            _number(score.local[name]),
+        )
+    unit = site.group.output.unit or ""
+    return Group(
+        Text(f"Sensors → workers → centre, over {site.broker}. Ctrl-C ends with a summary.", "dim"),
+        Text.assemble("Open ", (site.page, "bold underline"), " for the chart, and to break a sensor.\n"),
+        Text(f"{site.name}: {_number(report.value):>9} ± {_number(report.std)} {unit}", "bold"),
+        Text(f"{score.estimates} estimates, RMSE {_number(score.fused)}\n"),
+        table,
+        Text("\n" + "\n".join(recent.lines), "dim", no_wrap=True, overflow="ellipsis"),
+    )
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:#.4g}".rstrip(".")
