@@ -11,6 +11,7 @@ Outcome = Literal[
     "used", "superseded", "duplicate", "too_late", "future",
     "outlier", "malformed", "missing", "retained", "overload",
 ]  # fmt: skip
+EventKind = Literal["status", "clock", "available", "unavailable", "step", "reset", "conflict", "mismatch"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
 
@@ -75,7 +76,7 @@ class LocalPacket(NamedTuple):
 class Event(NamedTuple):
     """Something for the log. `available` and `unavailable` are also announced on the broker."""
 
-    kind: Literal["status", "clock", "available", "unavailable", "step", "reset", "conflict", "mismatch"]
+    kind: EventKind
     group: str
     sensor: str | None
     text: str

@@ -1,6 +1,6 @@
 """The running estimators of many groups of one shape, with their last few ticks kept for refiltering."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -204,17 +204,19 @@ class Bank:
         sizes = self.form.shape.sizes
         return slice(sum(sizes[:estimator]), sum(sizes[: estimator + 1]))
 
-    def replace_estimator(self, row: int, tick: int, estimator: int, mean: Array, covariance: Array) -> None:
-        """Put in an estimate whose correlation with the others is unknown.
+    def replace_estimators(self, row: int, tick: int, estimates: Mapping[int, tuple[Array, Array]]) -> None:
+        """Put in means and covariances whose correlations with the rest, and each other, are unknown.
 
-        Twice the block diagonal bounds the joint covariance whatever that correlation is. The recursion keeps
-        it a bound, and forgets it as fast as the estimators forget their past.
+        Of k parts, k times the block diagonal bounds the joint covariance whatever those correlations are, as
+        in covariance intersection. The recursion keeps it a bound, and forgets it as the estimators forget.
         """
         means, carried = self.get(row, tick)
-        block, size = self.block(estimator), self.form.shape.carried
-        carried[block, :], carried[:, block] = 0.0, 0.0
-        carried[block, block], means[block] = covariance, mean
-        carried[:size, :size] *= 2.0
+        for estimator, (mean, covariance) in estimates.items():
+            block = self.block(estimator)
+            carried[block, :], carried[:, block] = 0.0, 0.0
+            carried[block, block], means[block] = covariance, mean
+        size = self.form.shape.carried
+        carried[:size, :size] *= min(len(estimates) + 1, len(self.form.shape.sizes))
         self.set(row, tick, means, carried)
 
     def rein_in(self, rows: Indices, tick: int, vague: Array) -> None:

@@ -1,0 +1,195 @@
+"""What the worker and the centre share: groups in batches, their timetables, reports and snapshots."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from math import inf, isfinite
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fusiond.config.group import Group, Source
+from fusiond.engine import snapshots
+from fusiond.engine.blueprint import Blueprint, Forms
+from fusiond.engine.channel import Channel
+from fusiond.engine.cohort import Cohort
+from fusiond.engine.history import History
+from fusiond.engine.records import Event, GroupReport, SensorReport
+from fusiond.engine.timetable import Timetable
+from fusiond.engine.track import Track
+from fusiond.errors import ConfigError, Key
+
+
+class Member(NamedTuple):
+    """A group as one process runs it."""
+
+    name: str
+    group: Group  # resolved, with the sensors of this process
+    blueprint: Blueprint
+    forms: Forms | None  # None where this process runs no estimator for it
+    offset: Any
+    scale: Any
+
+
+class Batch(NamedTuple):
+    timetable: Timetable
+    history: History
+    cohort: Cohort | None
+    blueprints: list[Blueprint]
+
+
+def blueprints(groups: Mapping[str, Group], varying: bool = False) -> Iterator[tuple[str, Blueprint]]:
+    for name, group in groups.items():
+        try:
+            yield name, Blueprint(group, varying)
+        except ConfigError as error:
+            raise error.under("groups", name) from None
+
+
+def _kind(member: Member) -> Hashable:
+    """Equal for groups that can be stepped together."""
+    group, blueprint = member.group, member.blueprint
+    forms = () if member.forms is None else tuple(form and form.signature for form in member.forms[2:])
+    sensors = tuple((len(s.observation or ()), s.accuracy is None) for s in group.sensors.values())
+    learning = bool(blueprint.unknowns), bool(blueprint.unknowns.entries), any(blueprint.unknowns.offsets)
+    sizes = blueprint.system.size, blueprint.system.core, blueprint.plant.control.shape[1]
+    return (
+        group.period,
+        group.max_delay,
+        group.lag,
+        group.guard,
+        blueprint.moment_from_estimate,
+        sensors,
+        learning,
+        sizes,
+        forms,
+    )
+
+
+class Engine:
+    """The caller passes the time. It calls `advance(now)` when `deadline` comes, before it offers anything that
+    arrived at or after `deadline`, and after each batch of offers."""
+
+    role = ""
+
+    def __init__(self, members: list[Member], slack: int, hop: float, plain: bool) -> None:
+        """`slack` is how many ticks the window reaches past `max_delay`; `hop` bounds the wait for packets."""
+        self.deadline = inf
+        self._latest = -inf
+        self._events: list[Event] = []
+        self._touched: dict[Track, None] = {}
+        self._batches: list[Batch] = []
+        self._homes: dict[str, tuple[Batch, Track]] = {}
+        kinds: dict[Hashable, list[Member]] = {}
+        for member in members:
+            kinds.setdefault(_kind(member), []).append(member)
+        for alike in kinds.values():
+            group, plans = alike[0].group, [member.blueprint for member in alike]
+            window = group.max_delay + 1 + slack  # a reading may come just after its last tick's estimate
+            tracks = [Track(m.name, row, m.group, window, self._events) for row, m in enumerate(alike)]
+            history, cohort = History(tracks), None
+            if forms := [member.forms for member in alike if member.forms is not None]:
+                cohort = Cohort(history, plans, forms, plain)
+                cohort.calibrate(np.array([m.offset for m in alike]), np.array([m.scale for m in alike]))
+            timetable = Timetable(group.period, tracks, min(hop, group.period / 2), self._touched)
+            self._batches.append(batch := Batch(timetable, history, cohort, plans))
+            self._homes |= {track.name: (batch, track) for track in tracks}
+        self._homes = {member.name: self._homes[member.name] for member in members}
+
+    def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
+        """What to listen to: the group, the sensor (None for a control input), its configuration, its channel."""
+        found: list[tuple[str, str | None, Source, Channel]] = []
+        for name, (_, track) in self._homes.items():
+            found += [(name, c.name, track.group.sensors[str(c.name)], c) for c in track.channels]
+            if track.input is not None and track.group.model.input is not None:
+                found.append((name, None, track.group.model.input, track.input))
+        return found
+
+    def _due(self, now: float) -> Iterator[tuple[Batch, int, list[Track]]]:
+        if now < self._latest - 0.5:
+            for batch in self._batches:
+                batch.timetable.notice_step_back(now)
+            self.deadline = min(self.deadline, now)
+        self._latest = now
+        touched = list(self._touched)
+        self._touched.clear()
+        if len(self._batches) == 1:
+            work = [(self._batches[0], touched)]
+        else:
+            by_batch: dict[int, tuple[Batch, list[Track]]] = {}
+            if now >= self.deadline:
+                by_batch = {id(b): (b, []) for b in self._batches if now >= b.timetable.deadline}
+            for track in touched:
+                batch = self._homes[track.name][0]
+                by_batch.setdefault(id(batch), (batch, []))[1].append(track)
+            work = list(by_batch.values())
+        for batch, candidates in work:
+            for tick, tracks in batch.timetable.due(now, candidates):
+                yield batch, tick, tracks
+        if now >= self.deadline:
+            self.deadline = min((batch.timetable.deadline for batch in self._batches), default=inf)
+        else:
+            self.deadline = min([self.deadline, *(batch.timetable.deadline for batch, _ in work)])
+
+    def _idle(self, now: float) -> bool:
+        return not self._touched and self._latest - 0.5 <= now < self.deadline
+
+    def events(self) -> list[Event]:
+        """What has happened since the last call."""
+        events = self._events[:]
+        self._events.clear()
+        return events
+
+    def report(self, group: str, now: float) -> GroupReport:
+        batch, track = self._homes[group]
+        cohort, channels = batch.cohort, track.channels
+        value = std = consistency = None
+        shares: list[float | None] = [None] * len(channels)
+        innovations = [float("nan")] * channels[-1].span.stop
+        if cohort is not None and track.last is not None and track.next is not None and not track.waking:
+            result, place = track.last
+            value, std = float(result.x[place, 0]), float(result.P[place, 0, 0]) ** 0.5
+            usable = [channel.status not in ("silent", "stuck", "faulty") for channel in channels]
+            with np.errstate(all="ignore"):
+                shares = [*cohort.monitor.shares(track.row, result.weights[place], usable)]
+                innovations = cohort.monitor.innovations(track.row, track.next - 1).tolist()
+            consistency = cohort.monitor.consistency(track.row)
+
+        sensors = {}
+        for channel, share in zip(channels, shares, strict=True):
+            values, stamp, arrival = channel.last or ([float("nan")], float("nan"), float("nan"))
+            figures = (
+                values[0],
+                max(now - arrival, 0.0),
+                arrival - stamp,
+                share,
+                innovations[channel.span.start],
+            )
+            status = channel.status if track.next is not None else "silent"
+            finite = [figure if figure is not None and isfinite(figure) else None for figure in figures]
+            sensors[str(channel.name)] = SensorReport(status, dict(channel.counts), *finite)
+        return GroupReport(track.available, track.estimates, value, std, consistency, sensors)
+
+    def learned(self, group: str) -> dict[Key, Any]:
+        """The learned values in use, by their keys in the group's configuration."""
+        batch, track = self._homes[group]
+        teacher = batch.cohort and batch.cohort.teacher
+        return teacher.learned(track.row) if teacher else {}
+
+    def snapshot(self) -> dict[str, Any]:
+        """Each group's filters and learned parameters, as plain data."""
+        return {
+            name: snapshots.save(self.role, batch.blueprints[track.row], track, batch.cohort)
+            for name, (batch, track) in self._homes.items()
+        }
+
+    def restore(self, snapshot: Mapping[str, Any]) -> dict[str, str]:
+        """Resume from a snapshot, before any reading. Returns why each group that starts afresh does so."""
+        reasons = {}
+        for name, (batch, track) in self._homes.items():
+            if name in snapshot:
+                reason = snapshots.load(
+                    snapshot[name], self.role, batch.blueprints[track.row], track, batch.cohort
+                )
+                if reason is not None:
+                    reasons[name] = reason
+        self._latest = inf  # the clock may have stepped back since
+        return reasons

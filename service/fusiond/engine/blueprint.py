@@ -1,0 +1,170 @@
+"""Everything that follows from a group's configuration alone."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fusiond.config.group import Group
+from fusiond.config.plant import build_plant, resolve
+from fusiond.config.unknowns import find_unknowns
+from fusiond.errors import ConfigError, Key
+from fusiond.estimation.form import Form, Fusion, stack
+from fusiond.estimation.linalg import Array
+from fusiond.estimation.offline import offline_form
+from fusiond.estimation.plant import Plant
+from fusiond.estimation.sight import Scales, Sight, natural_scales, sight
+from fusiond.estimation.system import System, lower, with_lag
+
+# What a stored or received state depends on. Topics, guards and timeouts can change without a reset.
+_MODEL_KEYS = {"transition", "noise_input", "process_noise", "descriptor", "perturbation", "initial"}
+_SENSOR_KEYS = {
+    "observation",
+    "noise",
+    "coupling",
+    "fading",
+    "multiplicative",
+    "offset",
+    "scale",
+    "reference",
+}
+
+
+class Forms(NamedTuple):
+    system: System  # at lag 0
+    scales: Scales
+    main: Form
+    watch: Form | None  # one filter over all the sensors, where the guard needs it and `main` is not one
+    local: Form | None  # an estimator for each sensor, where they are asked for and `main` has none
+
+
+class Blueprint:
+    """Raises ConfigError, with a key inside the group, for a model that cannot be estimated."""
+
+    def __init__(self, group: Group, varying: bool = False) -> None:
+        self.group = resolved = resolve(group)
+        assert resolved.fusion is not None
+        self.fusion: Fusion = resolved.fusion
+        self.offline = resolved.estimator == "offline_gain"
+        self.varying = varying  # the matrices change with time, so no part of the state stays unseen
+        with np.errstate(all="ignore"):
+            try:
+                self.unknowns, self.plant = find_unknowns(group, resolved, build_plant(resolved))
+                self.system = lower(self.plant)
+                self._scales = natural_scales(self.system)
+                self._sights: dict[tuple[tuple[int, ...], int], Sight] = {}
+                self.whole = self._sight(self.system, range(len(self.plant.sensors)))
+                self._stationary = self.system.stationary_moment() is not None
+                if not all(np.isfinite(part).all() for part in (*self._scales, self.system.noise)):
+                    raise np.linalg.LinAlgError
+            except (np.linalg.LinAlgError, OverflowError):
+                raise ConfigError(("model",), "has numbers too large or too small to compute with") from None
+        self.states = len(self.plant.transition)
+        self._check_sight()
+
+    def _check_sight(self) -> None:
+        unseen = np.flatnonzero(~self.whole.states)
+        if unseen.size:
+            which = ", ".join(str(state + 1) for state in unseen)
+            raise ConfigError(
+                ("sensors",),
+                f"cannot see state{'s' * (unseen.size > 1)} {which} (counting from 1), even together, and the "
+                "plant is not stable there, so the error would grow without bound. Add a sensor that sees it",
+            )
+
+    @property
+    def learned(self) -> list[Key]:
+        keys = [entry.key(self.plant) for entry in self.unknowns.entries]
+        for kind, flags in (("offset", self.unknowns.offsets), ("scale", self.unknowns.scales)):
+            keys += [
+                ("sensors", name, kind) for name, flag in zip(self.group.sensors, flags, strict=True) if flag
+            ]
+        return list(dict.fromkeys(keys))
+
+    @property
+    def supervised(self) -> bool:
+        return self.group.guard or bool(self.unknowns)
+
+    @property
+    def starts_stationary(self) -> bool:
+        """Whether, with no `initial`, the plant's own steady state serves as the prior."""
+        needed = self.offline or len(self.system.loadings) > 0
+        return needed and self._stationary and not self.plant.control.size
+
+    @property
+    def moment_from_estimate(self) -> bool:
+        """Whether X is x̂ x̂ᵀ + P, for want of a start to carry it from, or because an input moves it."""
+        if self.offline or not len(self.system.loadings):
+            return False
+        return bool(self.plant.control.size) or (self.group.model.initial is None and not self._stationary)
+
+    @property
+    def fingerprint(self) -> str:
+        group = self.group
+        sensors: list[Any] = [
+            [
+                name,
+                sensor.model_dump(include=_SENSOR_KEYS, exclude_defaults=True),
+                sensor.accuracy is not None,
+            ]
+            for name, sensor in group.sensors.items()
+        ]
+        parts = [
+            [group.period, self.fusion, group.estimator, group.lag, self.unknowns.offsets],
+            group.model.model_dump(include=_MODEL_KEYS, exclude_defaults=True),
+            self.plant.control.tolist(),
+            sensors,
+            [sensor.ages for sensor in self.plant.sensors] if self.offline else None,
+        ]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+    def calibration(self) -> tuple[Array, Array]:
+        """The stated offset and scale of each value."""
+        offsets, scales = [], []
+        for sensor in self.group.sensors.values():
+            width = len(sensor.observation or ())
+            offsets.append(np.broadcast_to(sensor.offset if isinstance(sensor.offset, list) else 0.0, width))
+            scales.append(np.broadcast_to(sensor.scale if isinstance(sensor.scale, list) else 1.0, width))
+        return np.concatenate(offsets), np.concatenate(scales)
+
+    def _sight(self, system: System, sensors: Sequence[int]) -> Sight:
+        """Kept from the first plant, so that a stored state means the same after every retuning."""
+        key = tuple(sensors), system.copies
+        if key not in self._sights:
+            first = with_lag(self.system, system.copies)
+            self._sights[key] = sight(first, sensors, None if self.varying else self._scales)
+        return self._sights[key]
+
+    def form(self, system: System, fusion: Fusion, scales: Scales) -> Form:
+        """`system` already has its lag."""
+        everyone = range(len(self.plant.sensors))
+        parties = [everyone] if fusion == "measurement" else [[sensor] for sensor in everyone]
+        sights = [self._sight(system, party) for party in parties]
+        form = stack(system, fusion, sights, scales)
+        if self.varying:  # the rank of H may change
+            form = replace(form, basis=np.zeros((0, 0)))
+        return offline_form(form, system, sights) if self.offline and fusion != "measurement" else form
+
+    def forms(self, plant: Plant | None = None, local: bool = False, ahead: Sequence[Plant] = ()) -> Forms:
+        system = self.system if plant is None else lower(plant)
+        scales = self._scales if plant is None else natural_scales(system)
+        aimed = with_lag(system, self.group.lag, [lower(later) for later in ahead])
+        whole = self.fusion == "measurement"
+        watched = not whole and (self.supervised or self.moment_from_estimate)
+        return Forms(
+            system,
+            scales,
+            self.form(aimed, self.fusion, scales),
+            self.form(system, "measurement", scales) if watched else None,
+            self.form(aimed, "matrix", scales) if whole and local else None,
+        )
+
+    def worker_forms(self, sensors: Sequence[int]) -> Forms:
+        """The local estimators of some of the sensors, in the coordinates that the centre uses."""
+        system = lower(replace(self.plant, sensors=tuple(self.plant.sensors[i] for i in sensors)))
+        aimed = with_lag(system, self.group.lag)
+        sights = [sight(aimed, [place], self._scales) for place in range(len(sensors))]
+        return Forms(system, self._scales, stack(aimed, "matrix", sights, self._scales), None, None)

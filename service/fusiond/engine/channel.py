@@ -1,0 +1,288 @@
+"""One sensor's intake: which of its readings count, and for which tick."""
+
+from collections.abc import Sequence
+from math import floor, hypot, inf, nextafter
+from typing import TYPE_CHECKING, Literal
+
+from fusiond.config.group import Group, Source
+from fusiond.engine.clock import ClockWatch
+from fusiond.engine.pace import Pace
+from fusiond.engine.records import OUTCOMES, Outcome, Status
+
+if TYPE_CHECKING:
+    from fusiond.engine.track import Track
+
+LIMIT = 1e30  # no larger reading can be squared and summed safely
+NEVER = -(2**62)
+_BURST = 2.0  # seconds within which an unstamped repeat is a duplicate; half a tick at most
+_REMEMBERED = 64  # stamps of one tick
+_FAST_FOR = 8  # ticks
+_HELD_INPUTS = 4096
+
+Values = Sequence[float]
+
+
+class _Crowd:
+    """Several readings of one tick."""
+
+    __slots__ = ("counts", "stamps", "sums", "tick")
+
+    def __init__(self, tick: int, stamp: float, values: Values) -> None:
+        self.tick = tick
+        self.stamps: list[float] = []
+        self.sums, self.counts = [0.0] * len(values), [0] * len(values)
+        self.add(stamp, values)
+
+    def add(self, stamp: float, values: Values) -> None:
+        self.stamps = [*self.stamps[-_REMEMBERED:], stamp]
+        for index, value in enumerate(values):
+            if value == value:
+                self.sums[index] += value
+                self.counts[index] += 1
+
+    def mean(self) -> list[float]:
+        return [
+            total / count if count else float("nan")
+            for total, count in zip(self.sums, self.counts, strict=True)
+        ]
+
+
+class Channel:
+    """Accepted readings wait in `pending`, by tick, until their group's next estimate takes them."""
+
+    __slots__ = (
+        "_burst", "_clock", "_crowds", "_group", "_heed", "_latest", "_mode", "_period", "_seen", "_special",
+        "_stated", "_track", "absent", "changed", "counts", "fast_until", "heard", "held", "last", "name",
+        "newest", "pace", "pending", "replacing", "span", "status", "unjudged", "variances", "verdict", "width",
+    )  # fmt: skip
+
+    def __init__(self, name: str | None, source: Source, span: slice, group: Group, track: "Track") -> None:
+        self.name, self.span, self.width = name, span, span.stop - span.start
+        self._group, self._track, self._period = group, track, group.period
+        self._latest, self._burst = group.max_delay * group.period, min(_BURST, group.period / 2)
+        self._mode: Literal["auto", "trust", "arrival"] = source.clock
+        self._clock: ClockWatch | None = None
+        self._heed = source.clock == "arrival"  # every stamp needs a closer look
+        self._seen: list[tuple[int, float, Values]] = [(NEVER, 0.0, ())] * (track.window + 4)
+        self._crowds: dict[int, _Crowd] = {}
+        self._stated = 0.0
+        self.variances: dict[int, float] | None = {} if getattr(source, "accuracy", None) else None
+        self.held: dict[int, int] | None = {} if group.estimator == "offline_gain" else None
+        self._special = group.late == "newest" or self.variances is not None or self.held is not None
+
+        self.counts: dict[Outcome, int] = dict.fromkeys(OUTCOMES, 0)
+        self.pending: dict[int, Values] = {}
+        self.replacing: set[int] | None = None  # pending ticks that were counted as `superseded` already
+        self.absent = (float("nan"),) * self.width
+        self.last: tuple[Values, float, float] | None = None  # values, stamp and arrival
+        self.pace = Pace(None if group.timeout is None else group.timeout / group.period)
+        self.heard = self.newest = self.changed = self.fast_until = NEVER
+        self.unjudged = 0  # readings just counted as used, which the guard may yet refuse
+        self.status: Status = "late"
+        self.verdict: Status | None = None  # learning, stuck or faulty
+
+    def count(self, outcome: Outcome) -> None:
+        self.counts[outcome] += 1
+
+    def offer(self, values: Values, stamp: float | None, now: float, accuracy: float | None = None) -> None:
+        """Take one reading, or count why not. NaN marks a missing component."""
+        if (len(values) != self.width or not hypot(*values) < LIMIT) and not self._is_partial(values):
+            return
+        period = self._period
+        if stamp is None or self._heed or not -period < now - stamp <= self._latest:
+            stamp = self._locate(values, stamp, now)
+            if stamp is None:
+                return
+        tick, arrival = floor(stamp / period + 0.5), floor(now / period + 0.5)
+        slot = tick % len(self._seen)
+        if self._seen[slot][0] == tick:
+            self._offer_again(values, stamp, now, accuracy)
+        elif tick < self._track.floor and self.name is not None:
+            self.counts["too_late"] += 1
+        else:
+            self._seen[slot] = tick, stamp, values
+            if not self._special or self._admit(tick, arrival, accuracy):
+                self.pending[tick] = values
+                self.last = values, stamp, now
+                self.hear(tick, arrival if arrival > tick else tick)
+
+    def hear(self, tick: int, due: int) -> None:
+        """A reading of `tick` counts from the estimate for `due` on."""
+        gap = due - self.heard
+        if gap > 0:
+            if (gap > 1 or not self.pace.regular) and self.changed != NEVER:
+                self.pace.note(gap)
+            self.heard = due
+        track = self._track
+        if track.waking:
+            track.wake(tick, due)
+        track.touched[track] = None
+
+    def relay(self, tick: int, values: Values, variance: float, due: int, now: float) -> None:
+        """Take a reading that a worker has accepted. Its packets repeat each one several times."""
+        slot = tick % len(self._seen)
+        known_tick, _, known = self._seen[slot]
+        again = known_tick == tick
+        if known_tick > tick or (again and (known == values or repr(known) == repr(values))):  # NaN ≠ NaN
+            return
+        self._seen[slot] = tick, 0.0, values
+        if (len(values) != self.width or not hypot(*values) < LIMIT) and not self._is_partial(values):
+            return
+        if tick < self._track.floor:
+            self.counts["too_late"] += 1
+            return
+        if self.variances is not None:
+            self.variances[tick] = variance if 0 <= variance < LIMIT**2 else 0.0
+        if again:
+            self._supersede(tick)
+        self.pending[tick] = values
+        self.last = values, tick * self._period, now
+        self.hear(tick, due)
+
+    def rewind(self, tick: int) -> None:
+        """The host's clock has stepped back to `tick`."""
+        for stale in [t for t in self.pending if t > tick + 1]:
+            self.drop(stale, "too_late")
+        self._seen = [(NEVER, 0.0, ())] * len(self._seen)
+        self._crowds.clear()
+        if self.status != "silent":
+            self.heard = tick
+        elif self.heard != NEVER:
+            self.heard = min(self.heard, tick - int(self.pace.timeout) - 1)
+        self.newest, self.fast_until = min(self.newest, tick - 1), NEVER
+        if self.changed != NEVER:
+            self.changed = min(self.changed, tick - 1)
+        if self.held is not None:
+            self.held.clear()
+
+    def drop(self, tick: int, outcome: Outcome) -> None:
+        """Take a reading out of `pending`, and count it unless that was done already."""
+        del self.pending[tick]
+        if self.replacing and tick in self.replacing:
+            self.replacing.remove(tick)
+        else:
+            self.counts[outcome] += 1
+
+    def _is_partial(self, values: Values) -> bool:
+        given = [value for value in values if value == value]
+        if len(values) != self.width or not hypot(*given) < LIMIT:
+            self.counts["malformed"] += 1
+            return False
+        if not given:
+            self.counts["missing"] += 1
+        return bool(given)
+
+    def _locate(self, values: Values, stamp: float | None, now: float) -> float | None:
+        """The time at which to place a reading whose stamp is absent or in doubt. None if it is refused."""
+        if stamp is not None and self._mode != "arrival":
+            if not abs(stamp) < LIMIT:
+                self.counts["malformed"] += 1
+                return None
+            age = floor(now / self._period + 0.5) - floor(stamp / self._period + 0.5)
+            in_range = -1 <= age <= self._group.max_delay
+            if self._mode == "auto" and (self._heed or not in_range):
+                self._clock = self._clock or ClockWatch(self._period)
+                if (news := self._clock.note(float(stamp), now, in_range)) is not None:
+                    self._track.tell("clock", self.name, news)
+                self._heed = not self._clock.idle
+            if self._clock is None or self._clock.trusted:
+                return stamp if in_range else self._out_of_range(stamp, now)
+        if self.last is None:
+            return now
+        last_values, last_stamp, last_arrival = self.last
+        if 0 <= now - last_arrival < self._burst and tuple(values) == tuple(last_values):
+            self.counts["duplicate"] += 1
+            return None
+        return (
+            nextafter(max(last_stamp, now), inf) if now == last_arrival and last_stamp - now < 1e-3 else now
+        )
+
+    def _out_of_range(self, stamp: float, now: float) -> float | None:
+        tick = floor(stamp / self._period + 0.5)
+        repeat = self._seen[tick % len(self._seen)][:2] == (tick, stamp)
+        self.counts["future" if stamp > now else "duplicate" if repeat else "too_late"] += 1
+        return None
+
+    def _admit(self, tick: int, arrival: int, accuracy: float | None) -> bool:
+        if self.held is not None:
+            self._hold(tick, arrival)
+        elif self._group.late == "newest" and tick <= arrival and not self._outruns_rivals(tick, arrival):
+            return False
+        if self.variances is not None:
+            if accuracy is not None and 0 <= accuracy < LIMIT:
+                self._stated = accuracy * accuracy
+            self.variances[tick] = self._stated
+        return True
+
+    def _hold(self, tick: int, arrival: int) -> bool:
+        assert self.held is not None
+        due = max(tick, arrival)
+        newest = tick > self.held.get(due, NEVER)
+        if newest:
+            self.held[due] = tick
+        return newest
+
+    def _outruns_rivals(self, tick: int, arrival: int) -> bool:
+        """The newest-packet rule."""
+        rivals = [other for other in self.pending if other <= arrival and other != tick]
+        if tick < self.newest or any(other > tick for other in rivals):
+            self.counts["too_late" if tick < self.newest else "superseded"] += 1
+            self._track.earliest = min(self._track.earliest, tick)
+            return False
+        for other in rivals:
+            self.drop(other, "superseded")
+        return True
+
+    def _offer_again(self, values: Values, stamp: float, now: float, accuracy: float | None) -> None:
+        """A reading for a tick that has one already."""
+        tick, arrival = floor(stamp / self._period + 0.5), floor(now / self._period + 0.5)
+        slot = tick % len(self._seen)
+        _, newest_stamp, newest_values = self._seen[slot]
+        crowd = self._crowds.get(slot)
+        if crowd is not None and crowd.tick != tick:
+            crowd = None
+        if stamp == newest_stamp or (crowd is not None and stamp in crowd.stamps):
+            # offline_gain takes the newest reading of a tick even if it has had it before.
+            taken = self.held is not None and arrival > self.heard and self._hold(tick, arrival)
+            self.counts["used" if taken else "duplicate"] += 1
+            if taken:
+                self.hear(tick, arrival)
+            return
+
+        self._crowds[slot] = crowd = crowd or _Crowd(tick, newest_stamp, newest_values)
+        crowd.add(stamp, values)
+        self.fast_until = max(self.fast_until, tick + _FAST_FOR)
+        if stamp > newest_stamp:
+            self._seen[slot] = tick, stamp, values
+            self.last = values, stamp, now
+        averaged = self._group.within_tick == "mean"
+        if not averaged and stamp < newest_stamp:
+            self.counts["superseded"] += 1
+        elif not self._special or self._admit(tick, arrival, accuracy):
+            self._supersede(tick)
+            self.pending[tick] = crowd.mean() if averaged else values
+            self.hear(tick, max(tick, arrival))
+
+    def _supersede(self, tick: int) -> None:
+        """One reading of a tick counts as used, whichever it is, and each further one as superseded."""
+        self.counts["superseded"] += 1
+        if tick not in self.pending:
+            self.replacing = (self.replacing or set()) | {tick}
+
+
+class InputChannel(Channel):
+    """A control input. It holds until the next message, so an old one still counts, and it wakes no group."""
+
+    __slots__ = ()
+
+    def hear(self, tick: int, due: int) -> None:
+        if len(self.pending) > _HELD_INPUTS:
+            self.drop(min(self.pending), "superseded")
+
+    def _admit(self, tick: int, arrival: int, accuracy: float | None) -> bool:
+        return True
+
+    def _out_of_range(self, stamp: float, now: float) -> float | None:
+        if stamp > now or (self.last is not None and stamp <= self.last[1]):
+            return super()._out_of_range(stamp, now)
+        return now - self._latest

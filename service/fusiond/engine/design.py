@@ -1,0 +1,145 @@
+"""The steady state of a group, before any reading."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fusiond.config.group import Group
+from fusiond.errors import ConfigError
+from fusiond.engine.blueprint import Blueprint
+from fusiond.estimation.form import Form, Fusion
+from fusiond.estimation.linalg import Array, symmetrise
+from fusiond.estimation.recursion import Step, future_noise
+from fusiond.estimation.sight import natural_scales
+from fusiond.estimation.steady import steady_state
+from fusiond.estimation.system import with_lag
+from fusiond.estimation.weights import fusion_weights
+
+_WEIGHTED: tuple[Fusion, ...] = ("matrix", "diagonal", "scalar")
+
+
+@dataclass(slots=True)
+class Design:
+    """Steady-state accuracy, gains and weights, with every sensor on time. None: there is no steady state.
+
+    `covariance` and `trace` have the keys `local` (by sensor), `matrix`, `diagonal`, `scalar` and
+    `measurement`. `gains` gives each local estimator's K (`predict`) and L (`estimate`). `without` is the trace
+    under the group's fusion with one sensor removed. `reasons` explains each None, under `local.NAME`,
+    `without.NAME` or the kind of fusion.
+    """
+
+    covariance: dict[str, Any]
+    gains: dict[str, dict[str, Array]] = field(default_factory=dict)
+    weights: dict[str, dict[str, Array]] = field(default_factory=dict)
+    without: dict[str, float | None] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def trace(self) -> dict[str, Any]:
+        traces: dict[str, Any] = {"local": {name: _trace(P) for name, P in self.covariance["local"].items()}}
+        return traces | {kind: _trace(P) for kind, P in self.covariance.items() if kind != "local"}
+
+
+def _trace(covariance: Array | None) -> float | None:
+    return None if covariance is None else float(covariance.trace())
+
+
+class _NoSteadyStateError(Exception):
+    pass
+
+
+def design(group: Group, lag: int | None = None) -> Design:
+    if lag is not None:
+        group = group.model_copy(update={"lag": lag})
+    blueprint = Blueprint(group)
+    for key in blueprint.learned:
+        if key[-1] not in ("offset", "scale"):
+            raise ConfigError(
+                key, "is to be learned, but a design needs its value: state it, or use `replay --learned`"
+            )
+    for name, sensor in group.sensors.items():
+        if sensor.accuracy is not None and sensor.noise is None:
+            raise ConfigError(("sensors", name, "noise"), "is needed for a design: state the usual variance")
+
+    names = list(group.sensors)
+    result = Design({"local": dict.fromkeys(names)})
+    for kind in (*_WEIGHTED, "measurement"):
+        try:
+            form, step, future = _settle(blueprint, kind)
+            weights, result.covariance[kind] = _fuse(form, step, future)
+        except _NoSteadyStateError as reason:
+            result.covariance[kind], result.reasons[kind] = None, str(reason)
+            if kind == "matrix":
+                result.reasons |= {f"local.{name}": str(reason) for name in names}
+            continue
+        if kind == "measurement":  # its weights are on the innovations
+            parts = [step.gain[form.shape.stacked :, span] for span in blueprint.plant.spans]
+        else:
+            parts = np.split(weights, len(names), axis=1)
+        result.weights[kind] = dict(zip(names, parts, strict=True))
+        if kind == "matrix":
+            _describe_locals(result, blueprint, form, step, future)
+
+    for name in names:
+        result.without[name] = None
+        rest = {other: sensor for other, sensor in group.sensors.items() if other != name}
+        try:
+            if not rest:
+                raise _NoSteadyStateError("it is the only sensor")
+            smaller = Blueprint(group.model_copy(update={"sensors": rest}))
+            result.without[name] = _trace(_fuse(*_settle(smaller, blueprint.fusion))[1])
+        except (_NoSteadyStateError, ConfigError) as reason:
+            result.reasons[f"without.{name}"] = str(reason)
+    return result
+
+
+def _settle(blueprint: Blueprint, kind: Fusion) -> tuple[Form, Step, Array]:
+    system, plant = blueprint.system, blueprint.plant
+    if blueprint.offline and kind == "measurement":
+        raise _NoSteadyStateError("offline_gain is a local estimator, and has no measurement fusion")
+    moment = system.stationary_moment()
+    if len(system.loadings) or (blueprint.offline and any(len(s.ages) > 1 for s in plant.sensors)):
+        cause = (
+            "the fading, multiplicative noise or perturbation"
+            if len(system.loadings)
+            else "a reading's unknown age"
+        )
+        if moment is None:
+            raise _NoSteadyStateError(
+                f"the plant is not mean-square stable, and the error from {cause} grows with it"
+            )
+        if plant.control.size:
+            raise _NoSteadyStateError(f"the error from {cause} depends on the control input")
+    scales = natural_scales(system)
+    aimed = with_lag(system, blueprint.group.lag)
+    form = blueprint.form(aimed, kind, scales)
+    start = np.diag(scales.vague) if moment is None else moment
+    step = steady_state(form, form.carry(*aimed.prior(np.zeros(system.core), start)))
+    if step is None:
+        raise _NoSteadyStateError("the error covariance does not converge")
+    return form, step, future_noise(form, step.carried)
+
+
+def _fuse(form: Form, step: Step, future: Array) -> tuple[Array, Array]:
+    assert step.joint is not None
+    weights = fusion_weights(form, step.joint, np.ones(len(form.visible), bool))
+    return weights, symmetrise(weights @ step.joint @ weights.T + future)
+
+
+def _describe_locals(result: Design, blueprint: Blueprint, form: Form, step: Step, future: Array) -> None:
+    assert step.joint is not None
+    n, stacked = form.shape.states, form.shape.stacked
+    ends = np.cumsum([0, *form.shape.sizes])
+    for index, (name, span) in enumerate(zip(blueprint.group.sensors, blueprint.plant.spans, strict=True)):
+        own, state = slice(index * n, (index + 1) * n), slice(ends[index], ends[index + 1])
+        on_dynamic_state = np.linalg.pinv(form.spread[state])[: blueprint.system.core]
+        result.gains[name] = {
+            "predict": on_dynamic_state @ step.gain[state, span],
+            "estimate": step.gain[stacked:][own, span],
+        }
+        if form.visible[index].all():
+            result.covariance["local"][name] = symmetrise(step.joint[own, own] + future)
+        else:
+            unseen = ", ".join(str(i + 1) for i in np.flatnonzero(~form.visible[index]))
+            result.reasons[f"local.{name}"] = f"alone it cannot see state {unseen}, which is not stable"

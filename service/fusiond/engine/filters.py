@@ -1,0 +1,128 @@
+"""The banks of estimators that serve groups of one shape, and what is done to all of them alike."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fusiond.engine.blueprint import Blueprint, Forms
+from fusiond.estimation.bank import Bank
+from fusiond.estimation.linalg import Array, Indices, Mask, Rows, outer, reciprocal
+
+_VAGUE = 1e6  # a prior this many times the natural variance leaves no mark on the estimate
+_EXACT = 1e-13
+_AS_GOOD_AS_LEARNED = 1e-3
+
+
+class Filters:
+    """`main` gives the estimates. `watch` is one filter over all the sensors, by which the guard and the
+    learner judge readings; under measurement fusion it is `main` itself."""
+
+    def __init__(self, blueprints: list[Blueprint], forms: list[Forms], depth: int) -> None:
+        first = blueprints[0]
+        self.blueprints = blueprints
+        tolerance = _AS_GOOD_AS_LEARNED if first.unknowns.entries else _EXACT
+        self.banks = {
+            name: Bank([getattr(form, name) for form in forms], depth, tolerance)
+            for name in ("watch", "main", "local")
+            if getattr(forms[0], name) is not None
+        }
+        self.main = self.banks["main"]
+        self.watch = self.banks.get("watch", self.main)
+        self.systems = [form.system for form in forms]
+        self._core = np.array([form.scales.core for form in forms])
+        self._vague = np.array([form.scales.vague for form in forms]) * _VAGUE
+        self._reader = None
+        if first.moment_from_estimate:
+            nd, size = first.system.core, self.watch.form.shape.stacked
+            self._reader = np.zeros((len(forms), nd, size))
+            for reader, blueprint in zip(self._reader, blueprints, strict=True):
+                reader[:, : blueprint.whole.restore.shape[1]] = blueprint.whole.restore[:nd]
+
+    def retune(self, row: int, forms: Forms) -> None:
+        for name, bank in self.banks.items():
+            form = getattr(forms, name)
+            if form.basis.shape != bank.form.basis.shape[1:]:  # a rank that rounding has changed
+                form = replace(form, basis=bank.form.basis[row])
+            bank.retune(row, form)
+        self.systems[row] = forms.system
+        self._core[row], self._vague[row] = forms.scales.core, forms.scales.vague * _VAGUE
+
+    def _over_z(self, variances: Array, bank: Bank, copies: bool = False) -> Array:
+        """Variances of d, repeated for each ξ. A smoother's copies of x get none, or their own."""
+        system = self.systems[0]
+        base = np.tile(variances, system.size // system.core)
+        extra = bank.form.spread.shape[-1] - system.size
+        rest = np.tile(variances.max(axis=-1, keepdims=True) * copies, extra)
+        return np.concatenate([base, rest], axis=-1)
+
+    def start(self, row: int, tick: int, mean: Array, covariance: Array) -> None:
+        """From a prior for d."""
+        mean, covariance = self.systems[row].prior(mean, covariance)
+        for bank in self.banks.values():
+            extra = (0, bank.form.spread.shape[-1] - len(mean))
+            bank.start(row, tick, np.pad(mean, extra), np.pad(covariance, extra))
+
+    def prior_from(self, row: int, readings: Array) -> tuple[Array, Array]:
+        """A prior for d where none is stated: vague, about the least-squares fit to the first readings."""
+        system, vague = self.systems[row], self._vague[row]
+        moment = system.stationary_moment() if self.blueprints[row].starts_stationary else None
+        if moment is not None:
+            return np.zeros(system.core), moment
+        there = readings == readings
+        H = system.sense[there, : system.core] * np.sqrt(vague)
+        norms = reciprocal(np.linalg.norm(H, axis=1))
+        fit = np.linalg.lstsq(H * norms[:, None], readings[there] * norms, rcond=1e-6)[0]
+        return fit * np.sqrt(vague), np.diag(vague)
+
+    def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
+        for bank in self.banks.values():
+            if not bank.form.shape.offline:
+                bank.coast(row, tick, target, control)
+
+    def restart_offline(self, row: int, tick: int) -> None:
+        """Its expected covariance knows nothing of a total silence, so it starts again from its own estimate."""
+        bank, system = self.main, self.systems[row]
+        mean = np.linalg.lstsq(bank.form.spread[row], bank.mean[tick % bank.depth, row])[0][: system.core]
+        prior = self.prior_from(row, system.sense[:, : system.core] @ mean)
+        for slot in range(bank.depth):
+            bank.start(row, slot, *system.prior(*prior))
+
+    def jumps(self, row: int) -> Array:
+        """The covariance of the readings under a jump of the state by its natural size."""
+        system = self.systems[row]
+        H = system.sense[:, : system.core]
+        result: Array = (H * self._core[row]) @ H.T
+        return result
+
+    def jolt(self, row: int, tick: int, size: float, banks: list[Bank]) -> None:
+        for bank in banks:
+            bank.jolt(row, tick, size * self._over_z(self._core[row], bank))
+
+    def moment(self, rows: Rows, tick: int) -> Array:
+        """x̂ x̂ᵀ + P for d, where the noise follows the estimate."""
+        assert self._reader is not None
+        reader, slot, size = self._reader[rows], tick % self.watch.depth, self.watch.form.shape.carried
+        mean = np.matvec(reader, self.watch.mean[slot, rows])
+        return outer(mean) + reader @ self.watch.carried[slot, rows, :size, :size] @ reader.mT
+
+    def follow_estimate(self, rows: Rows, tick: int) -> None:
+        moment = self.moment(rows, tick)
+        for bank in self.banks.values():
+            size = bank.form.shape.carried
+            bank.carried[tick % bank.depth, rows, size:, size:] = moment
+            bank.unsettle(rows)
+
+    def rein_in(self, rows: Indices, tick: int) -> None:
+        for bank in self.banks.values():
+            if len(bank.form.shape.sizes) > 1 and not bank.form.shape.offline:
+                bank.rein_in(rows, tick, self._over_z(self._vague[rows], bank, copies=True))
+
+    def trust(self, row: int, trusted: Mask) -> None:
+        """Leave the others out of the weights, unless a state would then go unseen."""
+        bank = self.main
+        if len(bank.form.shape.sizes) > 1:
+            if not bank.form.visible[row, trusted].any(axis=0).all():
+                trusted = np.ones_like(trusted)
+            if (bank.trusted[row] != trusted).any():
+                bank.trusted[row] = trusted
+                bank.unsettle(row)

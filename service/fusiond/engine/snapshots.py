@@ -1,0 +1,165 @@
+"""A group's state as plain data, for checkpoints.
+
+It holds what the state means (predictions, covariances, parameters and what is known of them), and nothing of
+how the engine keeps it. Arrays are little-endian doubles, row by row.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fusiond.engine.blueprint import Blueprint
+from fusiond.engine.cohort import Cohort
+from fusiond.engine.track import Track
+from fusiond.estimation.linalg import Array, diagonal
+from fusiond.tuning.moments import MomentLearner
+from fusiond.tuning.tuner import Tuner
+
+VERSION = 1
+_CALIBRATION = "offset", "scale", "centre", "level", "information", "counts"
+_REPEATS = "last", "run", "resolution", "mean_run", "usual_run", "count"
+
+
+def _pack(array: Any) -> bytes:
+    return np.asarray(array, "<f8").tobytes()
+
+
+def _unpack(data: bytes, shape: tuple[int, ...], finite: bool = True) -> Array:
+    array = np.frombuffer(data, "<f8").reshape(shape).astype(float)
+    if finite and not (np.abs(array) < 1e250).all():
+        raise ValueError("a number is not finite")
+    return array
+
+
+def save(role: str, blueprint: Blueprint, track: Track, cohort: Cohort | None) -> dict[str, Any]:
+    data: dict[str, Any] = {
+        "version": VERSION,
+        "role": role,
+        "fingerprint": blueprint.fingerprint,
+        "sensors": [
+            {"name": c.name, "verdict": c.verdict, "pace": [c.pace.mean, c.pace.longest]}
+            for c in track.channels
+        ],
+    }
+    if cohort is None:
+        return data
+    row, history = track.row, cohort.history
+    tick = track.parked if track.waking else track.next
+    if tick is not None:
+        banks = {
+            name: [_pack(part) for part in bank.get(row, tick)] for name, bank in cohort.filters.banks.items()
+        }
+        control = (
+            None if history.controls is None else _pack(history.controls[(tick - 1) % history.length, row])
+        )
+        data["filters"] = {"tick": tick, "origin": track.origin, "banks": banks, "control": control}
+    if cohort.repeats is not None:
+        data["repeats"] = {name: _pack(getattr(cohort.repeats, name)[row]) for name in _REPEATS}
+    if cohort.teacher is not None:
+        data["tuner"] = _save_tuner(cohort.teacher.tuners[row])
+    return data
+
+
+def _save_tuner(tuner: Tuner) -> dict[str, Any]:
+    learner = tuner.learner
+    data: dict[str, Any] = {
+        "counts": _pack(tuner.counts),
+        "fitted": _pack(tuner.fitted),
+        "repeats": _pack(tuner.repeats),
+        "calibration": {name: _pack(getattr(tuner.calibration, name)) for name in _CALIBRATION},
+    }
+    if isinstance(learner, MomentLearner):
+        data["moments"] = [_pack(learner.values), _pack(learner.batches), learner.batch_length, learner.ticks]
+    else:
+        data["noise"] = [_pack(learner.assumed), _pack(learner.estimate), _pack(learner.information)]
+    return data
+
+
+def load(data: Any, role: str, blueprint: Blueprint, track: Track, cohort: Cohort | None) -> str | None:
+    """Returns the reason if the group must start afresh."""
+    try:
+        with np.errstate(all="ignore"):
+            if data["version"] != VERSION:
+                return "its checkpoint has a format that this release does not know"
+            names = [sensor["name"] for sensor in data["sensors"]]
+            if (data["role"], data["fingerprint"], names) != (
+                role,
+                blueprint.fingerprint,
+                list(track.statuses),
+            ):
+                return "its configuration has changed"
+            _load(data, track, cohort)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
+        if cohort is not None and cohort.teacher is not None:
+            cohort.teacher.forget(track.row)
+        return "its checkpoint is damaged"
+    return None
+
+
+def _load(data: Mapping[str, Any], track: Track, cohort: Cohort | None) -> None:
+    """Everything is read and checked before the first change that `Teacher.forget` would not undo."""
+    paces = [(float(sensor["pace"][0]), float(sensor["pace"][1])) for sensor in data["sensors"]]
+    verdicts = [sensor["verdict"] for sensor in data["sensors"]]
+    if not all(0 < gap < 1e15 for pace in paces for gap in pace):
+        raise ValueError("an interval is out of range")
+    if cohort is not None:
+        row, repeats = track.row, {}
+        if cohort.repeats is not None and "repeats" in data:
+            shape = cohort.repeats.last[row].shape
+            repeats = {
+                name: _unpack(data["repeats"][name], shape, name not in ("last", "resolution"))
+                for name in _REPEATS
+            }
+        if cohort.teacher is not None:
+            _load_tuner(data["tuner"], cohort.teacher.tuners[row])
+            cohort.teacher.adopt(row)
+        if "filters" in data:
+            _load_filters(data["filters"], track, cohort)
+        for name, values in repeats.items():
+            getattr(cohort.repeats, name)[row] = values
+        if cohort.guard is not None:
+            for channel, verdict in zip(track.channels, verdicts, strict=True):
+                if verdict in ("stuck", "faulty"):
+                    track.judge(channel, verdict, None, 0)
+            cohort.guard.adopt(track)
+    for channel, pace in zip(track.channels, paces, strict=True):
+        channel.pace.restore(*pace)
+
+
+def _load_filters(data: Mapping[str, Any], track: Track, cohort: Cohort) -> None:
+    row, history, banks = track.row, cohort.history, cohort.filters.banks
+    tick, origin = int(data["tick"]), int(data["origin"])
+    if not -(2**60) < origin <= tick < 2**60:
+        raise ValueError("a tick is out of range")
+    if not set(banks) <= set(data["banks"]):  # the guard has been switched on
+        track.forgotten = True
+        return
+    states = {}
+    for name, bank in banks.items():
+        mean, carried = data["banks"][name]
+        states[name] = _unpack(mean, bank.mean.shape[2:]), _unpack(carried, bank.carried.shape[2:])
+        if diagonal(states[name][1]).min() < -1e-9 * diagonal(states[name][1]).max():
+            raise ValueError("a variance is negative")
+    if history.controls is not None:
+        history.controls[:, row] = _unpack(data["control"], history.controls.shape[2:])
+    for name, state in states.items():
+        banks[name].set(row, tick, *state)
+    track.parked, track.floor, track.origin = tick, tick, origin
+
+
+def _load_tuner(data: Mapping[str, Any], tuner: Tuner) -> None:
+    calibration, learner = tuner.calibration, tuner.learner
+    tuner.counts, tuner.repeats = (_unpack(data[name], tuner.counts.shape) for name in ("counts", "repeats"))
+    tuner.fitted = _unpack(data["fitted"], tuner.counts.shape) > 0
+    for name in _CALIBRATION:
+        setattr(calibration, name, _unpack(data["calibration"][name], getattr(calibration, name).shape))
+    if isinstance(learner, MomentLearner):
+        values, batches, length, ticks = data["moments"]
+        stored = _unpack(batches, (-1, *learner.batches.shape[1:]))
+        learner.restore(_unpack(values, learner.values.shape), stored, int(length), int(ticks))
+    else:
+        shapes = learner.assumed.shape, learner.estimate.shape, learner.information.shape
+        learner.restore(*(_unpack(part, shape) for part, shape in zip(data["noise"], shapes, strict=True)))
+    if not tuner.is_sound():
+        raise ValueError("a parameter is out of range")

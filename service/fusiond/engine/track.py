@@ -1,0 +1,159 @@
+"""One group's place in time, and its sensors' statuses."""
+
+from math import floor
+from typing import Any
+
+from fusiond.config.group import Group
+from fusiond.engine.channel import NEVER, Channel, InputChannel, Values
+from fusiond.engine.records import Event, EventKind, Status
+
+Late = tuple[int, int, slice, Values]  # tick, row, span, values
+_MOST_EVENTS = 10_000
+
+
+class Track:
+    """A group sleeps (`next` is None) until its first reading, and again once every sensor is silent."""
+
+    __slots__ = (
+        "available", "channels", "earliest", "estimates", "events", "floor", "forgotten", "group", "input",
+        "last", "name", "next", "origin", "parked", "rewound", "row", "statuses", "touched", "waking", "window",
+    )  # fmt: skip
+
+    def __init__(self, name: str, row: int, group: Group, window: int, events: list[Event]) -> None:
+        """`group` is resolved. `window` is the greatest age, in ticks, at which a reading can be taken in."""
+        self.name, self.row, self.group, self.window, self.events = name, row, group, window, events
+        self.touched: dict[Track, None] = {}
+        self.channels: list[Channel] = []
+        start = 0
+        for sensor_name, sensor in group.sensors.items():
+            span = slice(start, start := start + len(sensor.observation or ()))
+            self.channels.append(Channel(sensor_name, sensor, span, group, self))
+        source = group.model.input
+        self.input = source and InputChannel(None, source, slice(0, len(source.matrix[0])), group, self)
+
+        initial = group.model.initial
+        time = None if initial is None else initial.time
+        self.origin = (
+            None if time is None else floor(time / group.period + 0.5)
+        )  # the first tick with a prior
+        self.floor = NEVER if self.origin is None else self.origin  # no earlier reading can be used
+        self.next: int | None = None  # the tick of the next estimate
+        self.parked: int | None = None  # the tick that the filters last predicted, while they do not run
+        self.earliest = -NEVER  # the earliest stamp since it went to sleep
+        self.waking = True  # the filters are not running
+        self.rewound = False  # the host's clock has stepped back past `parked`
+        self.forgotten = False  # `initial` no longer applies
+        self.available = False
+        self.estimates = 0
+        self.statuses: dict[str, Status] = dict.fromkeys(group.sensors, "late")
+        self.last: tuple[Any, int] | None = None  # the newest result, and this group's place in it
+
+    def tell(self, kind: EventKind, sensor: str | None, text: str) -> None:
+        if len(self.events) < _MOST_EVENTS:
+            self.events.append(Event(kind, self.name, sensor, text))
+
+    def wake(self, tick: int, due: int) -> None:
+        self.earliest = min(self.earliest, tick)
+        if self.parked is not None and not self.rewound:
+            due = max(due, self.parked)
+        self.next = due if self.next is None else min(self.next, due)
+        for channel in self.channels:
+            if channel.heard == NEVER:  # give it the usual time to make itself heard
+                channel.heard = due
+
+    def sleep(self, text: str) -> None:
+        if not self.waking:
+            self.parked = self.next
+        self.next, self.waking, self.earliest = None, True, -NEVER
+        if self.available:
+            self.available = False
+            self.tell("unavailable", None, text)
+
+    def rewind(self, tick: int) -> None:
+        if not self.waking:
+            self.parked = self.next
+        if self.next is not None:
+            self.next = tick
+        self.waking, self.rewound, self.floor = True, True, NEVER
+        for channel in (*self.channels, *([self.input] if self.input else [])):
+            channel.rewind(tick)
+
+    def complete(self, tick: int) -> bool:
+        """Whether every live sensor has reported for this tick, and none is expected to report again."""
+        anyone = False
+        for channel in self.channels:
+            if tick in channel.pending:
+                if channel.fast_until >= tick:
+                    return False
+                anyone = True
+            elif tick - channel.heard <= channel.pace.timeout:
+                return False
+        return anyone
+
+    def commit(self, tick: int, current: list[float], late: list[Late]) -> bool:
+        """Hand over the readings for the estimate of `tick`. False, with none, if every sensor is silent."""
+        live = restate = False
+        for channel in self.channels:
+            pending = channel.pending
+            status: Status
+            if len(pending) == 1 and tick in pending and not channel.replacing:
+                current += pending.pop(tick)
+                channel.counts["used"] += 1
+                channel.newest = channel.changed = tick
+                channel.unjudged, live = 1, True
+                status = channel.verdict or "ok"
+            else:
+                channel.unjudged = 0
+                current += self._sort_out(channel, tick, late) if pending else channel.absent
+                if tick - channel.heard > channel.pace.timeout and channel.changed != tick:
+                    status = "silent"
+                else:
+                    status, live = channel.verdict or self._timeliness(channel, tick), True
+            if status != channel.status:
+                self._announce(channel, status, tick)
+                restate = True
+        if restate:
+            self._restate()
+        if not live:
+            del current[-self.channels[-1].span.stop :]
+        return live
+
+    def _sort_out(self, channel: Channel, tick: int, late: list[Late]) -> Values:
+        current: Values = channel.absent
+        for stamp in [stamp for stamp in channel.pending if stamp <= tick]:
+            if stamp < self.floor or stamp < tick - self.window:
+                channel.drop(stamp, "too_late")
+                continue
+            if stamp == tick:
+                current = channel.pending[stamp]
+            else:
+                late.append((stamp, self.row, channel.span, channel.pending[stamp]))
+            used = channel.counts["used"]
+            channel.drop(stamp, "used")
+            channel.unjudged += channel.counts["used"] - used
+            channel.newest, channel.changed = max(channel.newest, stamp), tick
+        return current
+
+    @staticmethod
+    def _timeliness(channel: Channel, tick: int) -> Status:
+        return "ok" if tick - channel.newest <= channel.pace.patience else "late"
+
+    def _announce(self, channel: Channel, status: Status, tick: int) -> None:
+        """A lossy link changes between ok and late all the time, which is not worth a line in the log."""
+        if status == "silent":
+            quiet = (tick - channel.heard) * self.group.period
+            self.tell("status", channel.name, f"is silent: no usable reading for {quiet:.6g} s")
+        elif channel.status == "silent":
+            self.tell("status", channel.name, f"is {status}: it reports again")
+        channel.status = status
+
+    def _restate(self) -> None:
+        self.statuses = {str(channel.name): channel.status for channel in self.channels}
+
+    def judge(self, channel: Channel, verdict: Status | None, reason: str | None, tick: int) -> None:
+        channel.verdict = verdict
+        if channel.status != "silent":
+            channel.status = verdict or self._timeliness(channel, tick)
+            self._restate()
+            if reason is not None:
+                self.tell("status", channel.name, f"is {verdict or 'ok'}: {reason}")

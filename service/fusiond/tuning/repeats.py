@@ -1,0 +1,57 @@
+"""How often readings repeat, and how coarsely they are rounded, for many groups at once."""
+
+import numpy as np
+
+from fusiond.estimation.linalg import Array, Rows
+
+_MEMORY = 200  # readings
+
+
+def written_step(value: float) -> float:
+    """The step of the last decimal in `value`: a guess at the rounding of a sensor that has never changed."""
+    mantissa, _, exponent = f"{value:.15g}".partition("e")
+    return 10.0 ** max(int(exponent or 0) - len(mantissa.partition(".")[2]), -40)
+
+
+class Repeats:
+    """Every array is (groups, values)."""
+
+    def __init__(self, groups: int, values: int) -> None:
+        shape = groups, values
+        self.last = np.full(shape, np.nan)
+        self.run = np.zeros(shape)  # how many times in a row the last value has been repeated
+        self.resolution = np.full(shape, np.inf)  # the smallest change seen
+        self.mean_run = np.zeros(shape)  # the mean of `run` over recent readings
+        self.usual_run = np.zeros(shape)  # `mean_run` when the present run began
+        self.count = np.zeros(shape)
+
+    def update(self, rows: Rows, readings: Array) -> Array:
+        """Take in (ticks, groups, values), NaN for none. Returns `run` at each of the ticks."""
+        there = readings == readings
+        counts = there.cumsum(axis=0)
+        padded = np.concatenate([self.last[None, rows], readings])
+        if np.count_nonzero(there) < there.size:
+            newest = np.maximum.accumulate(there * np.arange(1, len(padded))[:, None, None], axis=0)
+            padded[1:] = np.take_along_axis(padded, newest, axis=0)
+        steps = np.abs(readings - padded[:-1])
+        changed = there & (steps != 0)
+        runs: Array = counts - np.maximum.accumulate(np.where(changed, counts, -self.run[rows]), axis=0)
+
+        self.last[rows], self.run[rows] = padded[-1], runs[-1]
+        # Arithmetic on a device leaves differences in the last bits, which are not its resolution.
+        real = np.where(steps > 1e-13 * np.abs(readings), steps, np.inf)
+        self.resolution[rows] = np.minimum(self.resolution[rows], real.min(axis=0))
+        usual = self.mean_run[rows]
+        self.usual_run[rows] = np.where(runs[-1] < counts[-1], usual, self.usual_run[rows])
+        self.count[rows] += counts[-1]
+        excess = (runs * there).sum(axis=0) - usual * counts[-1]
+        self.mean_run[rows] = usual + excess / np.minimum(np.maximum(self.count[rows], 1), _MEMORY)
+        return runs
+
+    def step(self, row: int) -> Array:
+        """Each value's rounding step; 0 where there has been no reading."""
+        steps = self.resolution[row].copy()
+        for index in np.flatnonzero(np.isinf(steps)):
+            last = float(self.last[row, index])
+            steps[index] = written_step(last) if last == last else 0.0
+        return steps

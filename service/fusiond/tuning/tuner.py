@@ -1,0 +1,299 @@
+"""Everything that one group learns, and what the filter and the guard should make of it."""
+
+import contextlib
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.estimation.linalg import Array, Mask, diagonal, outer, spectral_radius
+from fusiond.estimation.plant import Plant
+from fusiond.estimation.system import System
+from fusiond.tuning import first_readings
+from fusiond.tuning.blocks import Block, Projection
+from fusiond.tuning.calibration import Calibration, by_value
+from fusiond.tuning.first_readings import FirstReadings
+from fusiond.tuning.moments import MomentLearner
+from fusiond.tuning.noise import NoiseLearner
+from fusiond.tuning.parameters import Unknowns, write
+
+_BLOCK = 96  # values
+_FIRST_BLOCK = 10  # readings of a new sensor
+_LEARNED_AFTER = 60  # readings; ten times as many for fading and transition entries
+_WANDER_WEIGHT = 2.0  # the filter averages white noise over time, but not wander
+
+
+class Stretch(NamedTuple):
+    """Consecutive settled ticks of one group."""
+
+    first: int
+    readings: Array  # (ticks, values); NaN where there was none, or the guard refused it
+    idle: Mask  # readings that only repeat a value yet again
+    variances: Array | None  # that the readings state for themselves
+    controls: Array | None
+    jumps: list[int]  # ticks at which the guard let the state jump
+    steps: Array  # each value's rounding step
+    repeats: Array  # how many times each value is usually repeated
+    moment: Array | None  # X, if `needs_moment`
+
+
+class Tuning(NamedTuple):
+    plant: Plant  # for the filter
+    slack: Array  # for the guard: each value's variance beyond the plant's
+    wandering: Array  # the share of each value's variance that is wander
+
+
+class Tuner:
+    def __init__(self, system: System, unknowns: Unknowns) -> None:
+        self._system, self._entries = system, unknowns.entries
+        plant, ny = system.plant, len(system.sense)
+        self.calibration = Calibration(system, unknowns)
+        self._first = FirstReadings(ny)
+        self._learns_noise = np.zeros(ny, bool)
+        self._value_of = np.full(len(self._entries), -1)  # for each sensor variance, its value
+        for index, entry in enumerate(self._entries):
+            if entry.kind == "noise" and entry.is_variance:
+                self._value_of[index] = plant.spans[entry.sensor].start + entry.row
+                self._learns_noise[self._value_of[index]] = True
+
+        self.learner: NoiseLearner | MomentLearner
+        self._wanderers = []
+        if unknowns.needs_moments:
+            self.learner = MomentLearner(plant, self._entries, self.calibration.learns_offset)
+        else:
+            calibrated = self._learns_noise & (self.calibration.tie >= 0)
+            self._wanderers = [
+                f for f in self.calibration.families if len(f.members) > 1 and calibrated[f.members].all()
+            ]
+            wander = np.array([np.isin(np.arange(ny), family.members) for family in self._wanderers], bool)
+            self.learner = NoiseLearner(plant, self._entries, wander.reshape(-1, ny))
+
+        shared = any(entry.kind in ("process_noise", "transition") for entry in self._entries)
+        own = tuple(any(e.sensor == i for e in self._entries) for i in range(len(plant.sensors)))
+        self._learns = (
+            shared | by_value(system, own) | self.calibration.learns_offset | self.calibration.learns_scale
+        )
+        self.counts = np.zeros(ny)  # of each value's readings so far
+        self.fitted = np.zeros(ny, bool)
+        self.repeats = np.ones(ny)
+        self._doubt = np.zeros(ny)
+        self._healthy = np.ones(ny, bool)
+        self._shares = np.ones(ny)
+
+        self._ticks: list[int] = []
+        self._rows: list[Array] = []
+        self._variances: list[Array] = []
+        self._held = 0  # values in the open block
+        self.fits = 0
+        self._driven = np.zeros(system.size)  # the control input's part of the state, since the block began
+        self._next_tick: int | None = None
+        self._last_jump = -(2**62)
+        self._shortest = min(2 * system.size + 4, max(system.size + 2, 400 // ny))
+        growth = spectral_radius(system.step[:, : system.size])
+        longest = min(4096, 200_000 // (system.size**2 * (1 + len(self._entries))))
+        self._longest = max(
+            self._shortest, longest if growth < 1.002 else min(longest, int(8 / np.log(growth)))
+        )
+
+    @property
+    def needs_moment(self) -> bool:
+        return isinstance(self.learner, NoiseLearner) and self.learner.follows_the_state
+
+    @property
+    def cold(self) -> Mask:
+        """The values whose readings should go to `greet`."""
+        return ~self.fitted & np.array([len(r) < first_readings.READINGS for r in self._first.readings])
+
+    @property
+    def heard(self) -> Mask:
+        return (self.counts > 0) | np.array([bool(readings) for readings in self._first.readings])
+
+    def is_sound(self) -> bool:
+        """Whether the filter can run on these parameters."""
+        variances = self.learner.values[[entry.is_variance for entry in self._entries]]
+        positive = np.concatenate([variances, self.calibration.scale, self.repeats])
+        return bool((positive > 0).all() and (self._wander() >= 0).all() and (self.counts >= 0).all())
+
+    @property
+    def learning(self) -> Mask:
+        slow = isinstance(self.learner, MomentLearner)
+        unsure = self._doubt > self._noise()
+        return self._learns & ((self.counts < _LEARNED_AFTER * (10 if slow else 1)) | unsure)
+
+    @property
+    def inflation(self) -> float:
+        """The factor on the covariance that allows for the error in the parameters."""
+        count = max(self.counts.max(), *map(len, self._first.readings), 1)
+        slow = isinstance(self.learner, MomentLearner)
+        return float(min(1 + (150 if slow else 20) / count, 4.0)) if count < 10_000 else 1.0
+
+    def greet(self, readings: Array, new: Mask, predicted: Array | None) -> bool:
+        """Take in a tick that has some of a sensor's first readings. Says whether the plant changed."""
+        revise = self._first.add(readings, new, predicted, self.calibration) and bool(self._entries)
+        if revise:
+            rough = self._first.variances(self.calibration, np.where(self.fitted, self._noise(), np.nan))
+            rough = np.where(self._learns_noise | (rough != rough), rough, np.maximum(rough, self._noise()))
+            process = first_readings.process_variances(self._system, rough)
+            guesses = np.full(len(self._entries), np.nan)
+            for index, (entry, value) in enumerate(zip(self._entries, self._value_of, strict=True)):
+                if value >= 0 and not self.fitted[value]:
+                    guesses[index] = rough[value]
+                elif entry.kind == "process_noise" and entry.is_variance and not self.fitted.any():
+                    guesses[index] = process[entry.row]
+            self._guess(guesses)
+        self.calibration.settle(self._healthy, self._noise())
+        return revise
+
+    def _guess(self, guesses: Array) -> None:
+        which = guesses == guesses
+        if isinstance(self.learner, NoiseLearner):
+            self.learner.guess(which, guesses)
+        else:
+            self.learner.values = np.where(which, guesses, self.learner.values)
+
+    def relearn_noise(self, values: slice, variances: Array) -> bool:
+        """Start a sensor's noise afresh, if it is learned at all."""
+        which = (self._value_of >= values.start) & (self._value_of < values.stop)
+        guesses = np.full(len(self._entries), np.nan)
+        guesses[which] = np.maximum(variances, self._noise()[values])[: which.sum()].clip(max=1e100)
+        self._guess(guesses)
+        return bool(which.any())
+
+    def trust(self, healthy: Mask) -> None:
+        """Say which values may have a voice in the consensus."""
+        self._healthy = healthy
+        self.calibration.settle(healthy, self._noise())
+
+    def absorb(self, stretch: Stretch) -> bool:
+        """Learn from settled ticks. Says whether the plant changed; the calibration may change regardless."""
+        there = stretch.readings == stretch.readings
+        self.counts += there.sum(axis=0)
+        if np.count_nonzero(stretch.idle):
+            there &= ~stretch.idle
+            stretch = stretch._replace(readings=np.where(there, stretch.readings, np.nan))
+        follows, self._next_tick = stretch.first == self._next_tick, stretch.first + len(there)
+        repeats = np.maximum(stretch.repeats, 1.0)
+        changed = bool((np.abs(np.log(repeats / self.repeats)) > 0.3).any())
+        if changed:
+            self.repeats = repeats
+        # A block that defeats the arithmetic teaches nothing, and must not stop the filter.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if isinstance(self.learner, NoiseLearner):
+                changed |= self._absorb_blocks(self.learner, stretch, there, follows)
+            else:
+                if not follows:
+                    self.learner.interrupt()
+                if self.learner.learn(stretch.readings):
+                    self.fitted, changed = self.counts > _FIRST_BLOCK, True
+                    self.calibration.offset, self.calibration.counts = self.learner.means, self.counts.copy()
+        return changed
+
+    def _absorb_blocks(self, learner: NoiseLearner, stretch: Stretch, there: Mask, follows: bool) -> bool:
+        # A lone step says nothing of the process noise, so no block spans it. Frequent steps do.
+        breaks = set()
+        for tick in stretch.jumps:
+            if tick - self._last_jump > 64:
+                breaks.add(tick)
+            self._last_jump = tick
+        if not follows and (
+            stretch.controls is not None or (self._ticks and stretch.first <= self._ticks[-1])
+        ):
+            breaks.add(stretch.first)
+
+        changed = False
+        for place, count in enumerate(there.sum(axis=1).tolist()):
+            tick, row = stretch.first + place, stretch.readings[place]
+            if self._ticks and (tick in breaks or tick - self._ticks[0] > self._longest):
+                changed |= self._fit(learner, stretch)
+            if stretch.controls is not None:
+                row = row - self._drive(stretch.controls[place]) * self.calibration.scale
+            if count:
+                self._ticks.append(tick)
+                self._rows.append(row)
+                self._held += count
+                if stretch.variances is not None:
+                    self._variances.append(stretch.variances[place])
+                if self._held >= _BLOCK and len(self._ticks) >= self._shortest:
+                    changed |= self._fit(learner, stretch)
+        if len(self._ticks) >= self._shortest and (~self.fitted & (self.counts >= _FIRST_BLOCK)).any():
+            changed |= self._fit(learner, stretch)
+        return changed
+
+    def _drive(self, control: Array) -> Array:
+        """The control input's part of this tick's readings."""
+        system, controls = self._system, slice(self._system.noises.stop, None)
+        state = self._driven if self._ticks else np.zeros(system.size)
+        self._driven = system.step[:, : system.size] @ state + system.step[:, controls] @ control
+        return system.sense[:, : system.size] @ state + system.sense[:, controls] @ control
+
+    def _fit(self, learner: NoiseLearner, stretch: Stretch) -> bool:
+        ticks, table = np.array(self._ticks), np.array(self._rows)
+        places, components = np.nonzero(table == table)
+        variances = np.array(self._variances)[places, components] if self._variances else None
+        block = Block(ticks[places] - ticks[0], components, table[places, components], variances)
+        self._ticks, self._rows, self._variances, self._held = [], [], [], 0
+        self.fits += 1
+        calibration, noise = self.calibration, self._noise()
+        calibrates = (calibration.tie >= 0).any() or calibration.learns_scale.any()
+
+        def whiten(projection: Projection) -> Array:
+            nonlocal calibrates
+            if calibrates:
+                calibration.update(block, projection, np.maximum(noise, 1e-100))
+                calibrates = False
+            return projection.whiten(calibration.correct(block.values, components))
+
+        changed = learner.learn(block, whiten, (stretch.steps / calibration.scale) ** 2 / 12, stretch.moment)
+        self.fitted |= self.counts >= _FIRST_BLOCK
+        calibration.settle(self._healthy, self._noise() + 10 * self._wander())
+        if (np.abs(calibration.doubt - self._doubt) > 0.2 * (noise + self._doubt)).any():
+            self._doubt, changed = calibration.doubt, True
+        return changed
+
+    def _noise(self) -> Array:
+        """Each value's white variance."""
+        noise = first_readings.stated_variances(self._system).copy()
+        noise[self._learns_noise] = self.learner.values[self._value_of >= 0]
+        return noise
+
+    def _wander(self) -> Array:
+        wander = np.zeros(len(self.counts))
+        if isinstance(self.learner, NoiseLearner):
+            for family, variance in zip(self._wanderers, self.learner.wander, strict=True):
+                wander[family.members] = variance
+        return wander
+
+    def tuning(self) -> Tuning:
+        """Sensors that disagree slowly give little evidence of which is wrong, so wander counts against all
+        alike and pulls their weights toward equal. A repeated value counts as one reading. The weights then
+        decide each sensor's noise for the filter, keeping the white variance of their weighted mean."""
+        plant = write(self._system.plant, self._entries, self.learner.values)
+        noise, wander = self._noise(), self._wander()
+        assumed = noise + self._doubt
+        for family in self._wanderers:
+            at = family.members[self.calibration.counts[family.members] > 0]
+            if at.size:
+                weights = 1 / (assumed * self.repeats + _WANDER_WEIGHT * wander)[at]
+                self._shares[at] = weights = weights / weights.sum()
+                assumed[at] = weights**2 @ assumed[at] / weights
+        sensors = []
+        for sensor, span in zip(plant.sensors, plant.spans, strict=True):
+            stretched = np.sqrt(
+                np.divide(assumed[span], noise[span], out=np.ones(len(sensor.noise)), where=noise[span] > 0)
+            )
+            sensors.append(replace(sensor, noise=sensor.noise * outer(stretched)))
+        plant = replace(plant, sensors=tuple(sensors))
+        assumed = np.concatenate([diagonal(sensor.noise) for sensor in sensors])
+        total = noise + wander + self._doubt
+        return Tuning(plant, total - assumed, wander / np.maximum(total, 1e-300))
+
+    def excess(self, usable: list[bool]) -> Array:
+        """The covariance that the wander of the usable values adds to the estimate's."""
+        n = len(self._system.target)
+        total, wander = np.zeros((n, n)), self._wander()
+        for members, shift in self._wanderers:
+            if shift is not None and wander[members[0]]:
+                own = np.array(usable)[members]
+                shares = self._shares[members] * (own if own.any() else 1.0)
+                total += outer(shift) * wander[members[0]] * (shares @ shares) / shares.sum() ** 2
+        return total
