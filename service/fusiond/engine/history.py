@@ -115,4 +115,5 @@ class History:
 
     def stretch(self, array: Array, rows: Rows, first: int, count: int = REVIEW) -> Array:
         """Consecutive ticks of one of the arrays."""
-        return array.take(np.arange(first, first + count), axis=0, mode="wrap")[:, rows]
+        slots = np.arange(first, first + count) % self.length
+        return array[slots] if isinstance(rows, slice) else array[slots[:, None], rows]

@@ -41,9 +41,7 @@ class Monitor:
         history = self._history
         if not self._sums[1, row]:
             self._measure(np.array([row]), tick)
-        recent = history.innovations[:, row].take(
-            np.arange(tick, tick - history.length, -1), axis=0, mode="wrap"
-        )
+        recent = history.innovations[np.arange(tick, tick - history.length, -1) % history.length, row]
         newest = recent[(recent == recent).argmax(axis=0), np.arange(recent.shape[1])]
         result: Array = newest * np.sqrt(reciprocal(self._variances[row]))
         return result

@@ -90,9 +90,9 @@ class Worker(Engine):
         history, row = batch.history, track.row
         settled = max(tick - track.window, track.floor)
         count = tick + 1 - settled
-        recent = history.stretch(history.raw, np.array(row), settled, count)
+        recent = history.stretch(history.raw, np.array([row]), settled, count)[:, 0]
         stated = (
-            None if history.stated is None else history.stretch(history.stated, np.array(row), settled, count)
+            None if history.stated is None else history.stretch(history.stated, np.array([row]), settled, count)[:, 0]
         )
         for place, channel in enumerate(track.channels):
             held = None if channel.held is None else channel.held.pop(tick, None)
