@@ -23,6 +23,7 @@ from prometheus_client.parser import text_string_to_metric_families
 FUSIOND = [sys.executable, "-c", "from fusiond.cli import main; main()"]
 PATIENCE = 60  # seconds: generous, because a wait ends as soon as its condition holds
 _HANDED_OUT = set()
+_NO_DELAY = socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
 
 
 def program(name):
@@ -217,12 +218,12 @@ class Listener:
             self._client.username_pw_set(username, password)
         wanted = [(name, 0) for name in filters or ["fusiond/+/estimate"]]
         self._client.on_connect = lambda client, *_: client.subscribe(wanted)
+        self._client.on_socket_open = lambda *given: given[-1].setsockopt(*_NO_DELAY)
         self._client.on_subscribe = lambda *_: self._subscribed.set()
         self._client.on_message = lambda _, __, m: self.messages.append((time.time(), m.topic, m.payload))
 
     def __enter__(self):
         self._client.connect("127.0.0.1", self._port)
-        self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._client.loop_start()
         assert self._subscribed.wait(PATIENCE), "the broker did not accept the subscription"
         return self

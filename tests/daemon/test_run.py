@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.daemon.rigs import Sensors, after, learning, none_silent, stated
+from tests.daemon.rigs import Sensors, after, none_silent, stated
 from tests.services import (
     FUSIOND,
     Daemon,
@@ -70,7 +70,8 @@ def test_real_rows_sent_at_a_fast_period_are_fused(tmp_path, mosquitto, heard):
     names, period = ["RT01", "RT02", "RT03"], 0.02
     with EPA.open() as file:
         rows = [[float(row[name]) for name in names] for row in itertools.islice(csv.DictReader(file), 400)]
-    config = write_config(tmp_path, {"pm": learning(names, period=period)}, mosquitto.url)
+    group = {"period": period, "sensors": {name: {} for name in names}}
+    config = write_config(tmp_path, {"pm": group}, mosquitto.url)
     with Daemon(config):
         first = round(time.time() / period) + 5
         for tick, row in enumerate(rows, first):

@@ -1,6 +1,7 @@
 """The demo's parts in one process: a broker, simulated sensors, a worker for each, and a centre."""
 
 import asyncio
+import gc
 import socket
 from collections import OrderedDict
 from collections.abc import AsyncIterator
@@ -134,6 +135,7 @@ class Site:
             await _connected(services)
             client = await stack.enter_async_context(connect(Broker.model_validate(self.broker)))
             groups = self._config.groups
+            gc.freeze()  # or a full collection walks every imported module, and delays a tick
             sensors = asyncio.create_task(
                 node.publish(
                     groups, client, self._seed, on_start=self._started, on_truth=self.score.add_truth
@@ -144,9 +146,12 @@ class Site:
             yield sensors
 
     def counts(self, sensor: str) -> dict[Outcome, int]:
-        """Only the sensor's worker sees every reading."""
-        worker = self.workers[sensor]
-        return worker.pipeline.engine.report(self.name, worker.clock()).sensors[sensor].counts
+        """The sensor's worker sees every reading, and the centre's guard judges those that it passes on."""
+        seen, judged = (
+            part.pipeline.engine.report(self.name, part.clock()).sensors[sensor].counts
+            for part in (self.workers[sensor], self.centre)
+        )
+        return seen | {"used": judged["used"], "outlier": judged["outlier"]}
 
     def _started(self, simulation: Simulation) -> None:
         self._simulation = simulation

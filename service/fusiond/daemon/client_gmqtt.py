@@ -24,6 +24,11 @@ class _SingleUse(gmqtt.Client):  # type: ignore[misc]
     async def reconnect(self, delay: bool = False) -> None:
         """gmqtt would reconnect by itself, to the same address, without subscribing again."""
 
+    @property
+    def gave_up(self) -> bool:
+        """Whether the end came from gmqtt's own watchdog, which cancels its timer as it closes."""
+        return self._connection is not None and self._connection._keep_connection_callback.cancelled()
+
 
 class _InFlight(PersistentStorage):  # type: ignore[misc]
     def __init__(self, on_acknowledged: Callable[[], None]) -> None:
@@ -124,12 +129,15 @@ class GmqttClient(Client):
             client.set_auth_credentials(self.endpoint.username, self.endpoint.password)
         client.on_message = self._on_message
         client.on_subscribe = self._on_subscribe
-        client.on_disconnect = lambda *_: self._lose("it closed the connection")
+        client.on_disconnect = self._on_disconnect
         return client
 
     def _on_message(self, _client: object, topic: object, payload: bytes, _qos: int, flags: Any) -> None:
         if isinstance(topic, str):  # bytes where it is not UTF-8
             self._inbox.put(topic, payload, flags["retain"] == 1)
+
+    def _on_disconnect(self, _client: object, _packet: object) -> None:
+        self._lose(STALLED if self._client.gave_up else "it closed the connection")
 
     def _on_subscribe(self, _client: object, mid: int, codes: Sequence[int], _properties: object) -> None:
         if mid in self._requests and not self._requests[mid].done():

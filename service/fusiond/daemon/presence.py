@@ -42,7 +42,8 @@ class Presence:
     def __init__(self, name: str, instance: str) -> None:
         self.topic = f"fusiond/process/{slug(name)}/availability"
         self.online = _availability(self.topic, True)
-        self.offline = _availability(self.topic, False)  # also the last will
+        # Also the last will. Its acknowledgement tells a stopping process that all before it has arrived.
+        self.offline = _availability(self.topic, False)._replace(qos=1)
         self._claim_topic = f"fusiond/process/{slug(name)}/claim"
         self._instance = instance
         self._work: dict[bytes, str] = {}

@@ -1,0 +1,90 @@
+"""The live page, in Chromium."""
+
+import json
+import re
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.select import Select
+
+from tests.daemon.rigs import Sensors, stated
+from tests.services import FUSIOND, Daemon, Process, fetch, program, wait_for, write_config
+
+PAINTED = """
+const canvas = document.querySelector("canvas");
+const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+let blue = 0;
+for (let i = 0; i < data.length; i += 4) blue += data[i + 3] > 200 && data[i + 2] > data[i] + 100;
+return blue;
+"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium")
+    # Chromium's sandbox does not start as root, which is how containers run tests.
+    for argument in ("headless", "no-sandbox", "disable-dev-shm-usage", "disable-background-networking"):
+        options.add_argument(f"--{argument}")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
+        yield driver
+
+
+def texts(browser, selector):
+    return browser.execute_script(
+        "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector
+    )
+
+
+def test_the_page_draws_a_group_and_keeps_names_as_text(tmp_path, mosquitto, heard, browser):
+    name, sensors = "<img src=x onerror=alert(1)>", ["<script>", "=1+1"]
+    groups = {name: stated(sensors, output={"unit": "<b>"})}
+    with Daemon(write_config(tmp_path, groups, mosquitto.url)) as daemon, Sensors(heard, groups):
+        browser.get(daemon.url)
+        wait_for(lambda: texts(browser, ".status") == ["ok", "ok"])
+        wait_for(lambda: browser.execute_script(PAINTED) > 500, "the estimate's line")
+        assert texts(browser, "h2") == [name]
+        assert texts(browser, ".name") == sensors
+        assert re.fullmatch(r"± 0\.\d+ <b>", texts(browser, ".std")[0])
+        assert all(re.fullmatch(r"\d+%", weight) for weight in texts(browser, ".weight"))
+        assert texts(browser, "main :is(script, img, b)") == []
+        loaded = browser.execute_script("return performance.getEntriesByType('resource').map(e => e.name)")
+        assert loaded and all(url.startswith(daemon.url) for url in loaded)
+        assert browser.get_log("browser") == []
+
+        assert not browser.find_element(By.TAG_NAME, "select").is_displayed()
+        order = json.dumps({"group": name, "sensor": "=1+1", "fault": "stuck"}).encode()
+        assert fetch(f"{daemon.url}/fault", order, {"Content-Type": "application/json"})[0] == 404
+        daemon.stop()
+        wait_for(lambda: texts(browser, "#connection") == ["fusiond does not answer"])
+
+
+def test_many_groups_are_paged_and_searched(tmp_path, mosquitto, browser):
+    groups = {f"room{i}": stated("a") for i in range(8)}
+    with Daemon(write_config(tmp_path, groups, mosquitto.url)) as daemon:
+        browser.get(daemon.url)
+        wait_for(lambda: texts(browser, "h2") == list(groups)[:6])
+        browser.find_element(By.ID, "next").click()
+        wait_for(lambda: texts(browser, "h2") == ["room6", "room7"])
+        browser.find_element(By.ID, "search").send_keys("M3")
+        wait_for(lambda: texts(browser, "h2") == ["room3"])
+
+
+def test_in_the_demo_a_viewer_breaks_a_sensor_and_it_loses_its_weight(tmp_path, browser):
+    with Process([*FUSIOND, "demo", "--seconds", "120"], tmp_path, "demo") as demo:
+        url = demo.wait_until(lambda: re.search(r"http://\S+", demo.log), "the page's address")[0]
+        browser.get(url)
+        wait_for(lambda: texts(browser, ".status")[:1] == ["ok"] and int(texts(browser, ".used")[0]) > 30)
+        fault = Select(browser.find_element(By.TAG_NAME, "select"))
+        fault.select_by_visible_text("stuck")
+        wait_for(lambda: texts(browser, ".status")[0] in ("stuck", "faulty"), "the fault to be named")
+        wait_for(lambda: texts(browser, ".weight")[0] == "0%")
+        fault.select_by_visible_text("healthy")
+        wait_for(lambda: texts(browser, ".status")[0] == "ok", "the sensor to be taken back")
+        for body, kind in ((b'{"group": 1}', "application/json"), (b"{}", "text/plain")):
+            assert fetch(f"{url}/fault", body, {"Content-Type": kind})[0] == 400
+        assert demo.stop() == 0
+    assert "Normalised squared error" in demo.log
