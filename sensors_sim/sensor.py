@@ -43,4 +43,4 @@ class Instrument:
         if sensor.accuracy is None:
             return y, None
         accuracy = random.uniform(*ACCURACY, ticks)
-        return y + accuracy[:, None] * random.standard_normal(y.shape), accuracy
+        return y + accuracy[:, None] * random.standard_normal(y.shape), accuracy / sensor.accuracy_scale

@@ -44,9 +44,10 @@ def command(
         # Also for a broker: a mistake is reported before any file is emptied or connection made.
         simulation = Simulation(settings.groups, seed, ticks=ticks or _LOG_TICKS)
     with ExitStack() as files:
-        log, truths = (
-            None if path is None else files.enter_context(_create(path)) for path in (output, truth)
-        )
+        log, truths = (None if path is None else files.enter_context(_open(path)) for path in (output, truth))
+        for file in (log, truths):  # only now that both are open
+            if file is not None and Path(file.name).is_file():
+                file.truncate(0)
         if log is not None:
             _write(simulation, log, truths)
             return
@@ -54,9 +55,9 @@ def command(
             asyncio.run(_publish(settings, seed, ticks, truths))
 
 
-def _create(path: Path) -> BinaryIO:
+def _open(path: Path) -> BinaryIO:
     try:
-        return path.open("wb")
+        return path.open("ab")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 

@@ -1,0 +1,122 @@
+"""Simulated runs through the engine."""
+
+import itertools
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numpy as np
+from fusiond.engine.centre import Centre
+
+from fusiond.config.group import Group
+from fusiond.config.topics import input_topic, sensor_topic
+from sensors_sim import Simulation
+
+
+def fusiond(*arguments, status=0):
+    """Run the command as a user would."""
+    program = [sys.executable, "-m", "fusiond"]
+    result = subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, check=False)
+    assert result.returncode == status, result.stderr
+    return result
+
+
+def copies(group, count):
+    """Independent runs of one configuration, as groups that one engine steps together."""
+    group = Group.model_validate(group)
+    return {f"run{i}": group for i in range(count)}
+
+
+def channels(engine):
+    return {
+        input_topic(group, source) if sensor is None else sensor_topic(group, sensor, source): channel
+        for group, sensor, source, channel in engine.sources()
+    }
+
+
+def drive(centre, packets):
+    """Feed (received, topic, {"t", "y"}) packets to a centre, and yield its blocks of estimates."""
+    by_topic = channels(centre)
+    for now, together in itertools.groupby(packets, key=lambda packet: packet[0]):
+        if now >= centre.deadline:
+            yield from centre.advance(now)
+        for _, topic, payload in together:
+            y = payload["y"]
+            by_topic[topic].offer(y if isinstance(y, list) else [y], payload["t"], now)
+        yield from centre.advance(now)
+    yield from centre.finish()
+
+
+def estimates(groups, packets):
+    return [estimate for block in drive(Centre(groups), packets) for estimate in block.each()]
+
+
+def simulate(groups, ticks, seed=0):
+    return [packet for step in Simulation(groups, seed, ticks=ticks) for packet in step.packets]
+
+
+class Run(NamedTuple):
+    """Arrays over (ticks, groups, ...), NaN where a group published nothing."""
+
+    error: np.ndarray
+    P: np.ndarray
+    local_error: np.ndarray  # (ticks, groups, sensors, n)
+
+    def since(self, tick):
+        return Run(*(part[tick:] for part in self))
+
+    @property
+    def mse(self):
+        return float(np.nanmean((self.error**2).sum(axis=-1)))
+
+    @property
+    def published(self):
+        return float(np.nanmean(np.trace(self.P, axis1=-2, axis2=-1)))
+
+    @property
+    def local_mse(self):
+        return np.nanmean((self.local_error**2).sum(axis=-1), axis=(0, 1))
+
+    @property
+    def nees(self):
+        """The mean of eᵀ P⁻¹ e for each direction in which P admits an error."""
+        present = ~np.isnan(self.error[..., 0])
+        error, P = self.error[present], self.P[present]
+        unit = np.sqrt(np.diagonal(P, axis1=-2, axis2=-1))
+        values, vectors = np.linalg.eigh(P / unit[:, :, None] / unit[:, None, :])
+        kept = values > 1e-9
+        return float((np.vecmat(error / unit, vectors)[kept] ** 2 / values[kept]).mean())
+
+    def excess(self):
+        """Squared error over published variance for each state, and the standard error of that ratio.
+
+        The standard error comes from the scatter between groups, which are independent.
+        """
+        variance = np.nanmean(np.diagonal(self.P, axis1=-2, axis2=-1), axis=(0, 1))
+        ratios = np.nanmean(self.error**2, axis=0) / variance
+        return ratios.mean(axis=0), ratios.std(axis=0, ddof=1) / len(ratios) ** 0.5
+
+
+def run(groups, ticks, seed=0, *, believed=None, local=False):
+    """Simulate groups of one period and shape, and fuse them as `believed` describes them, if given."""
+    simulation = Simulation(groups, seed, ticks=ticks)
+    start, first = simulation.time, next(iter(groups.values()))
+    truth = []
+
+    def packets():
+        for step in simulation:
+            truth.append(np.array([x for _, _, x in step.truth]))
+            yield from step.packets
+
+    blocks = list(drive(Centre(believed or groups, local=local), packets()))
+    column = {name: i for i, name in enumerate(groups)}
+    n = truth[0].shape[1]
+    x, P = np.full((ticks, len(groups), n), np.nan), np.full((ticks, len(groups), n, n), np.nan)
+    locals_ = np.full((ticks, len(groups), len(first.sensors) if local else 0, n), np.nan)
+    for block in blocks:
+        row, columns = round((block.t - start) / first.period), [column[name] for name in block.groups]
+        if 0 <= row < ticks:
+            x[row, columns], P[row, columns] = block.x, block.P
+            if local:
+                locals_[row, columns] = block.local
+    return Run(x - np.array(truth), P, locals_ - np.array(truth)[:, :, None])
