@@ -21,9 +21,9 @@ class SpyChannel:
 
 
 class Spy:
-    def __init__(self, sensors, width=1, **keys):
+    def __init__(self, sensors, width=1, channel=SpyChannel, **keys):
         self.config = Config.model_validate({"groups": {"g": {"period": 10, "sensors": sensors}}, **keys})
-        self.channels = {name: SpyChannel(width) for name in sensors}
+        self.channels = {name: channel(width) for name in sensors}
         self.router = Router(self.config, self)
 
     def sources(self):

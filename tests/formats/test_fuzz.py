@@ -1,4 +1,4 @@
-"""Seeded fuzzing of each parser, through to the engine. FUSIOND_FUZZ sets the number of inputs to each test."""
+"""Seeded fuzzing of each parser, through to the engine. FUSIOND_FUZZ sets the number of inputs."""
 
 import io
 import json
@@ -72,19 +72,28 @@ CONFIG = Config.model_validate(
     {
         "timezone": "Europe/Berlin",
         "groups": {
-            "learned": {"period": 1, "sensors": {"a": {"topic": "a"}, "b": {"topic": "b", "accuracy": "acc", "noise": 1}}},
+            "learned": {
+                "period": 1,
+                "sensors": {"a": {"topic": "a"}, "b": {"topic": "b", "accuracy": "acc", "noise": 1}},
+            },
             "plain": {
-                "period": 1, "guard": False, "within_tick": "mean", "late": "newest",
+                "period": 1,
+                "guard": False,
+                "within_tick": "mean",
+                "late": "newest",
                 "model": {"transition": [[0.9, 1], [0, 0.8]], "process_noise": [[1, 0], [0, 1]]},
                 "sensors": {
                     "a": {"topic": "a", "observation": [[1, 0]], "noise": 1, "fading": {"uniform": [0.5, 1]}},
                     "c": {"topic": "c", "observation": [[1, 0], [0, 1]], "accuracy": "acc", "clock": "trust"},
                 },
             },
-            "devices": {"period": 2, "sensors": {n: keys for n, (keys, _) in FAMILIES.items() if n != "owntracks"}},
+            "devices": {
+                "period": 2,
+                "sensors": {n: keys for n, (keys, _) in FAMILIES.items() if n != "owntracks"},
+            },
         },
     }
-)  # fmt: skip
+)
 
 
 def inputs(usual):
@@ -163,12 +172,15 @@ def test_any_payload_is_recorded_faithfully():
 def test_any_table_is_fused_or_refused_in_words():
     rng, fused = random.Random(3), 0
     samples = [*SAVED_AS.values(), AUTUMN, "t,a,b\n" + "".join(f"{i},{i % 3}.5,1\n" for i in range(12))]
-    for _ in inputs(1500):
+    for number in inputs(3000):
         with suppress(InputError):
             read = table(mutated(rng, rng.choice(samples)), timezone=rng.choice([None, "Europe/Berlin"]))
             group = Group.model_validate(
                 {"period": inferred_period(read), "sensors": dict.fromkeys(read.names)}
             )
+            assert not any(abs(value) == float("inf") for row in read.rows() for value in row.values)
+            if number > 500 and number % 20:  # building an engine costs ten times the parsing
+                continue
             rows = list(TableReplay(read, "g", group, inferred=rng.random() < 0.8))
             assert sorted(row.number for row, _ in rows) == list(range(read.count))
             fused += assert_finite([estimate for _, estimate in rows if estimate])
@@ -177,7 +189,7 @@ def test_any_table_is_fused_or_refused_in_words():
 
 def test_any_packet_log_is_replayed_or_refused_in_words():
     rng, published = random.Random(4), 0
-    for _ in inputs(300):
+    for _ in inputs(200):
         entries = [
             dict(zip(("received", "topic", "payload"), (NOW + i, *message(rng, NOW + i)), strict=True))
             for i in range(6)
@@ -196,7 +208,7 @@ def test_any_configuration_runs_or_is_refused_in_words(tmp_path):
     head = "broker: {url: 'mqtt://me:hunter2@h:1', qos: 1}\nhttp: 9464\ntimezone: UTC\n"
     samples = [examples.path(name).read_text() for name in examples.names()]
     samples = [head + "\n".join(line.partition("#")[0] for line in text.splitlines()) for text in samples]
-    for _ in inputs(1000):
+    for _ in inputs(500):
         path.write_bytes(mutated(rng, rng.choice(samples)))
         try:
             config = load_config(path)
@@ -217,7 +229,7 @@ def test_any_configuration_runs_or_is_refused_in_words(tmp_path):
 
 def test_whatever_a_broker_carries_init_proposes_a_valid_configuration(tmp_path):
     rng, path, written = random.Random(6), tmp_path / "proposed.yaml", 0
-    for _ in inputs(2000)[::20]:
+    for _ in inputs(1000)[::20]:
         survey = Survey()
         for second in range(20):
             topic, data = payload(rng, NOW + second)

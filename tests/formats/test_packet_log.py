@@ -31,9 +31,11 @@ def same_after_logging(payload, retained=False):
 @pytest.mark.parametrize("retained", [False, True])
 @pytest.mark.parametrize(
     "payload",
-    [b"21.5", b"", b"nan", b"\xff\x00", b'{"y":', b'{"y":NaN}', b'{"y":Infinity}', msgpack.packb({"t": NOW, "y": 2}),
-     msgpack.packb({"y": float("inf")}), msgpack.packb({"y": 1, b"k": b"\xff"}),
-     pytest.param(b"1" + b" " * 300_000, id="too large")],
+    [
+        b"21.5", b"", b"nan", b"\xff\x00", b'{"y":', b'{"y":NaN}', b'{"y":Infinity}',
+        msgpack.packb({"t": NOW, "y": 2}), msgpack.packb({"y": float("inf")}),
+        msgpack.packb({"y": 1, b"k": b"\xff"}), pytest.param(b"1" + b" " * 300_000, id="too large"),
+    ],
 )  # fmt: skip
 def test_a_logged_payload_does_what_it_did_live(payload, retained):
     assert same_after_logging(payload, retained)

@@ -23,9 +23,11 @@ def test_the_encoding_is_detected(payload):
 
 @pytest.mark.parametrize(
     "payload",
-    ["", "nan", "NaN", "null", "None", "unavailable", "unknown", "{}", '{"y":NaN}', '{"y":-nan}', {"y": None},
-     {"y": ""}, {"y": "Unavailable"}, {"y": -127}, "85.00", {"y": "6553.5"}, "ERR", "130", msgpack.packb(None),
-     msgpack.packb({"y": float("nan")})],
+    [
+        "", "nan", "NaN", "null", "None", "unavailable", "unknown", "{}", '{"y":NaN}', '{"y":-nan}',
+        {"y": None}, {"y": ""}, {"y": "Unavailable"}, {"y": -127}, "85.00", {"y": "6553.5"}, "ERR", "130",
+        msgpack.packb(None), msgpack.packb({"y": float("nan")}),
+    ],
 )  # fmt: skip
 def test_every_spelling_of_no_value_is_missing(payload):
     assert heard(payload, missing=[-127, 85, 6553.5, "err"], range=[None, 125]) == {"missing": 1}
@@ -33,9 +35,11 @@ def test_every_spelling_of_no_value_is_missing(payload):
 
 @pytest.mark.parametrize(
     "payload",
-    ["warm", "21,5", "1_0", "true", '{"y":', b"\xff\xfe", b"\x81\xa1", {"y": True}, {"y": {"a": 1}}, {"y": [1, 2]},
-     {"y": []}, {"y": [[1]]}, {"y": 1, "t": "soon"}, {"y": 1, "t": 1e308}, {"y": 1, "t": True},
-     msgpack.packb({"y": 1, "t": float("nan")})],
+    [
+        "warm", "21,5", "1_0", "true", '{"y":', b"\xff\xfe", b"\x81\xa1", {"y": True}, {"y": {"a": 1}},
+        {"y": [1, 2]}, {"y": []}, {"y": [[1]]}, {"y": 1, "t": "soon"}, {"y": 1, "t": 1e308},
+        {"y": 1, "t": True}, msgpack.packb({"y": 1, "t": float("nan")}),
+    ],
 )  # fmt: skip
 def test_what_is_not_a_reading_is_malformed(payload):
     assert heard(payload) == {"malformed": 1}
@@ -59,8 +63,10 @@ def test_a_payload_past_a_limit_is_malformed(payload):
 
 @pytest.mark.parametrize(
     ("path", "value"),
-    [("a.b.1.c", 2), ("a.b[1].c", 2), ("a.b[-1].c", 2), ("$.a.b[0]", 1), ("PMS.PM2.5", 3), ('PMS["PM2.5"]', 3),
-     ("0", 4), ("air temp", 5), ("t", 6), ("T[degC]", 7)],
+    [
+        ("a.b.1.c", 2), ("a.b[1].c", 2), ("a.b[-1].c", 2), ("$.a.b[0]", 1), ("PMS.PM2.5", 3),
+        ('PMS["PM2.5"]', 3), ("0", 4), ("air temp", 5), ("t", 6), ("T[degC]", 7),
+    ],
 )  # fmt: skip
 def test_a_path_finds_nested_indexed_and_dotted_fields(path, value):
     message = {"a": {"b": [1, {"c": 2}]}, "PMS": {"PM2.5": 3}, "0": 4, "air temp": 5, "T[degC]": 7}
@@ -78,8 +84,11 @@ def test_a_list_of_paths_gives_a_vector_with_gaps():
 
 @pytest.mark.parametrize(
     "stamp",
-    [NOW, int(NOW), str(NOW), int(NOW) * 10**3, int(NOW) * 10**6, int(NOW) * 10**9, "2026-03-01T12:00:07Z",
-     "2026-03-01T12:00:07.000000001Z", "2026-03-01 17:30:07+0530", "2026-03-01 13:00:07", "2026/03/01 12:00:07 UTC"],
+    [
+        NOW, int(NOW), str(NOW), int(NOW) * 10**3, int(NOW) * 10**6, int(NOW) * 10**9,
+        "2026-03-01T12:00:07Z", "2026-03-01T12:00:07.000000001Z", "2026-03-01 17:30:07+0530",
+        "2026-03-01 13:00:07", "2026/03/01 12:00:07 UTC",
+    ],
 )  # fmt: skip
 def test_every_spelling_of_a_stamp_is_one_instant(stamp):
     assert heard({"t": stamp, "y": 1}, timezone="Europe/Berlin") == [([1], NOW, None)]

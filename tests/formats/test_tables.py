@@ -65,6 +65,7 @@ SAVED_AS = {
     "short row": CLEAN.replace("-0.25,", "-0.25"),
     "missing word": CLEAN.replace("-0.25,", "-0.25,N/A"),
     "text column": lines(HEADER + ",note", ROWS[0] + ",ok", ROWS[1] + ',"door,\nopen"', ROWS[2] + ",ok"),
+    "the time twice": lines(HEADER + ",epoch", *(f"{row},{i}" for i, row in enumerate(ROWS))),
     "pandas index": lines("," + HEADER, *(f"{i},{row}" for i, row in enumerate(ROWS))),
     "time last": lines(*(f"{rest},{t}" for t, _, rest in (row.partition(",") for row in [HEADER, *ROWS]))),
     "newest first": lines(HEADER, *reversed(ROWS)),
@@ -161,7 +162,12 @@ AUTUMN = lines(
     ("text", "flag", "options", "meant"),
     [
         ("time,a\n03/04/2026,1\n04/04/2026,2\n", "--date-order", {"date_order": "dmy"}, {0: [1], 86400: [2]}),
-        ("time,a\n03/04/2026,1\n04/04/2026,2\n", "--date-order", {"date_order": "mdy"}, {0: [1], 31 * 86400: [2]}),
+        (
+            "time,a\n03/04/2026,1\n04/04/2026,2\n",
+            "--date-order",
+            {"date_order": "mdy"},
+            {0: [1], 31 * 86400: [2]},
+        ),
         ("time,a\n19-08-02,1\n19-08-03,2\n", "--date-order", {"date_order": "ymd"}, {0: [1], 86400: [2]}),
         ('time,a\n0,"1,234"\n', "--decimal", {"decimal": "comma"}, {0: [1.234]}),
         ('time,a\n0,"1,234"\n', "--decimal", {"decimal": "point"}, {0: [1234]}),
@@ -171,10 +177,12 @@ AUTUMN = lines(
         ("time,a\nday 1,5\nday 2,6\n", "--time-format", {"time_format": "day %j"}, {0: [5], 86400: [6]}),
         (
             "time,device,temp,rh\n0,a,20,50\n0,b,21,51\n1,a,22,52\n",
-            "--value-column", {"value_column": "temp"}, {0: [20, 21], 1: [22, None]},
+            "--value-column",
+            {"value_column": "temp"},
+            {0: [20, 21], 1: [22, None]},
         ),
     ],
-)  # fmt: skip
+)
 def test_an_ambiguous_table_is_refused_with_the_option_that_settles_it(text, flag, options, meant):
     with pytest.raises(InputError, match=flag):
         table(text)

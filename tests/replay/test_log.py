@@ -34,10 +34,17 @@ def test_a_log_gives_one_message_for_each_of_the_engines_estimates(tmp_path):
     expected = estimates(groups, packets)
     assert len(expected) >= 95
     assert replay(tmp_path, plot=tmp_path / "out.svg") == [
-        {"group": "g", "t": e.t, "x": e.x.tolist(), "P": e.P.tolist(), "value": e.value, "std": pytest.approx(e.std),
-         "sensors": e.sensors}
+        {
+            "group": "g",
+            "t": e.t,
+            "x": e.x.tolist(),
+            "P": e.P.tolist(),
+            "value": e.value,
+            "std": pytest.approx(e.std),
+            "sensors": e.sensors,
+        }
         for e in expected
-    ]  # fmt: skip
+    ]
     assert "<svg" in (tmp_path / "out.svg").read_text()
 
 
@@ -97,3 +104,10 @@ def test_a_log_of_other_topics_is_refused_with_both(tmp_path):
 def test_a_log_without_a_configuration_says_that_it_needs_one(tmp_path):
     write(tmp_path, {}, [(START, "b", 1)])
     assert "needs --config" in fusiond("replay", tmp_path / "log.jsonl", status=2).stderr
+
+
+def test_a_clock_that_is_unset_is_reported_once_and_its_sensor_is_used(tmp_path, capsys):
+    config = {"groups": {"g": {"period": 1, "sensors": {"a": {"topic": "a"}}}}}
+    write(tmp_path, config, [(START + i, "a", {"t": 12 + i, "y": 20 + i % 3}) for i in range(30)])
+    assert replay(tmp_path)[-1]["t"] == START + 29
+    assert capsys.readouterr().err.count("g/a: its clock is") == 1

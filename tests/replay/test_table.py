@@ -210,7 +210,7 @@ def test_a_piped_table_is_read_and_a_terminal_sees_a_progress_bar(tmp_path):
     subprocess.run(command, input=content, stderr=device, env=os.environ | {"TERM": "xterm"}, check=True)
     os.close(device)
     shown = b""
-    with suppress(OSError), open(terminal, "rb", buffering=0) as screen:
+    with suppress(OSError), os.fdopen(terminal, "rb", buffering=0) as screen:
         while part := screen.read(4096):
             shown += part
     assert b"100%" in shown

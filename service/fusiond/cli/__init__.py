@@ -3,7 +3,6 @@
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -39,8 +38,7 @@ def _application() -> typer.Typer:
     )
     app.callback()(_options)
     for name in _COMMANDS:
-        if find_spec(f"fusiond.cli.{name}"):
-            app.command(name)(import_module(f"fusiond.cli.{name}").command)
+        app.command(name)(import_module(f"fusiond.cli.{name}").command)
     return app
 
 

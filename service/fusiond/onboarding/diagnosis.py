@@ -85,7 +85,7 @@ class Diagnosis:
         if found.refused:
             text += f"; {found.refused} unusable: {found.problem}"
         if len(found.topics) > 1:
-            text += f"; they come from several topics ({printable(', '.join(sorted(found.topics)))}) as one sensor"
+            text += f"; several topics feed this one sensor: {printable(', '.join(sorted(found.topics)))}"
         settings = self._config.groups[group]
         age = median(found.ages) if found.ages and found.source.clock != "arrival" else 0.0
         if not -1.5 * settings.period <= age <= (settings.max_delay + 0.5) * settings.period:

@@ -35,7 +35,7 @@ def listen(
     retry: bool = False,
     overhear: Callable[[str], object] | None = None,
 ) -> None:
-    """Until the time is up, or SIGINT or SIGTERM. `overhear` is told the topic of every message on the broker."""
+    """Until the time is up, or SIGINT or SIGTERM. `overhear` is told every topic on the broker."""
     with suppress(KeyboardInterrupt):
         asyncio.run(_listen(broker, filters, seconds, hear, retry, overhear))
 

@@ -12,6 +12,7 @@ from fusiond.config.plant import resolve
 from fusiond.config.schema import Config
 from fusiond.config.text import decoded, open_binary
 from fusiond.engine.centre import Centre
+from fusiond.engine.records import Estimates
 from fusiond.errors import ConfigError, InputError
 from fusiond.formats import packet_log
 from fusiond.formats.estimates import encode, messages
@@ -20,6 +21,7 @@ from fusiond.formats.tables.options import Options, listed
 from fusiond.formats.tables.output import TableWriter
 from fusiond.formats.tables.table import Table
 from fusiond.replay import binding, plot
+from fusiond.replay.journal import Journal
 from fusiond.replay.learned import learned_yaml, moved
 from fusiond.replay.log import replay_log
 from fusiond.replay.progress import progress
@@ -47,6 +49,7 @@ class Job:
         if picture_kind not in plot.FORMATS:
             raise InputError(f"{self.plot}: --plot writes {', '.join(plot.FORMATS)}")
         config = self._load()
+        self._journal = Journal(self.quiet)
         self._traces: dict[str, plot.Trace] = {}
         with ExitStack() as files:
             self._source = files.enter_context(rereadable(self.input))
@@ -63,7 +66,7 @@ class Job:
                 learned.write(learned_yaml(self._document(groups), values).encode())
             if picture:
                 plot.draw(self._traces, picture, picture_kind)
-        self._summarise(engine, list(groups), now)
+        self._journal.summarise(engine, list(groups), now)
 
     def _load(self) -> Config | None:
         if self.config is None:
@@ -111,24 +114,25 @@ class Job:
             }
         size, now = self._source.stat().st_size, 0.0
         with self._open() as file, progress(self.input.name, size, self._bar_is_hidden()) as show:
-            packets = packet_log.read(file, self.input, _warn)
-            for count, (now, blocks) in enumerate(
-                replay_log(packets, str(self.input), config, engine, _warn)
-            ):
+            name, warn = str(self.input), self._journal.warn
+            batches = replay_log(packet_log.read(file, name, warn), name, config, engine, warn)
+            for count, (now, blocks) in enumerate(batches):
                 for block in blocks:
                     output.writelines([encode(message, "json") + b"\n" for message in messages(block)])
-                    for estimate in block.each() if self._traces else ():
-                        if (trace := self._traces.get(estimate.group)) and trace.due():
-                            period = config.groups[estimate.group].period
-                            sensors = engine.report(estimate.group, now).sensors.items()
-                            fresh = {
-                                n: s.reading for n, s in sensors if s.age is not None and s.age < 2 * period
-                            }
-                            trace.add(estimate.t, estimate, fresh)
+                    if self._traces:
+                        self._trace(block, engine, config, now)
+                self._journal.drain(engine, now)
                 if count % 64 == 0:
-                    engine.events()  # the statuses are in the output; undrained, these would pile up
                     show(file.buffer.tell())
         return engine, config.groups, now
+
+    def _trace(self, block: Estimates, engine: Centre, config: Config, now: float) -> None:
+        for estimate in block.each():
+            if (trace := self._traces.get(estimate.group)) and trace.due():
+                oldest = 2 * config.groups[estimate.group].period
+                sensors = engine.report(estimate.group, now).sensors
+                fresh = {name: s.reading for name, s in sensors.items() if (s.age or 0.0) < oldest}
+                trace.add(estimate.t, estimate, fresh)
 
     def _table(self, config: Config | None, output: BinaryIO) -> tuple[Centre, dict[str, Group], float]:
         table, name, group = self._unconfigured() if config is None else self._configured(config)
@@ -139,8 +143,8 @@ class Job:
                 raise
             raise InputError(f"{self.input}: {error}; choose fewer sensors with --columns") from None
         for note in table.notes:
-            _warn(note)
-        self._say(
+            self._journal.warn(note)
+        self._journal.say(
             f"{self.input}: {table.count:,} rows of {listed(list(group.sensors))}; period {group.period:g} s"
         )
         states = len(resolve(group).model.transition or ()) if self.full else None
@@ -161,8 +165,8 @@ class Job:
                 if trace and trace.due():
                     estimate = None if estimates is None else next(estimates.each())
                     trace.add(row.t, estimate, {sensor: row.values[i] for sensor, i in drawn.items()})
+                self._journal.drain(replay.engine, replay.time)
                 if count % 256 == 0:
-                    replay.engine.events()
                     show(count)
         return replay.engine, {name: group}, replay.now
 
@@ -185,7 +189,9 @@ class Job:
         step = binding.inferred_period(table)
         if table.count > 1 and not 0.5 <= step / group.period <= 10:
             hint = "" if table.is_dated else "; if the times are not seconds, give --time-unit"
-            _warn(f"{self.input}: rows are {step:g} s apart, but the period is {group.period:g} s{hint}")
+            self._journal.warn(
+                f"{self.input}: rows are {step:g} s apart, but the period is {group.period:g} s{hint}"
+            )
         return table, name, group
 
     def _document(self, groups: dict[str, Group]) -> dict[str, Any]:
@@ -200,23 +206,3 @@ class Job:
         if not isinstance(document, dict):
             raise InputError(f"{self.config}: --learned reads it a second time, so it cannot be a pipe")
         return moved(document, self.config, self.learned)
-
-    def _summarise(self, engine: Centre, groups: list[str], now: float) -> None:
-        for group in groups[:10]:
-            report = engine.report(group, now)
-            self._say(f"{group}: {report.estimates:,} estimates")
-            for name, sensor in report.sensors.items():
-                counts = ", ".join(
-                    f"{count:,} {outcome}" for outcome, count in sensor.counts.items() if count
-                )
-                self._say(f"  {name}: {counts or 'no readings'}")
-        if groups[10:]:
-            self._say(f"and {len(groups) - 10:,} more groups")
-
-    def _say(self, text: str) -> None:
-        if not self.quiet:
-            print(text, file=sys.stderr)
-
-
-def _warn(text: str) -> None:
-    print(f"warning: {text}", file=sys.stderr)

@@ -40,8 +40,8 @@ def replay_log(
             router.deliver_decoded(topic, payload, now, retained)
     if not heard:
         raise InputError(
-            f"{name}: no packet is on a topic of the configuration: the log starts with {shown(first.topic)}, "
-            f"and the first sensor listens on {shown(router.subscriptions[0])}"
+            f"{name}: no packet is on a topic of the configuration: the log starts with "
+            f"{shown(first.topic)}, and the first sensor listens on {shown(router.subscriptions[0])}"
         )
     yield now, engine.advance(now) + engine.finish()
     for group, sensor, reason in router.problems():

@@ -40,7 +40,7 @@ def _on_the_clock(rows: Iterator[Row], period: float) -> Iterator[tuple[int, flo
 
 
 def _by_intervals(rows: Iterator[Row], period: float) -> Iterator[tuple[int, float, list[Row]]]:
-    """Ticks counted from row to row: on a fixed grid, jitter would put two rows in one tick and none in the next."""
+    """Ticks counted from row to row: on a fixed grid, jitter would put two rows in one tick."""
     tick, began = 0, None
     earlier: list[Row] = []  # in this tick
     for together in _same_times(rows):
@@ -76,7 +76,7 @@ class TableReplay:
         self.engine = Centre(self._groups)
         self._feeds = self._feeds_of(self.engine)
         self._known: dict[int, Estimates] = {}  # by the tick that each describes
-        self.now = 0.0
+        self.now, self.time = 0.0, ""  # of the newest rows that the engine has had; `time` as written
 
     def _feeds_of(self, engine: Centre) -> list[Feed]:
         return [
@@ -91,15 +91,18 @@ class TableReplay:
         tick = 0
         for instant in _instants(self._table, self._period, self._inferred):
             tick, t, rows, ends_tick = instant
-            self.now = t
             if engine.deadline <= t:
                 self._keep(engine.advance(t))
             while waiting and waiting[0][0] + lag < tick:
                 yield from self._answer(*waiting.popleft())
+            self.now, self.time = t, rows[0].time
             for row in rows:
                 for offer in self._feeds:
                     offer(row.values, t)
             self._keep(engine.advance(t))
+            if ends_tick and not waiting and tick in known:
+                yield from self._answer(tick, rows)
+                continue
             if ends_tick or lag < 0 or tick in known:
                 waiting.append((tick, rows))
                 continue

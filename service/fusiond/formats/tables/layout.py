@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from typing import TextIO
 
@@ -105,6 +106,7 @@ def _split(lines: Iterable[str], delimiter: str) -> list[Record]:
     return records
 
 
+@lru_cache(maxsize=4096)
 def _is_value(cell: str) -> bool:
     return kind(cell, common_unit([cell])) not in ("text", "missing") or is_date(cell)
 

@@ -9,7 +9,7 @@ from fusiond.config.values import shown
 from fusiond.errors import InputError
 from fusiond.formats.readings import printable
 from fusiond.formats.tables import numbers
-from fusiond.formats.tables.layout import find_layout
+from fusiond.formats.tables.layout import find_layout, is_time_name
 from fusiond.formats.tables.numbers import Census
 from fusiond.formats.tables.options import Options, chosen, listed, position
 from fusiond.formats.tables.timeline import find_timeline
@@ -54,7 +54,7 @@ class Table:
         self._numeric = [
             column
             for column, census in self._census.items()
-            if (census.is_numeric and self._header[column].lower() not in ("", *_COUNTER_NAMES))
+            if (census.is_numeric and _may_be_a_sensor(self._header[column]))
             or position(sensors, self._header[column]) is not None
         ]
         self._label = self._label_column()
@@ -109,10 +109,11 @@ class Table:
             previous = t
         if not self.count:
             raise InputError(f"{self.name}: has a header but no rows")
-        if self._timeline.guessed and not (self.ordered or descending):
+        is_year = self._header[0].lower() == "year" and self._repeats > 0
+        if self._timeline.guessed and (is_year or not (self.ordered or descending)):
             raise InputError(
-                f"{self.name}: no column is named `time`, and the first, `{self._header[0]}`, is not in order; "
-                "give --time-column NAME, or --time-column none to count the rows"
+                f"{self.name}: no column is named `time`, and the first, `{self._header[0]}`, does not "
+                "look like one; give --time-column NAME, or --time-column none to count the rows"
             )
 
     def _label_candidates(self) -> list[int]:
@@ -166,8 +167,8 @@ class Table:
         named = [column for column in others if self._header[column].lower() in _VALUE_NAMES]
         if len(named or others) != 1:
             raise InputError(
-                f"{self.name}: the column `{self._header[label]}` names each row's sensor, but the numeric columns "
-                f"are {listed([self._header[column] for column in others]) or 'none'}; choose one with "
+                f"{self.name}: the column `{self._header[label]}` names each row's sensor, but the numeric "
+                f"columns are {listed([self._header[i] for i in others]) or 'none'}; choose one with "
                 "--value-column, or name the columns to fuse with --columns"
             )
         return (named or others)[0]
@@ -203,7 +204,7 @@ class Table:
             )
         if not self._numeric:
             raise InputError(
-                f"{self.name}: has no column of numbers beside the time; its columns are {listed(self._header)}"
+                f"{self.name}: has no column of numbers beside the time, among {listed(self._header)}"
             )
         left_out = [
             self._header[column] or f"column {column + 1}"
@@ -212,7 +213,7 @@ class Table:
         ]
         if left_out:
             self.notes.append(
-                f"{self.name}: left out as text, empty, unnamed or a row number: {listed(left_out)}"
+                f"{self.name}: left out as text, empty, unnamed, a time or a count: {listed(left_out)}"
             )
         return self._numeric
 
@@ -222,17 +223,22 @@ class Table:
             line, cell = census.first["text"]
             more = f", as are {count} more" if (count := census.counts["text"] - 1) else ""
             self.notes.append(
-                f"{self.name}:{line}: {shown(cell)} in `{name}` is not a number, and is taken as missing{more}"
+                f"{self.name}:{line}: {shown(cell)} in `{name}` is not a number, so it is missing{more}"
             )
         elsewhere = {mark for other in self._numeric for mark in self._census[other].marks()}
         mark = self._options.decimal or census.mark(elsewhere, self._layout.delimiter)
         if mark is None:
             line, cell = census.first.get("comma?") or census.first["point?"]
             raise InputError(
-                f"{self.name}:{line}: {shown(cell)} in `{name}` is ambiguous: it may have decimals or a thousands "
-                "separator; give --decimal comma or --decimal point"
+                f"{self.name}:{line}: {shown(cell)} in `{name}` is ambiguous: it may have decimals or a "
+                "thousands separator; give --decimal comma or --decimal point"
             )
         return numbers.parser(mark, census.unit)
+
+
+def _may_be_a_sensor(name: str) -> bool:
+    # Beside the time column, `T` is a temperature and `epoch` the time again.
+    return name.lower() not in ("", *_COUNTER_NAMES) and (len(name) == 1 or not is_time_name(name))
 
 
 def _distinct(names: list[str]) -> list[str]:

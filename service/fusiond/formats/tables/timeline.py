@@ -40,8 +40,9 @@ class Timeline:
             if clock.zoneless and previous is not None and ascending and t != previous:
                 if t < previous and times.clocks_went_back(clock.zoneless, previous - t, step):
                     raise InputError(
-                        f"{self.layout.name}:{line}: the time goes back an hour to {text}, as when daylight saving "
-                        "ends; name the zone, as in --timezone Europe/Berlin (UTC takes the times as written)"
+                        f"{self.layout.name}:{line}: the time goes back an hour to {text}, as when "
+                        "daylight saving ends; name the zone, as in --timezone Europe/Berlin "
+                        "(UTC takes the times as written)"
                     )
                 step, ascending = t - previous, t > previous
             previous = t
@@ -124,8 +125,8 @@ def find_timeline(layout: Layout, options: Options) -> Timeline:
     order = order or times.date_order(_joined(row, columns) for _, row in layout.records())
     if order is None:
         raise InputError(
-            f"{layout.name}:{layout.skip + 1}: dates such as {shown(cells[0] if cells else '')} are ambiguous: "
-            "the day or the month may come first; give --date-order dmy, mdy or ymd"
+            f"{layout.name}:{layout.skip + 1}: dates such as {shown(cells[0] if cells else '')} are "
+            "ambiguous: the day or the month may come first; give --date-order dmy, mdy or ymd"
         )
     local = ZoneInfo(zone) if (zone := options.zone()) else None
     return Timeline(
