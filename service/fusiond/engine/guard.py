@@ -46,8 +46,7 @@ class Guard:
         return 0.0 if self._teacher is None else self._teacher.wandering[row]
 
     def _gates(self, row: int) -> Array:
-        """Errors that wander have longer tails than white noise, and stay out for longer."""
-        result: Array = self._usual_gates[row] * (1 + self._wandering(row))
+        result: Array = self._usual_gates[row] * (1 + 0.3 * self._wandering(row))
         return result
 
     def refresh(self, row: int) -> None:
@@ -55,7 +54,7 @@ class Guard:
         gates = -1.0 if referee is not None and referee.open else self._gates(row)
         self._alarms[row, 0] = np.where(self._trusted[row], gates, np.inf)
         self._health.bias[row] = (
-            BIAS * (1 + 2 * self._wandering(row)) * np.sqrt(self._usual_gates[row] / GATE)
+            (BIAS + (GATE - BIAS) * self._wandering(row) ** 0.5) * np.sqrt(self._usual_gates[row] / GATE)
         )
 
     def vet(

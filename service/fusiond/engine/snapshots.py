@@ -67,6 +67,7 @@ def _save_tuner(tuner: Tuner) -> dict[str, Any]:
         "counts": _pack(tuner.counts),
         "fitted": _pack(tuner.fitted),
         "repeats": _pack(tuner.repeats),
+        "wander": [_pack(wander.pairs) for wander in tuner.wanders],
         "calibration": {name: _pack(getattr(tuner.calibration, name)) for name in _CALIBRATION},
     }
     if isinstance(learner, MomentLearner):
@@ -161,5 +162,9 @@ def _load_tuner(data: Mapping[str, Any], tuner: Tuner) -> None:
     else:
         shapes = learner.assumed.shape, learner.estimate.shape, learner.information.shape
         learner.restore(*(_unpack(part, shape) for part, shape in zip(data["noise"], shapes, strict=True)))
+    for wander, pairs in zip(tuner.wanders, data["wander"], strict=True):
+        wander.pairs = _unpack(pairs, wander.pairs.shape)
+        wander.summarise()
     if not tuner.is_sound():
         raise ValueError("a parameter is out of range")
+    tuner.reassess()

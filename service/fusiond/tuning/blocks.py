@@ -42,10 +42,18 @@ class Projection(NamedTuple):
     owners: Array  # (sensor-noise parameters, pairs)
     expected: Array  # tr P V_j
     information: Array
+    parameters: Array
 
     def whiten(self, values: Array) -> Array:
         """P y. Taking the state out first saves the digits that a large level would cost."""
         result: Array = self.P @ (values - self.state @ (values @ self.state))
+        return result
+
+    def sensor_errors(self, whitened: Array, wanders: int) -> Array:
+        """The readings less the best estimate of the signal in them."""
+        dense, (first, second) = len(self.dense), self.pairs
+        white = np.bincount(first, self.parameters[dense:] @ self.owners * whitened[second], len(whitened))
+        result: Array = white + self.parameters[dense - wanders : dense] @ (self.dense[dense - wanders :] @ whitened)
         return result
 
     def score(self, whitened: Array) -> Array:
@@ -88,7 +96,7 @@ def project(system: System, structure: Structure, block: Block, parameters: Arra
     crossed = P[first][:, second]
     information = 0.5 * np.block([[among_dense, mixed], [mixed.T, owners @ (crossed * crossed.T) @ owners.T]])
     expected = np.concatenate([products.trace(axis1=1, axis2=2), owners @ P[first, second]])
-    return Projection(P, state, dense, (first, second), owners, expected, information)
+    return Projection(P, state, dense, (first, second), owners, expected, information, parameters.copy())
 
 
 def _powers(F: Array, count: int) -> Array:

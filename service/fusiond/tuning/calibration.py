@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, outer, reciprocal
 from fusiond.estimation.system import System
 from fusiond.tuning.blocks import Block, Projection
 from fusiond.tuning.parameters import Unknowns, refusal
 
 MEMORY = 3000  # readings: long enough that a drift shows as a fault before it is learned
+_SETTLED = 64  # readings after which one block moves an offset no further than chance could
+_CHANCE = 3.0  # standard deviations
 
 
 class Family(NamedTuple):
@@ -69,7 +71,7 @@ class Calibration:
         self.families = families(system)
         self.learns_offset = by_value(system, unknowns.offsets)
         self.learns_scale = by_value(system, unknowns.scales)
-        self._references = by_value(system, unknowns.references)
+        self.learns = any(unknowns.offsets) or any(unknowns.scales)
         ny = len(self.learns_offset)
         self._levels = [
             f for f in self.families if f.shift is not None and self.learns_offset[f.members].any()
@@ -89,6 +91,8 @@ class Calibration:
         self.information = np.zeros((2 * ny, 2 * ny))
         self.counts = np.zeros(ny)  # of the readings behind each offset
         self.doubt = np.zeros(ny)  # the variance that an uncertain scale adds to a reading
+        self._noise: Array | None = None  # at the last update
+        self._uncertainty = np.zeros(len(self._levels))  # of each level
         self._states = len(system.target)
 
     @property
@@ -106,8 +110,12 @@ class Calibration:
         self.offset[self.tie == self.tie[component]] = offset
         self.counts[component] = count
 
-    def update(self, block: Block, projection: Projection, noise: Array) -> None:
-        """One step of recursive generalised least squares. `noise` is each value's variance."""
+    def update(self, block: Block, projection: Projection, noise: Array, evenly: bool) -> None:
+        """One step of recursive generalised least squares. `noise` is each value's variance.
+
+        `evenly` counts every past reading like a present one. That suits offsets that wander: their mean over
+        time is wanted, not their value in the quietest spell.
+        """
         components, ny = block.components, len(self.offset)
         values = self.correct(block.values, components)
         whitened = projection.whiten(values)
@@ -120,12 +128,21 @@ class Calibration:
         counts = np.bincount(components, minlength=ny)
         self.counts = np.minimum(self.counts + counts, MEMORY)
         keep = np.exp(np.minimum(counts @ self._columns, counts.max()) / (-2 * MEMORY))
-        self.information = self.information * keep * keep[:, None] + X.T @ projection.P @ X
+        if evenly and self._noise is not None:
+            keep *= np.tile(np.sqrt(self._noise / noise), 2)
+        past = self.information * outer(keep)
+        for members, _ in self._levels:  # forgetting unevenly must not seem to tell the level
+            past[members, members] -= past[np.ix_(members, members)].sum(axis=1)
+        gained, score = X.T @ projection.P @ X, whitened @ X
+        self.information, self._noise = past + gained, noise
+        if not evenly and not scaled and (self.counts - counts)[counts > 0].min() >= _SETTLED:
+            surprise = (np.abs(score) * np.sqrt(reciprocal(diagonal(gained)))).max()
+            score *= _CHANCE / max(surprise, _CHANCE)
         # A scale is 1 ± 1 beforehand. The small ridge stands in for the level, of which nothing is known.
         known = diagonal(self.information)
         ridge = np.concatenate([1e-9 / noise.max() + 1e-7 * np.abs(known[:ny]), np.ones(ny)])
         covariance = np.linalg.inv(self.information + np.diag(ridge))
-        step = covariance @ (whitened @ X)
+        step = covariance @ score
         if not np.isfinite(step).all():
             return
         offset, scale = self._columns[:, :ny] @ step[:ny], self.learns_scale * step[ny:]
@@ -154,11 +171,13 @@ class Calibration:
             anchors = seen[~self.learns_offset[seen]]
             if anchors.size:
                 self.level[place] = self.offset[anchors[0]]
+                self._uncertainty[place] = noise[anchors[0]] / self.counts[anchors[0]] * (len(seen) > len(anchors))
             elif (voters := seen[healthy[seen]]).size:
                 ranked = voters[np.argsort(self.offset[voters])]
                 middle = ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1]
                 median, count = self.offset[middle].mean(), self.counts[middle].min()
-                band = 1.5 * (noise[middle].mean() / count) ** 0.5 if count > 16 and len(voters) > 1 else 0.0
+                self._uncertainty[place] = variance = noise[middle].mean() / count * (len(voters) > 1)
+                band = 1.5 * variance**0.5 * (count > 16)
                 self.level[place] = min(max(self.level[place], median - band), median + band)
 
     @property
@@ -168,6 +187,14 @@ class Calibration:
         for family, level in zip(self._levels, self.level, strict=True):
             assert family.shift is not None
             total += level * family.shift
+        return total
+
+    @property
+    def shift_covariance(self) -> Array:
+        total = np.zeros((self._states, self._states))
+        for family, variance in zip(self._levels, self._uncertainty, strict=True):
+            assert family.shift is not None
+            total += variance * outer(family.shift)
         return total
 
     @property

@@ -50,6 +50,8 @@ class NoiseLearner:
         )
         self._known = self._noise(np.zeros(len(entries)))
         basis = [self._noise(unit) - self._known for unit in np.eye(len(entries))[:processes]]
+        self.wanderers = wander
+        self.wanders = np.zeros(len(wander), bool)  # known to, so that no significance is asked for
         self._structure = Structure(self._known, np.reshape(basis, (-1, *self._known.shape)), wander, cells)
 
         self.assumed = np.zeros(len(self._informs))
@@ -127,7 +129,6 @@ class NoiseLearner:
             score = projection.score(whitened) - gained @ (start - self.assumed)
             if not attempt:
                 prior = prior * outer(self._forget_what_changed(score, gained))
-            score = self._limit_wander(score, gained, prior)
             units = self._units(self.assumed)
             covariance = invert(prior + gained + np.diag(0.25 / units**2))
             estimate = start + covariance @ score
@@ -165,17 +166,8 @@ class NoiseLearner:
         spread = np.sqrt(np.maximum(diagonal(gained), 1e-300))
         self._drift = 0.7 * self._drift + 0.71 * score / spread
         alarm = np.abs(self._drift) > _ALARM
-        # Wander that grows by itself is what a drifting sensor looks like, and must not be learned away.
-        alarm[self._wander] = alarm[self._places].any()
         self._drift[alarm] = 0.0
         return np.where(alarm, 0.1, 1.0)
-
-    def _limit_wander(self, score: Array, gained: Array, prior: Array) -> Array:
-        """Once there is a past to compare with, one block cannot move the wander far."""
-        at = self._wander
-        now, before = diagonal(gained)[at], diagonal(prior)[at]
-        score[at] = np.where(before > 3 * now, np.minimum(score[at], 4 * np.sqrt(now)), score[at])
-        return score
 
     def _usable(self, errors: Array, floors: Array, informed: Mask) -> Array:
         """No variance goes below its own standard error, or its sensor's rounding: luck earns no weight."""
@@ -185,7 +177,7 @@ class NoiseLearner:
         wanted[at] = np.clip(wanted[at], self.assumed[at] / 30, self.assumed[at] * 100).clip(1e-100, 1e100)
         learned = self.variance_of >= 0
         wanted[self.variance_of[learned]] = np.maximum(wanted[self.variance_of[learned]], floors[learned])
-        wander, error = wanted[self._wander], _SIGNIFICANT * errors[self._wander]
-        wanted[self._wander] = np.where(wander > error, wander - error**2 / np.maximum(wander, error), 0.0)
+        wander, error = wanted[self._wander], _SIGNIFICANT * errors[self._wander] * ~self.wanders
+        wanted[self._wander] = np.where(wander > error, wander, 0.0)
         wanted[self._places] = self._covariances.make_definite(wanted[self._places])
         return wanted

@@ -16,10 +16,13 @@ from fusiond.tuning.first_readings import FirstReadings
 from fusiond.tuning.moments import MomentLearner
 from fusiond.tuning.noise import NoiseLearner
 from fusiond.tuning.parameters import Unknowns, write
+from fusiond.tuning.referee import GATE
+from fusiond.tuning.wander import Wander
 
 _BLOCK = 96  # values
 _FIRST_BLOCK = 10  # readings of a new sensor
 _LEARNED_AFTER = 60  # readings; ten times as many for fading and transition entries
+_SLOW_FACTOR = 10.0  # wander is as bad for an offset as white noise of this many times its variance
 _WANDER_WEIGHT = 2.0  # the filter averages white noise over time, but not wander
 
 
@@ -40,7 +43,7 @@ class Stretch(NamedTuple):
 class Tuning(NamedTuple):
     plant: Plant  # for the filter
     slack: Array  # for the guard: each value's variance beyond the plant's
-    wandering: Array  # the share of each value's variance that is wander
+    wandering: Array  # the share of that variance that is room for wander
 
 
 class Tuner:
@@ -76,7 +79,8 @@ class Tuner:
         self.counts = np.zeros(ny)  # of each value's readings so far
         self.fitted = np.zeros(ny, bool)
         self.repeats = np.ones(ny)
-        self._doubt = np.zeros(ny)
+        self._wander, self._room, self._doubt = np.zeros((3, ny))
+        self.wanders = [Wander(family.members) for family in self._wanderers]
         self._healthy = np.ones(ny, bool)
         self._shares = np.ones(ny)
 
@@ -112,7 +116,7 @@ class Tuner:
         """Whether the filter can run on these parameters."""
         variances = self.learner.values[[entry.is_variance for entry in self._entries]]
         positive = np.concatenate([variances, self.calibration.scale, self.repeats])
-        return bool((positive > 0).all() and (self._wander() >= 0).all() and (self.counts >= 0).all())
+        return bool((positive > 0).all() and (self.counts >= 0).all())
 
     @property
     def learning(self) -> Mask:
@@ -234,21 +238,37 @@ class Tuner:
         self._ticks, self._rows, self._variances, self._held = [], [], [], 0
         self.fits += 1
         calibration, noise = self.calibration, self._noise()
-        calibrates = (calibration.tie >= 0).any() or calibration.learns_scale.any()
+        last: tuple[Projection, Array] | None = None
 
         def whiten(projection: Projection) -> Array:
-            nonlocal calibrates
-            if calibrates:
-                calibration.update(block, projection, np.maximum(noise, 1e-100))
-                calibrates = False
-            return projection.whiten(calibration.correct(block.values, components))
+            nonlocal last
+            if last is None and calibration.learns:
+                variances = np.maximum(noise + _SLOW_FACTOR * (learner.wander @ learner.wanderers), 1e-100)
+                calibration.update(block, projection, variances, evenly=bool((self._room > noise).any()))
+            last = projection, projection.whiten(calibration.correct(block.values, components))
+            return last[1]
 
+        learner.wanders = np.array([tracker.pooled > 0 for tracker in self.wanders], bool)
         changed = learner.learn(block, whiten, (stretch.steps / calibration.scale) ** 2 / 12, stretch.moment)
         self.fitted |= self.counts >= _FIRST_BLOCK
-        calibration.settle(self._healthy, self._noise() + 10 * self._wander())
-        if (np.abs(calibration.doubt - self._doubt) > 0.2 * (noise + self._doubt)).any():
-            self._doubt, changed = calibration.doubt, True
-        return changed
+        noise = self._noise()
+        if last is not None and self.wanders:
+            errors = last[0].sensor_errors(last[1], len(self.wanders))
+            for wander in self.wanders:
+                wander.update(block, errors)
+        calibration.settle(self._healthy, noise)
+        return self.reassess() or changed
+
+    def reassess(self) -> bool:
+        """Bring wander, room and doubt up to date, if they have moved enough to be worth a retuning."""
+        noise, wander, room = self._noise(), np.zeros(len(self.counts)), np.zeros(len(self.counts))
+        for tracker in self.wanders:
+            wander[tracker.members], room[tracker.members] = tracker.pooled, tracker.room
+        new, old = np.array([wander, room, self.calibration.doubt]), np.array([self._wander, self._room, self._doubt])
+        if not (np.abs(new - old) > 0.2 * (noise + old)).any():
+            return False
+        self._wander, self._room, self._doubt = new
+        return True
 
     def _noise(self) -> Array:
         """Each value's white variance."""
@@ -256,19 +276,12 @@ class Tuner:
         noise[self._learns_noise] = self.learner.values[self._value_of >= 0]
         return noise
 
-    def _wander(self) -> Array:
-        wander = np.zeros(len(self.counts))
-        if isinstance(self.learner, NoiseLearner):
-            for family, variance in zip(self._wanderers, self.learner.wander, strict=True):
-                wander[family.members] = variance
-        return wander
-
     def tuning(self) -> Tuning:
         """Sensors that disagree slowly give little evidence of which is wrong, so wander counts against all
         alike and pulls their weights toward equal. A repeated value counts as one reading. The weights then
         decide each sensor's noise for the filter, keeping the white variance of their weighted mean."""
         plant = write(self._system.plant, self._entries, self.learner.values)
-        noise, wander = self._noise(), self._wander()
+        noise, wander = self._noise(), self._wander
         assumed = noise + self._doubt
         for family in self._wanderers:
             at = family.members[self.calibration.counts[family.members] > 0]
@@ -284,13 +297,13 @@ class Tuner:
             sensors.append(replace(sensor, noise=sensor.noise * outer(stretched)))
         plant = replace(plant, sensors=tuple(sensors))
         assumed = np.concatenate([diagonal(sensor.noise) for sensor in sensors])
-        total = noise + wander + self._doubt
-        return Tuning(plant, total - assumed, wander / np.maximum(total, 1e-300))
+        room = self._room / GATE**2
+        total = noise + room + self._doubt
+        return Tuning(plant, total - assumed, room / np.maximum(total, 1e-300))
 
     def excess(self, usable: list[bool]) -> Array:
-        """The covariance that the wander of the usable values adds to the estimate's."""
-        n = len(self._system.target)
-        total, wander = np.zeros((n, n)), self._wander()
+        """The covariance that the calibration, and the wander of the usable values, add to the estimate's."""
+        total, wander = self.calibration.shift_covariance, self._wander
         for members, shift in self._wanderers:
             if shift is not None and wander[members[0]]:
                 own = np.array(usable)[members]

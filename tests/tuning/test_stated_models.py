@@ -1,0 +1,131 @@
+"""Learning the parameters of a stated model, against the same runs with the parameters known."""
+
+import numpy as np
+import pytest
+
+from fusiond.config.group import Group
+from fusiond.engine.blueprint import Blueprint
+from fusiond.engine.centre import Centre
+from fusiond.errors import ConfigError
+from fusiond.tuning.moments import MomentLearner
+from sensors_sim import Simulation
+from tests.cases import case, known_start
+from tests.runs import copies, drive, run, simulate
+from tests.tuning.scenes import SEEDS
+
+ALL_NOISE = {"model": {"process_noise": "learn"}, "every_sensor": {"noise": "learn"}}
+FIRST_ROW = {"model": {"transition": [["learn", "learn"], [0.4, -0.8]]}, "every_sensor": {"fading": "learn"}}
+
+
+def compare(truth, belief, ticks, seeds=SEEDS):
+    """The second halves of the same runs, with the parameters known and as believed."""
+    groups = copies(truth, seeds)
+    return (run(groups, ticks, believed=b).since(ticks // 2) for b in (None, copies(belief, seeds)))
+
+
+def learned(truth, belief, ticks):
+    centre = Centre(copies(belief, 1))
+    for _ in drive(centre, simulate(copies(truth, 1), ticks)):
+        pass
+    return centre.learned("run0")
+
+
+@pytest.mark.parametrize(("loss", "limit"), [(0.0, 1.03), (0.3, 1.05)])
+def test_learned_noise_is_nearly_as_good_as_known_noise(loss, limit):
+    truth = case("tracking", every_sensor={"link": {"delay": [1 - loss]}})
+    known, learning = compare(truth, case("tracking", guard=True, **ALL_NOISE), 10_000)
+    print(learning.mse / known.mse, learning.nees)
+    assert learning.mse < limit * known.mse
+    assert 0.9 < learning.nees < 1.1
+
+
+def test_learned_fading_and_transition_are_nearly_as_good_as_known_ones():
+    known, learning = compare(case("fading"), case("fading", guard=True, **FIRST_ROW), 40_000)
+    print(learning.mse / known.mse, learning.nees)
+    assert learning.mse < 1.03 * known.mse
+    assert 0.9 < learning.nees < 1.1
+
+
+def test_the_sensors_fused_estimates_of_the_transition_beat_their_average():
+    runs, ticks = 24, 4096
+    steps = Simulation(copies(case("fading"), runs), 1, ticks=ticks)
+    by_topic = [{topic: payload["y"] for _, topic, payload in step.packets} for step in steps]
+    blueprint = Blueprint(Group.model_validate(case("fading", **FIRST_ROW)))
+    fused, averaged, running = [], [], []
+    for index in range(runs):
+        readings = np.array([[row[f"fusiond/run{index}/sensor/{name}"] for name in "abc"] for row in by_topic])
+        learner = MomentLearner(blueprint.plant, blueprint.unknowns.entries, np.zeros(3, bool))
+        for stretch in readings.reshape(-1, 16, 3):
+            learner.learn(stretch)
+        fused.append(learner.transition_estimates.fused)
+        averaged.append(learner.transition_estimates.local.mean(axis=0))
+        running.append(learner.values[-2:])
+    errors = [np.mean((np.array(found) - [0.6, -0.2]) ** 2) for found in (running, fused, averaged)]
+    print(errors)
+    assert errors == sorted(errors)
+
+
+@pytest.mark.parametrize("name", ["fading", "ups", "descriptor", "tracking"])
+def test_the_guard_costs_next_to_nothing_on_healthy_data(name):
+    plain, guarded = compare(case(name), case(name, guard=True), 3000)
+    print(guarded.mse / plain.mse)
+    assert guarded.mse < 1.02 * plain.mse
+
+
+@pytest.mark.parametrize("name", ["fading", "descriptor"])
+def test_noise_is_learned_beside_fading_and_in_descriptor_systems(name):
+    known, learning = compare(case(name), case(name, **ALL_NOISE), 4000, seeds=3)
+    print(learning.mse / known.mse, learning.nees)
+    assert learning.mse < 1.05 * known.mse
+    assert 0.85 < learning.nees < 1.15
+
+
+def test_noise_is_learned_from_sensors_of_unequal_rates():
+    truth = case("tracking", sensors={"a": {"link": {"every": 3}}, "b": {"link": {"every": 7}}})
+    values = learned(truth, case("tracking", **ALL_NOISE), 12_000)
+    found = [values["model", "process_noise"], *(values["sensors", name, "noise"] for name in "abc")]
+    np.testing.assert_allclose(np.ravel(found), [0.1, 0.04, 0.06, 0.08], rtol=0.25)
+
+
+def test_a_control_input_is_not_mistaken_for_noise():
+    model = {"input": {"matrix": [[2], [4]]}}
+    values = learned(case("tracking", model=model), case("tracking", model=model | {"process_noise": "learn"}), 3000)
+    assert values["model", "process_noise"][0][0] == pytest.approx(0.1, rel=0.2)
+
+
+def test_the_correlation_within_a_sensor_is_learned():
+    noise = [[4, 1.5], [1.5, 1]]
+    truth = case("descriptor", sensors={"a": {"noise": noise}})
+    values = learned(truth, case("descriptor", sensors={"a": {"noise": "learn"}}), 4000)
+    np.testing.assert_allclose(values["sensors", "a", "noise"], noise, rtol=0.2)
+
+
+def test_an_offset_on_a_stable_plant_is_learned_outright():
+    truth = case("fading", sensors={"b": {"offset": 3}})
+    values = learned(truth, case("fading", sensors={"b": {"offset": "learn"}}), 3000)
+    assert values["sensors", "b", "offset"] == pytest.approx([3], abs=0.2)
+
+
+def test_the_error_bar_is_wide_enough_while_learning():
+    groups = copies(case("tracking", model=known_start(2)), 40)
+    early = run(groups, 60, believed=copies(case("tracking", guard=True, **ALL_NOISE), 40))
+    print(early.nees)
+    assert early.nees < 1.1
+
+
+@pytest.mark.parametrize(
+    ("changes", "names"),
+    [
+        ({"every_sensor": {"fading": "learn", "noise": "learn"}}, ["sensors.a.noise", "sensors.a.fading"]),
+        ({**FIRST_ROW, "model": {"transition": [["learn"] * 2] * 2}, "sensors": {}}, None),
+        ({"model": {"process_noise": "learn"}, "every_sensor": {"fading": "learn"}}, ["model.process_noise"]),
+        ({"model": {"transition": [[1, 1], [0, "learn"]]}}, ["model.transition", "not stable"]),
+    ],
+)
+def test_unknowns_that_cannot_be_told_apart_are_refused_by_name(changes, names):
+    group = case("fading", **changes)
+    if names is None:  # one sensor cannot fix a whole transition matrix
+        group["sensors"], names = {"a": group["sensors"]["a"]}, ["model.transition"]
+    with pytest.raises(ConfigError) as refusal:
+        Blueprint(Group.model_validate(group))
+    assert all(name in str(refusal.value) for name in names)
