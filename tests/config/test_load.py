@@ -39,6 +39,8 @@ def load(tmp_path):
         CLEAN.replace("\n", "\r"),
         "---\n" + CLEAN + "...\n",
         CLEAN + "---\n",
+        "```yaml\n" + CLEAN + "```\n",
+        CLEAN.replace(" ", "\xa0"),
         CLEAN.replace("1e-3", '"0.001"').replace("30s", "0.5 min"),
         CLEAN.replace("1e-3", "[[.001]]").replace("30s", "30"),
         "x-usual: &usual {noise: 1e-3}\n" + CLEAN.replace("{noise: 1e-3}", "{<<: *usual}"),
@@ -56,6 +58,13 @@ def test_a_configuration_means_the_same_however_it_was_saved(load, content):
 @pytest.mark.parametrize(("text", "seconds"), [("700ms", 0.7), ("5m", 300), ("1h30m", 5400), ("1e-2", 0.01)])
 def test_a_duration_is_read_in_seconds(load, text, seconds):
     assert load(CLEAN.replace("30s", text)).groups["küche"].period == seconds
+
+
+def test_a_guessed_code_page_is_reported(load, caplog):
+    load(CLEAN.encode("utf-16"))
+    assert not caplog.text
+    load(CLEAN.encode("gbk"))
+    assert "plant.yaml:2: is not UTF-8" in caplog.text
 
 
 def test_names_and_passwords_escape_yamls_guesses(load):

@@ -22,6 +22,8 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w{0,200})(?::-([^{}\n]{0,1000}))?\}")
 # Braces end a value inside {...}, so variables wait out the parsing as private-use characters.
 _HIDDEN = re.compile("\ue000([0-9]{1,9})\ue001")
+# What comes along when YAML is copied from a web page: a code fence, and spaces that do not break.
+_PASTED = re.compile("^```\\w*$|^ *\xa0[ \xa0]*|(?<=:)\xa0", re.MULTILINE)
 _NO_KEY = object()
 
 
@@ -49,7 +51,8 @@ class Document:
         self.data: Any = None
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"{name}: is larger than {MAX_CHARACTERS >> 20} MiB; split it into several")
-        text = _VARIABLE.sub(self._hide, text.rstrip("\x1a"))
+        text = _PASTED.sub(lambda found: " " * len(found[0]), text.rstrip("\x1a"))
+        text = _VARIABLE.sub(self._hide, text)
         try:
             self._read(text)
         except yaml.MarkedYAMLError as error:

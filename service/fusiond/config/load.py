@@ -1,5 +1,6 @@
 """From a file to a checked configuration, and from a mistake back to its line."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from pydantic import ValidationError
 from fusiond.config.document import MAX_CHARACTERS, Document
 from fusiond.config.mistakes import explain
 from fusiond.config.schema import Config
-from fusiond.config.text import decoded, open_binary
+from fusiond.config.text import decoded, guessed_line, open_binary
 from fusiond.errors import ConfigError, InputError
 
 
@@ -24,6 +25,12 @@ def load_config(path: Path | str) -> Config:
     if not isinstance(document.data, dict):
         found = "is empty" if document.data is None else "is not a map of keys"
         raise InputError(f"{path}:1: {found}; a configuration needs `groups` (`fusiond init` writes one)")
+    if Path(path).is_file() and (line := guessed_line(Path(path))):
+        logging.getLogger("fusiond").warning(
+            "%s:%d: is not UTF-8, and was read as Windows-1252; if names look wrong, save it as UTF-8",
+            path,
+            line,
+        )
     keys = {key: value for key, value in document.data.items() if not key.startswith("x-")}
     try:
         return Config.model_validate(keys, context={"folder": Path(path).absolute().parent})

@@ -39,6 +39,18 @@ def open_binary(path: Path) -> io.BufferedReader:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
+def guessed_line(path: Path) -> int | None:
+    """The first line near the file's start that is not UTF-8, and so is read as Windows-1252."""
+    with open_binary(path) as file:
+        start = file.read(2**20)
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError as error:
+        is_wide = start.startswith(tuple(mark for mark, _ in _MARKS)) or b"\0" in start[:256]
+        return None if is_wide else start.count(b"\n", 0, error.start) + 1
+    return None
+
+
 def decoded(file: io.BufferedReader, name: object, encoding: str | None = None) -> TextIO:
     """The file as text: UTF-8 or UTF-16 with or without a mark, marked UTF-32, or Windows-1252."""
     head = file.peek(256)[:256]

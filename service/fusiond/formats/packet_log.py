@@ -65,7 +65,7 @@ def read(file: TextIO, name: object, warn: Callable[[str], None]) -> Iterator[Pa
             entry = orjson.loads(text)
         except orjson.JSONDecodeError:
             bare = text.strip(" \t\n\0\x1a\ufeff")
-            if not bare or bare.startswith(("#", "//")):
+            if not bare or bare.startswith(("#", "//", "```")):
                 continue
             try:
                 entry = loose_json(bare.encode())

@@ -10,7 +10,7 @@ from fusiond.config.group import Group
 from fusiond.config.load import load_config, located, read_document
 from fusiond.config.plant import resolve
 from fusiond.config.schema import Config
-from fusiond.config.text import decoded, open_binary
+from fusiond.config.text import decoded, guessed_line, open_binary
 from fusiond.engine.centre import Centre
 from fusiond.engine.records import Estimates
 from fusiond.errors import ConfigError, InputError
@@ -53,14 +53,18 @@ class Job:
         self._traces: dict[str, plot.Trace] = {}
         with ExitStack() as files:
             self._source = files.enter_context(rereadable(self.input))
+            is_log = self._is_log()
+            if self.encoding is None and (line := guessed_line(self._source)):
+                self._journal.warn(
+                    f"{self.input}:{line}: is not UTF-8, and was read as Windows-1252; "
+                    "if names look wrong, give --encoding"
+                )
             # Opened before the work, so that a wrong path is not found only after it.
             output = files.enter_context(replacing(self.output))
             learned = self.learned and files.enter_context(replacing(self.learned))
             picture = self.plot and files.enter_context(replacing(self.plot))
             with located(self.config) if self.config else nullcontext():
-                engine, groups, now = (
-                    self._log(config, output) if self._is_log() else self._table(config, output)
-                )
+                engine, groups, now = self._log(config, output) if is_log else self._table(config, output)
             if learned:
                 values = {name: engine.learned(name) for name in groups}
                 learned.write(learned_yaml(self._document(groups), values).encode())
