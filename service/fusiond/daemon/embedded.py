@@ -10,11 +10,11 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-import amqtt.broker
 from amqtt.errors import BrokerError
 from amqtt.plugins.base import BaseAuthPlugin
 
 from fusiond.config.schema import Embedded, address
+from fusiond.daemon.embedded_limits import BoundedBroker
 from fusiond.daemon.endpoint import read_password
 from fusiond.daemon.logs import about, log
 from fusiond.errors import ConfigError, RunError
@@ -57,7 +57,7 @@ async def serve(settings: Embedded) -> AsyncIterator[None]:
     for chatty in ("amqtt", "transitions"):  # they log each client's hang-up, and can quote its password
         logging.getLogger(chatty).setLevel(logging.CRITICAL + 1)
     account = {"username": settings.username, "password": read_password(settings, "embedded") or ""}
-    broker = amqtt.broker.Broker(
+    broker = BoundedBroker(
         {
             "listeners": {"default": {"type": "tcp", "bind": settings.listen}},
             "plugins": {f"{__name__}.{OneAccount.__name__}": account},
