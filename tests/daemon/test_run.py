@@ -87,6 +87,19 @@ def test_real_rows_sent_at_a_fast_period_are_fused(tmp_path, mosquitto, heard):
     assert np.sqrt(np.mean(error**2)) < 0.5 * readings.mean(axis=1).std()
 
 
+def test_odd_names_come_back_from_the_metrics_unchanged(tmp_path, mosquitto, heard):
+    name, sensor = 'kü"che\\n}', '",x="1'
+    groups = {name: {"period": 0.02, "sensors": {sensor: {}, "b": {}}}}
+    with Daemon(write_config(tmp_path, groups, mosquitto.url)) as daemon, Sensors(heard, groups):
+        labels = {"group": name, "sensor": sensor}
+        wait_for(lambda: daemon.metric("fusiond_learned_parameter", **labels, parameter="noise", entry="0,0"))
+        assert daemon.metric("fusiond_sensor_status", **labels) == 1
+        assert daemon.metric("fusiond_readings_total", **labels, outcome="used") > 0
+        documented = (Path(__file__).parents[2] / "docs/messages.md").read_text()
+        for metric in re.findall(r"# TYPE (fusiond_\w+)", daemon.get("/metrics")[1]):
+            assert re.search(f"`{metric}[`{{]", documented), metric
+
+
 def test_with_no_broker_configured_one_is_embedded(tmp_path):
     port, groups = free_port(), {"room": stated()}
     config = write_config(tmp_path, groups, embedded={"listen": f"127.0.0.1:{port}"})

@@ -40,12 +40,14 @@ def test_a_reload_resets_only_what_changed_and_a_bad_one_changes_nothing(tmp_pat
     config = write_config(tmp_path, groups, mosquitto.url)
     with Daemon(config) as daemon:
         before = teach(daemon, heard, groups)
+        counted = daemon.metric("fusiond_readings_total", group="kept")
         groups = {"kept": learning(), "changed": learning(model="trend"), "added": stated()}
         write_config(tmp_path, groups, mosquitto.url)
         daemon.reload()
         daemon.wait_for_log("1 of 3 groups keep their state")
         kept = {key: value for key, value in before.items() if "kept" in key}
         assert {key: value for key, value in learned(daemon).items() if "kept" in key} == pytest.approx(kept)
+        assert daemon.metric("fusiond_readings_total", group="kept") == counted > 0
         assert "changed: starts afresh" in daemon.log
         assert "a change of http takes effect at the next start" in daemon.log
 
@@ -69,6 +71,16 @@ def test_reloads_repeat_no_tick(tmp_path, mosquitto, heard):
             daemon.wait_for_log("reloaded", count)
         instants = [e["t"] for e in after(heard, "room", 0)]
     assert instants == sorted(set(instants))
+
+
+def test_a_group_that_a_reload_leaves_without_readings_is_announced_offline(tmp_path, mosquitto, heard):
+    config = write_config(tmp_path, {"room": stated(timeout=600)}, mosquitto.url)
+    with Daemon(config) as daemon:
+        heard.publish("fusiond/room/sensor/a", "1")
+        after(heard, "room", 0)
+        write_config(tmp_path, {"room": stated("xyz")}, mosquitto.url)
+        daemon.reload()
+        wait_for(lambda: heard.payloads("fusiond/room/availability")[-2:] == [b"online", b"offline"])
 
 
 def test_a_damaged_checkpoint_does_not_stop_the_start(tmp_path, mosquitto):

@@ -126,7 +126,7 @@ class _Handler(BaseHTTPRequestHandler):
                 return _Reply(503, b"not connected to the broker\n")
             case "/metrics":
                 with server.scraping:
-                    text = server.wait(metrics.gather(server.service)).render()
+                    text = server.wait(metrics.scrape(server.service))
                 return _Reply(200, text, "text/plain; version=0.0.4")
             case "/live.json":
                 view = server.ask(lambda: server.live.view(query.get("search", ""), page))

@@ -87,7 +87,7 @@ class Live:
     def _group(self, name: str) -> dict[str, Any]:
         pipeline, workshop = self._service.pipeline, self.workshop
         group, points = pipeline.groups[name], self._history[name]
-        report = pipeline.engine.report(name, self._service.clock())
+        report = pipeline.report(name, self._service.clock())
         # A reload may have changed the sensors since the older points were taken.
         rows = [point.readings for point in points if len(point.readings) == len(report.sensors)]
         counts = {key: workshop.counts(key) if workshop else s.counts for key, s in report.sensors.items()}

@@ -1,20 +1,26 @@
-"""Prometheus metrics. They are read from the engine at scrape time, so they cost nothing in between."""
+"""Prometheus metrics. They are read from the engine at scrape time, so they cost nothing in between.
+
+A thousand groups have 65,000 samples, over which prometheus-client would take a second. So it writes the
+process's metrics, and the lines of groups and sensors are written here.
+"""
 
 import asyncio
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from fusiond.daemon.logs import rate_limit
+from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.service import Service
-from fusiond.engine.records import OUTCOMES, STATUSES, GroupReport
-from fusiond.errors import Key
+from fusiond.engine.records import STATUSES, SensorReport
 
-_GROUPS_PER_TURN = 20
+_GROUPS_PER_TURN = 10
 _VERSION = version("fusiond")
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
 # name: (field of the report, help)
 _GROUP_GAUGES = {
@@ -33,45 +39,73 @@ _SENSOR_GAUGES = {
     "sensor_delay_seconds": ("delay", "Time from the newest reading's stamp to its arrival."),
     "sensor_normalised_innovation": ("innovation", "The newest innovation, in standard deviations."),
 }
+_HELP = {
+    "estimates_total": "Estimates made.",
+    "estimate_latency_seconds": "Processing time of the batch that gave the newest estimate.",
+    "learned_parameter": "A learned number. `entry` is its place in a matrix or list, or its name.",
+    "readings_total": "Readings, by outcome.",
+    "sensor_status": "1 for the sensor's present status.",
+    **{name: text for name, (_, text) in (_GROUP_GAUGES | _SENSOR_GAUGES).items()},
+}
+
+_Sample = tuple[str, str, float | None]  # name, labels, value
 
 
-class _Group(NamedTuple):
-    name: str
-    report: GroupReport
-    learned: dict[Key, Any]
-    latency: float | None
-
-
-class Scrape(NamedTuple):
-    """Plain data, taken on the event loop and safe to render on any thread."""
-
-    process: list[Metric]
-    groups: list[_Group]
-    estimates: bool  # False in a worker
-
-    def render(self) -> bytes:
-        return generate_latest(self)  # type: ignore[arg-type, unused-ignore]
-
-    def collect(self) -> Iterator[Metric]:
-        yield from self.process
-        yield from PROCESS_COLLECTOR.collect()
-        if self.estimates:
-            yield from _group_metrics(self.groups)
-        yield from _sensor_metrics(self.groups)
-        yield _learned(self.groups)
-
-
-async def gather(service: Service) -> Scrape:
-    pipeline, groups = service.pipeline, []
-    for name in pipeline.groups:
-        report = pipeline.engine.report(name, service.clock())
-        groups.append(_Group(name, report, pipeline.engine.learned(name), service.latency.get(name)))
-        if len(groups) % _GROUPS_PER_TURN == 0:
+async def scrape(service: Service) -> bytes:
+    pipeline = service.pipeline
+    lines: dict[str, list[str]] = {name: [] for name in _HELP}
+    for count, group in enumerate(pipeline.groups, 1):
+        for name, labels, value in _group_samples(service, pipeline, group):
+            if value is not None:
+                lines[name].append(f"fusiond_{name}{{{labels}}} {value}\n")
+        if count % _GROUPS_PER_TURN == 0:
             await asyncio.sleep(0)  # ticks go on during a long scrape
-    return Scrape(list(_process_metrics(service)), groups, pipeline.publishes_estimates)
+    process: Any = SimpleNamespace(collect=lambda: _process_metrics(service))
+    parts = [generate_latest(process)]
+    for name, samples in lines.items():
+        if samples:
+            kind = "counter" if name.endswith("_total") else "gauge"
+            head = f"# HELP fusiond_{name} {_HELP[name]}\n# TYPE fusiond_{name} {kind}\n"
+            parts.append((head + "".join(samples)).encode())
+    return b"".join(parts)
+
+
+def _group_samples(service: Service, pipeline: Pipeline, group: str) -> Iterator[_Sample]:
+    report, labels = pipeline.report(group, service.clock()), f'group="{group.translate(_ESCAPES)}"'
+    if pipeline.publishes_estimates:
+        yield "estimates_total", labels, report.estimates
+        yield "estimate_latency_seconds", labels, service.latency.get(group)
+        for name, (field, _) in _GROUP_GAUGES.items():
+            value = getattr(report, field)
+            yield name, labels, None if value is None else float(value)
+    for sensor, state in report.sensors.items():
+        yield from _sensor_samples(f'{labels},sensor="{sensor.translate(_ESCAPES)}"', state)
+    for key, learned in pipeline.engine.learned(group).items():
+        sensor = str(key[1]).translate(_ESCAPES) if key[0] == "sensors" else ""
+        for entry, number in _entries(learned):
+            place = f'sensor="{sensor}",parameter="{key[-1]}",entry="{entry}"'
+            yield "learned_parameter", f"{labels},{place}", number
+
+
+def _sensor_samples(labels: str, report: SensorReport) -> Iterator[_Sample]:
+    for outcome, count in report.counts.items():
+        yield "readings_total", f'{labels},outcome="{outcome}"', count
+    for status in STATUSES:
+        yield "sensor_status", f'{labels},status="{status}"', int(status == report.status)
+    for name, (field, _) in _SENSOR_GAUGES.items():
+        yield name, labels, getattr(report, field)
+
+
+def _entries(value: Any, place: tuple[str, ...] = ()) -> Iterator[tuple[str, float]]:
+    if isinstance(value, dict | list):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _entries(inner, (*place, str(key)))
+    else:
+        yield ",".join(place), value
 
 
 def _process_metrics(service: Service) -> Iterator[Metric]:
+    yield from PROCESS_COLLECTOR.collect()
     link, store, part = service.link, service.store, service.assignment
     info = GaugeMetricFamily("fusiond_info", "This process.", labels=["version", "role", "shard"])
     info.add_metric([_VERSION, part.role, f"{part.shard}/{part.shards}"], 1)
@@ -99,55 +133,3 @@ def _process_metrics(service: Service) -> Iterator[Metric]:
     for histogram in service.latencies.collect():
         histogram.samples = [sample for sample in histogram.samples if not sample.name.endswith("_created")]
         yield histogram
-
-
-def _gauge(name: str, text: str, labels: list[str], rows: Iterable[tuple[list[str], Any]]) -> Metric:
-    family = GaugeMetricFamily(f"fusiond_{name}", text, labels=labels)
-    for names, value in rows:
-        if value is not None:
-            family.add_metric(names, value)
-    return family
-
-
-def _group_metrics(groups: list[_Group]) -> Iterator[Metric]:
-    total = CounterMetricFamily("fusiond_estimates", "Estimates made.", labels=["group"])
-    for group in groups:
-        total.add_metric([group.name], group.report.estimates)
-    yield total
-    for name, (field, text) in _GROUP_GAUGES.items():
-        yield _gauge(name, text, ["group"], (([g.name], getattr(g.report, field)) for g in groups))
-    text = "Processing time of the batch that gave the newest estimate."
-    yield _gauge("estimate_latency_seconds", text, ["group"], (([g.name], g.latency) for g in groups))
-
-
-def _sensor_metrics(groups: list[_Group]) -> Iterator[Metric]:
-    labels = ["group", "sensor"]
-    sensors = [([g.name, name], report) for g in groups for name, report in g.report.sensors.items()]
-    readings = CounterMetricFamily("fusiond_readings", "Readings, by outcome.", labels=[*labels, "outcome"])
-    for names, report in sensors:
-        for outcome in OUTCOMES:
-            readings.add_metric([*names, outcome], report.counts.get(outcome, 0))
-    yield readings
-    statuses = (([*names, one], one == report.status) for names, report in sensors for one in STATUSES)
-    yield _gauge("sensor_status", "1 for the sensor's present status.", [*labels, "status"], statuses)
-    for name, (field, text) in _SENSOR_GAUGES.items():
-        yield _gauge(name, text, labels, ((names, getattr(report, field)) for names, report in sensors))
-
-
-def _learned(groups: list[_Group]) -> Metric:
-    rows = (
-        ([group.name, str(key[1]) if key[0] == "sensors" else "", str(key[-1]), ",".join(entry)], number)
-        for group in groups
-        for key, value in group.learned.items()
-        for entry, number in _entries(value)
-    )
-    text = "A learned number. `entry` is its place in a matrix or list, or its name."
-    return _gauge("learned_parameter", text, ["group", "sensor", "parameter", "entry"], rows)
-
-
-def _entries(value: Any, place: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], float]]:
-    if isinstance(value, dict | list):
-        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _entries(inner, (*place, str(key)))
-    else:
-        yield place, value

@@ -12,7 +12,7 @@ from fusiond.daemon.inbox import Received
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.presence import group_availability
 from fusiond.engine.centre import Centre
-from fusiond.engine.records import Estimates
+from fusiond.engine.records import Estimates, GroupReport
 from fusiond.engine.worker import Worker
 from fusiond.formats import estimates, packets
 from fusiond.formats.router import Router
@@ -50,6 +50,8 @@ class Pipeline:
         self._qos = config.broker.qos if config.broker else 0
         self._available: dict[str, bool] = dict.fromkeys(groups if self.publishes_estimates else (), False)
         self._published: dict[str, float] = {}  # the instant of each group's newest estimate
+        self._inherited: dict[str, GroupReport] = {}  # the counters at the last reload
+        self._on_trust: dict[str, float] = {}  # until when a group stays available without a new estimate
 
     @property
     def publishes_estimates(self) -> bool:
@@ -69,11 +71,26 @@ class Pipeline:
     def availability(self, running: bool = True) -> list[Outgoing]:
         return [group_availability(name, running and state) for name, state in self._available.items()]
 
-    def succeed(self, old: "Pipeline") -> None:
+    def succeed(self, old: "Pipeline", now: float) -> None:
         """Go on from where the pipeline of the configuration before a reload has got to."""
         self.bad_packets = old.bad_packets
         self._published = {name: t for name, t in old._published.items() if name in self.groups}
         self._available = {name: old._available.get(name, False) for name in self._available}
+        self._inherited = {name: old.report(name, now) for name in self.groups if name in old.groups}
+        self._on_trust = {
+            name: now + 1 + 2 * self.groups[name].period for name, state in self._available.items() if state
+        }
+
+    def report(self, group: str, now: float) -> GroupReport:
+        """The engine's report, with counters that go on across reloads."""
+        report, before = self.engine.report(group, now), self._inherited.get(group)
+        if before is None:
+            return report
+        for name in report.sensors.keys() & before.sensors.keys():
+            counts = report.sensors[name].counts
+            for outcome, count in before.sensors[name].counts.items():
+                counts[outcome] += count
+        return report._replace(estimates=report.estimates + before.estimates)
 
     def process(self, received: list[Received], now: float) -> Output:
         output = Output([], [])
@@ -94,18 +111,20 @@ class Pipeline:
                 for _ in range(count):
                     channel.count("overload")
 
-    def report(self) -> list[Outgoing]:
+    def drain_events(self, now: float) -> list[Outgoing]:
         """Log what the engine and the decoder have to say. Returns the changes of availability."""
         for group, sensor, reason in self._router.problems():
             log.warning("%s", reason, extra=about("reading", group, sensor))
-        changes = []
+        gone = [name for name, until in self._on_trust.items() if now > until]
         for event in self.engine.events():
             level = logging.WARNING if event.kind in _WARNINGS else logging.INFO
             log.log(level, "%s", event.text, extra=about(event.kind, event.group, event.sensor))
             if event.kind == "unavailable" and self._available.get(event.group):
-                self._available[event.group] = False
-                changes.append(group_availability(event.group, False))
-        return changes
+                gone.append(event.group)
+        for name in gone:
+            self._available[name] = False
+            self._on_trust.pop(name, None)
+        return [group_availability(name, False) for name in gone]
 
     def _receive(self, topic: str, payload: bytes, now: float) -> None:
         assert isinstance(self.engine, Centre)
@@ -132,6 +151,7 @@ class Pipeline:
                 if self._published.get(name) == block.t:
                     continue  # a reload has reset the group within a tick
                 self._published[name] = block.t
+                self._on_trust.pop(name, None)
                 if not self._available[name]:
                     self._available[name] = True
                     output.messages.append(group_availability(name, True))

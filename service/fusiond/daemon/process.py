@@ -27,6 +27,7 @@ SPARE_PORTS = 100
 def run(path: Path, config: Config, assignment: Assignment, listen: str | None, exact: bool) -> None:
     """Run until SIGTERM or SIGINT. HTTP is at `listen`; unless `exact`, at the first free port from there."""
     logs.configure(config.log_format)
+    sys.setswitchinterval(0.0005)  # while a thread reloads, the loop waits this long after each system call
     run_loop(_serve(path, config, assignment, listen, exact))
 
 

@@ -1,6 +1,7 @@
 """The running service: messages from the broker, through the pipeline, back to the broker."""
 
 import asyncio
+import gc
 import secrets
 import time
 from collections.abc import Callable
@@ -54,6 +55,7 @@ class Service:
             buckets=_BUCKETS,
             registry=None,
         )
+        self._quiet_until = 0.0
         self._path = path
         self._local = local
         self._instance = f"{self.name}-{secrets.token_hex(3)}"
@@ -129,7 +131,7 @@ class Service:
                         observer(block)
             if self._inbox.shed:
                 self._count_overload()
-            if changes := pipeline.report():
+            if changes := pipeline.drain_events(self.clock()):
                 self.link.send(changes, essential=True)
         except Exception:
             self.errors += 1
@@ -146,8 +148,10 @@ class Service:
         shed = self._inbox.shed
         self.shed += shed.total()
         self.pipeline.count_overload(shed)
-        busiest = shed.most_common(1)[0][0]
-        log.warning("overload: shedding old readings, most of all on %s", busiest, extra=about("overload"))
+        if time.monotonic() > self._quiet_until:
+            self._quiet_until = time.monotonic() + 10
+            text = "overload: shedding old readings, most of all on %s"
+            log.warning(text, shed.most_common(1)[0][0], extra=about("overload"))
         shed.clear()
 
     def _build(self, config: Config) -> Pipeline:
@@ -207,6 +211,9 @@ class Service:
                 config = await asyncio.to_thread(load_config, self._path)
                 self._switch(config, await asyncio.to_thread(self._build, config))
                 self.reload_succeeded = True
+                gc.unfreeze()  # the old engine was frozen with all else, to keep collections short
+                gc.collect()
+                gc.freeze()
             except Exception as error:
                 self.reload_succeeded = False
                 unforeseen = not isinstance(error, InputError)
@@ -215,9 +222,12 @@ class Service:
 
     def _switch(self, config: Config, pipeline: Pipeline) -> None:
         old = self.pipeline
-        snapshot = {name: state for name, state in old.engine.snapshot().items() if name in pipeline.groups}
-        resumed = _restore(pipeline, snapshot)
-        pipeline.succeed(old)
+        if (pipeline.groups, config.timezone) == (old.groups, self.config.timezone):
+            pipeline, resumed = old, len(old.groups)  # as for most shards, when one group is edited
+        else:
+            kept = {name: state for name, state in old.engine.snapshot().items() if name in pipeline.groups}
+            resumed = _restore(pipeline, kept)
+            pipeline.succeed(old, self.clock())
         if fixed := [key for key in _FIXED if getattr(config, key) != getattr(self.config, key)]:
             log.warning(
                 "a change of %s takes effect at the next start", ", ".join(fixed), extra=about("reload")
