@@ -161,7 +161,7 @@ TOWER = "x-0: &a0 [1]\n" + "".join(f"x-{i + 1}: &a{i + 1} [*a{i}]\n" for i in ra
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (BOMB, "more than 2,000,000 values"),
+        (BOMB, "more than 1,000,000 values"),
         (TOWER, "more than 32 levels"),
         ("groups: &g {a: *g}", "no anchor above it"),
         ("groups: " + "[" * 100_000, "more than 32 levels|nesting depth"),
@@ -172,6 +172,12 @@ TOWER = "x-0: &a0 [1]\n" + "".join(f"x-{i + 1}: &a{i + 1} [*a{i}]\n" for i in ra
 def test_a_configuration_past_a_limit_is_refused(load, text, message):
     with pytest.raises(InputError, match=message):
         load(text)
+
+
+def test_countless_unknown_keys_get_the_first_ones_message(load):
+    keys = ", ".join(f"k{i}: 1" for i in range(490))
+    with pytest.raises(InputError, match=r"groups\.g0\.k0 is an unknown key"):
+        load(f"x-a: &a {{{keys}}}\ngroups:\n" + "".join(f"  g{i}: *a\n" for i in range(1000)))
 
 
 def test_a_dumped_document_reads_back_the_same():

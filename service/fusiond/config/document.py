@@ -14,7 +14,7 @@ import yaml
 from fusiond.errors import InputError, Key
 
 MAX_CHARACTERS = 16 * 2**20
-MAX_VALUES = 2_000_000  # with every alias counted at its full size
+MAX_VALUES = 1_000_000  # with every alias counted at its full size
 MAX_DEPTH = 32
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -47,10 +47,12 @@ class Document:
         self._name, self._expand = name, expand
         self._variables: list[re.Match[str]] = []
         self._lines: dict[int, tuple[object, dict[str | int, int]]] = {}
-        self._values = self._characters = 0
         self.data: Any = None
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"{name}: is larger than {MAX_CHARACTERS >> 20} MiB; split it into several")
+        self._values = text.count(",")  # quicker than parsing, and enough to refuse most files past the limit
+        self._check_limits(0, 1)
+        self._values = 0
         text = _PASTED.sub(lambda found: " " * len(found[0]), text.rstrip("\x1a"))
         text = _VARIABLE.sub(self._hide, text)
         try:
@@ -75,6 +77,10 @@ class Document:
                 break
             node, line = node[step], lines[step]
         return line
+
+    def _lines_of(self, section: dict[str, Any]) -> dict[str | int, int]:
+        # The map is kept too, so that no other can take its id.
+        return self._lines.setdefault(id(section), (section, {}))[1]
 
     def _error(self, line: int, reason: str) -> InputError:
         return InputError(f"{self._name}:{line}: {reason}")
@@ -131,7 +137,6 @@ class Document:
             elif isinstance(event, yaml.CollectionStartEvent):
                 self._check_limits(len(stack) + 1, line)
                 content: Any = {} if isinstance(event, yaml.MappingStartEvent) else []
-                self._lines[id(content)] = (content, {})
                 stack.append(_Open(content, event.anchor, line, self._values))
                 self._values += 1
                 continue
@@ -166,11 +171,10 @@ class Document:
                 raise self._error(line, "a second YAML document starts here; a configuration is one")
             self.data = self.data if value is None else value
             return
-        lines = self._lines[id(parent.content)][1]
         if isinstance(parent.content, list):
-            lines[len(parent.content)] = line
             parent.content.append(value)
         elif parent.key is _NO_KEY:
+            lines = self._lines_of(parent.content)
             if not isinstance(value, str):
                 raise self._error(line, "a key must be text; quote it")
             if value in lines:
@@ -193,7 +197,7 @@ class Document:
                 raise self._error(done.line, "<< merges maps only")
             for key in [key for key in other if key not in done.content]:
                 done.content[key] = other[key]
-                self._lines[id(done.content)][1][key] = self._lines[id(other)][1][key]
+                self._lines_of(done.content)[key] = self._lines_of(other)[key]
 
 
 class _Dumper(yaml.SafeDumper):

@@ -30,6 +30,7 @@ __all__ = [
 ]  # fmt: skip
 
 Preset = Literal["level", "trend", "constant_velocity"]
+_MAX_SENSORS = 1000  # bounds the validation; `plant.py` has the limits of the mathematics
 _ROUNDING = 1e-6  # of probabilities written with a few digits
 
 
@@ -219,6 +220,10 @@ def _model(value: Any) -> Any:
 def _sensors(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
+    if len(value) > _MAX_SENSORS:
+        raise ValueError(
+            f"holds {len(value):,} sensors, far more than one group can fuse; use several groups"
+        )
     return {key: {} if sensor is None else sensor for key, sensor in value.items()}
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -33,10 +34,22 @@ def load_config(path: Path | str) -> Config:
         )
     keys = {key: value for key, value in document.data.items() if not key.startswith("x-")}
     try:
-        return Config.model_validate(keys, context={"folder": Path(path).absolute().parent})
+        return _validated(keys, Path(path).absolute().parent)
     except ValidationError as error:
         mistake = explain(error, Config)
         raise InputError(f"{path}:{document.line(mistake.key)}: {mistake}") from None
+
+
+def _validated(keys: dict[str, Any], folder: Path) -> Config:
+    """One group at a time, so that a mistake repeated in every group is met only once."""
+    groups = keys.get("groups")
+    if not isinstance(groups, dict) or not groups:
+        return Config.model_validate(keys)
+    checked = {}
+    for name, group in groups.items():
+        config = Config.model_validate({**keys, "groups": {name: group}}, context={"folder": folder})
+        checked.update(config.groups)
+    return config.model_copy(update={"groups": checked})
 
 
 @contextmanager

@@ -37,6 +37,12 @@ def _bounds(value: Any) -> tuple[float, float]:
     return low, high
 
 
+def _few(value: Any) -> Any:
+    if isinstance(value, dict) and len(value) > 16:
+        raise ValueError(f"has {len(value)} paths; the limit is 16")
+    return value
+
+
 Texts = Annotated[list[str], BeforeValidator(_texts, json_schema_input_type=Scalar | list[Scalar])]
 Paths = Annotated[
     str | list[str], BeforeValidator(_paths, json_schema_input_type=str | int | list[str | int])
@@ -66,7 +72,7 @@ class Source(Section):
     timezone: Zone | None = Field(
         default=None, description="The zone of this device's stamps that name none."
     )
-    match: dict[Path, Texts] | None = Field(
+    match: Annotated[dict[Path, Texts], BeforeValidator(_few)] | None = Field(
         default=None,
         description="Take only messages in which each path holds the value given, or one of a list.",
     )

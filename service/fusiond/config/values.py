@@ -4,10 +4,19 @@ Each reader raises a ValueError whose text completes a sentence that starts with
 """
 
 import re
+from itertools import islice
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    model_validator,
+)
 
 LARGEST = 1e100  # so that products of a few parameters stay finite
 LONGEST_NAME = 200
@@ -25,6 +34,12 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_few_keys(cls, value: Any) -> Any:
+        """Each unknown key costs an error of a kilobyte. Any 32 keys include an unknown one."""
+        return dict(islice(value.items(), 32)) if isinstance(value, dict) and len(value) > 32 else value
 
 
 def shown(value: object) -> str:

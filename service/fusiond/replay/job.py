@@ -145,7 +145,9 @@ class Job:
         except ConfigError as error:
             if config is not None:
                 raise
-            raise InputError(f"{self.input}: {error}; choose fewer sensors with --columns") from None
+            raise InputError(
+                f"{self.input}: its sensors {error.reason}; choose fewer sensors with --columns"
+            ) from None
         for note in table.notes:
             self._journal.warn(note)
         self._journal.say(
