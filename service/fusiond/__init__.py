@@ -1,1 +1,25 @@
-"""Several unreliable sensors in, one estimate with an honest error bar out."""
+"""Several unreliable sensors in, one estimate with an honest error bar out.
+
+The names here are the whole Python API. Every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fusiond.errors import InputError
+
+if TYPE_CHECKING:
+    from fusiond.api import Fuser
+    from fusiond.engine.design import Design
+    from fusiond.engine.records import Estimate
+
+__all__ = ["Design", "Estimate", "Fuser", "InputError"]
+
+_HOMES = {"Design": "engine.design", "Estimate": "engine.records", "Fuser": "api"}
+
+
+def __getattr__(name: str) -> Any:
+    # The command line imports this package, and its help must not wait for numpy.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fusiond' has no attribute {name!r}")
+    return getattr(import_module(f"fusiond.{_HOMES[name]}"), name)

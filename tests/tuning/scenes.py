@@ -62,7 +62,9 @@ def wandering(deviations, ticks=3000, runs=SEEDS, seed=0):
     """A random walk, (ticks, runs), and its readings."""
     random = np.random.default_rng(seed)
     level = 20 + STEP * random.normal(size=(ticks, runs)).cumsum(axis=0)
-    return level, level[..., None] + np.asarray(deviations) * random.normal(size=(ticks, runs, len(deviations)))
+    return level, level[..., None] + np.asarray(deviations) * random.normal(
+        size=(ticks, runs, len(deviations))
+    )
 
 
 def knowing(readings, deviations):

@@ -23,11 +23,13 @@ def compare(truth, belief, ticks, seeds=SEEDS):
     return (run(groups, ticks, believed=b).since(ticks // 2) for b in (None, copies(belief, seeds)))
 
 
-def learned(truth, belief, ticks):
-    centre = Centre(copies(belief, 1))
-    for _ in drive(centre, simulate(copies(truth, 1), ticks)):
+def learned(truth, belief, ticks, seeds=1):
+    """Each learned value, as the mean over the runs."""
+    centre = Centre(copies(belief, seeds))
+    for _ in drive(centre, simulate(copies(truth, seeds), ticks)):
         pass
-    return centre.learned("run0")
+    runs = [centre.learned(f"run{seed}") for seed in range(seeds)]
+    return {key: np.mean([values[key] for values in runs], axis=0) for key in runs[0]}
 
 
 @pytest.mark.parametrize(("loss", "limit"), [(0.0, 1.03), (0.3, 1.05)])
@@ -53,7 +55,9 @@ def test_the_sensors_fused_estimates_of_the_transition_beat_their_average():
     blueprint = Blueprint(Group.model_validate(case("fading", **FIRST_ROW)))
     fused, averaged, running = [], [], []
     for index in range(runs):
-        readings = np.array([[row[f"fusiond/run{index}/sensor/{name}"] for name in "abc"] for row in by_topic])
+        readings = np.array(
+            [[row[f"fusiond/run{index}/sensor/{name}"] for name in "abc"] for row in by_topic]
+        )
         learner = MomentLearner(blueprint.plant, blueprint.unknowns.entries, np.zeros(3, bool))
         for stretch in readings.reshape(-1, 16, 3):
             learner.learn(stretch)
@@ -89,14 +93,16 @@ def test_noise_is_learned_from_sensors_of_unequal_rates():
 
 def test_a_control_input_is_not_mistaken_for_noise():
     model = {"input": {"matrix": [[2], [4]]}}
-    values = learned(case("tracking", model=model), case("tracking", model=model | {"process_noise": "learn"}), 3000)
+    values = learned(
+        case("tracking", model=model), case("tracking", model=model | {"process_noise": "learn"}), 3000
+    )
     assert values["model", "process_noise"][0][0] == pytest.approx(0.1, rel=0.2)
 
 
 def test_the_correlation_within_a_sensor_is_learned():
     noise = [[4, 1.5], [1.5, 1]]
     truth = case("descriptor", sensors={"a": {"noise": noise}})
-    values = learned(truth, case("descriptor", sensors={"a": {"noise": "learn"}}), 4000)
+    values = learned(truth, case("descriptor", sensors={"a": {"noise": "learn"}}), 2000, seeds=6)
     np.testing.assert_allclose(values["sensors", "a", "noise"], noise, rtol=0.2)
 
 
@@ -109,8 +115,11 @@ def test_an_offset_on_a_stable_plant_is_learned_outright():
 def test_the_error_bar_is_wide_enough_while_learning():
     groups = copies(case("tracking", model=known_start(2)), 40)
     early = run(groups, 60, believed=copies(case("tracking", guard=True, **ALL_NOISE), 40))
-    print(early.nees)
-    assert early.nees < 1.1
+    deviations = np.sqrt(np.diagonal(early.P, axis1=-2, axis2=-1))
+    inside = np.abs(early.error) < 1.96 * deviations
+    print(inside.mean(), inside.mean(axis=(1, 2)).round(2))
+    assert inside.mean() > 0.95
+    assert inside[:5].mean() > 0.9
 
 
 @pytest.mark.parametrize(

@@ -192,4 +192,7 @@ class Engine:
                 if reason is not None:
                     reasons[name] = reason
         self._latest = inf  # the clock may have stepped back since
+        self._touched |= {track: None for _, track in self._homes.values() if track.next is not None}
+        if self._touched:
+            self.deadline = -inf
         return reasons

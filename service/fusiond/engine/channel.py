@@ -139,6 +139,12 @@ class Channel:
         self.last = values, tick * self._period, now
         self.hear(tick, due)
 
+    def resume(self, pending: dict[int, Values], heard: int, newest: int) -> None:
+        """Take up where a checkpoint left off."""
+        self.pending, self.heard, self.newest, self.changed = pending, heard, newest, newest
+        for tick, values in pending.items():
+            self._seen[tick % len(self._seen)] = tick, (tick - 0.5) * self._period, values
+
     def rewind(self, tick: int) -> None:
         """The host's clock has stepped back to `tick`."""
         for stale in [t for t in self.pending if t > tick + 1]:

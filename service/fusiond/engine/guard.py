@@ -53,8 +53,8 @@ class Guard:
         referee = self._referees.get(row)
         gates = -1.0 if referee is not None and referee.open else self._gates(row)
         self._alarms[row, 0] = np.where(self._trusted[row], gates, np.inf)
-        self._health.bias[row] = (
-            (BIAS + (GATE - BIAS) * self._wandering(row) ** 0.5) * np.sqrt(self._usual_gates[row] / GATE)
+        self._health.bias[row] = (BIAS + (GATE - BIAS) * self._wandering(row) ** 0.5) * np.sqrt(
+            self._usual_gates[row] / GATE
         )
 
     def vet(

@@ -6,7 +6,7 @@ readings since. That estimate replaces the copy whenever both saw the same readi
 missed so many that the worker's is far better.
 """
 
-from math import floor
+from math import floor, inf
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from fusiond.estimation.linalg import Array, diagonal, invert, is_covariance, ou
 from fusiond.tuning.referee import GATE
 
 _FORGOTTEN = 200  # ticks after which an estimator no longer shows how it began, or a reading it was given
+_STRAY = 5.0  # seconds of packets out of range that a stall does not explain
 _QUIET = 1000  # ticks between two reports of one trouble
 
 
@@ -34,6 +35,7 @@ class Inbox:
         self._outliers = [(0, NEVER)] * len(track.channels)  # the count, and when it last rose
         self._told: dict[tuple[str, int], int] = {}
         self._bounded = NEVER
+        self._stray_since = inf
 
     def receive(self, packet: LocalPacket, now: float) -> None:
         track, place = self._track, self._places.get(packet.sensor)
@@ -49,11 +51,13 @@ class Inbox:
             return
         if not arrival - track.window <= packet.tick <= arrival + 1:
             channel.count("future" if packet.tick > arrival else "too_late")
-            if self._first_time("clock", place, arrival):
+            self._stray_since = min(self._stray_since, now)
+            if now - self._stray_since > _STRAY and self._first_time("clock", place, arrival):
                 track.tell(
                     "clock", packet.sensor, "its worker's packets are out of range: check both hosts' clocks"
                 )
             return
+        self._stray_since = inf
         if self._is_newest(place, packet, arrival):
             self._newest[place] = packet
             self._unread.add(place)

@@ -1,6 +1,8 @@
 """How often a sensor usually reports, and so when it is late and when it is silent. All in ticks."""
 
 SHORTEST_TIMEOUT = 10.0
+LONGEST_TIMEOUT = 10_000.0  # unless a longer one is configured
+_GROWTH = 30  # one gap counts for at most this many timeouts
 
 
 class Pace:
@@ -25,6 +27,7 @@ class Pace:
         One long gap in a steady stream is an outage, not a habit: it counts only if another follows.
         """
         self._count += 1
+        gap = min(gap, _GROWTH * self.timeout, LONGEST_TIMEOUT)
         if gap > self.timeout and self._count > 10 and self.longest < 2 * self.mean + 2:
             gap, self._outage = max(min(gap, self._outage), self.mean), gap
         self._outage *= 0.95
@@ -36,5 +39,5 @@ class Pace:
         self.patience = 0 if self.mean < 1.75 else int(max(1.5 * self.mean, self.longest * (self.mean > 3)))
         if not self._fixed:
             habit = 2.5 * self.longest if self.mean > 1.75 or self.longest > SHORTEST_TIMEOUT else 0.0
-            self.timeout = max(SHORTEST_TIMEOUT, 4 * self.mean, habit)
+            self.timeout = min(max(SHORTEST_TIMEOUT, 4 * self.mean, habit), LONGEST_TIMEOUT)
         self.regular = self._count > 10 and self.mean < 1.01 and self.longest < 2 and self._outage < 2

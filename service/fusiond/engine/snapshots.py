@@ -4,12 +4,13 @@ It holds what the state means (predictions, covariances, parameters and what is 
 how the engine keeps it. Arrays are little-endian doubles, row by row.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from fusiond.engine.blueprint import Blueprint
+from fusiond.engine.channel import LIMIT, NEVER, Channel
 from fusiond.engine.cohort import Cohort
 from fusiond.engine.track import Track
 from fusiond.estimation.linalg import Array, diagonal
@@ -37,10 +38,9 @@ def save(role: str, blueprint: Blueprint, track: Track, cohort: Cohort | None) -
         "version": VERSION,
         "role": role,
         "fingerprint": blueprint.fingerprint,
-        "sensors": [
-            {"name": c.name, "verdict": c.verdict, "pace": [c.pace.mean, c.pace.longest]}
-            for c in track.channels
-        ],
+        "sensors": [_save_channel(channel) for channel in track.channels],
+        "input": None if track.input is None else _save_channel(track.input),
+        "next": track.next,
     }
     if cohort is None:
         return data
@@ -59,6 +59,20 @@ def save(role: str, blueprint: Blueprint, track: Track, cohort: Cohort | None) -
     if cohort.teacher is not None:
         data["tuner"] = _save_tuner(cohort.teacher.tuners[row])
     return data
+
+
+def _save_channel(channel: Channel) -> dict[str, Any]:
+    variances = channel.variances or {}
+    return {
+        "name": channel.name,
+        "verdict": channel.verdict,
+        "pace": [channel.pace.mean, channel.pace.longest],
+        "heard": channel.heard,
+        "newest": channel.newest,
+        "pending": [
+            [tick, _pack(values), variances.get(tick, 0.0)] for tick, values in channel.pending.items()
+        ],
+    }
 
 
 def _save_tuner(tuner: Tuner) -> dict[str, Any]:
@@ -100,10 +114,11 @@ def load(data: Any, role: str, blueprint: Blueprint, track: Track, cohort: Cohor
 
 def _load(data: Mapping[str, Any], track: Track, cohort: Cohort | None) -> None:
     """Everything is read and checked before the first change that `Teacher.forget` would not undo."""
-    paces = [(float(sensor["pace"][0]), float(sensor["pace"][1])) for sensor in data["sensors"]]
+    saved = list(zip(track.channels, data["sensors"], strict=True))
+    saved += [] if track.input is None else [(track.input, data["input"])]
+    resumptions = [_read_channel(channel, state) for channel, state in saved]
     verdicts = [sensor["verdict"] for sensor in data["sensors"]]
-    if not all(0 < gap < 1e15 for pace in paces for gap in pace):
-        raise ValueError("an interval is out of range")
+    following = None if data["next"] is None else _tick(data["next"])
     if cohort is not None:
         row, repeats = track.row, {}
         if cohort.repeats is not None and "repeats" in data:
@@ -124,15 +139,43 @@ def _load(data: Mapping[str, Any], track: Track, cohort: Cohort | None) -> None:
                 if verdict in ("stuck", "faulty"):
                     track.judge(channel, verdict, None, 0)
             cohort.guard.adopt(track)
-    for channel, pace in zip(track.channels, paces, strict=True):
-        channel.pace.restore(*pace)
+    for resume in resumptions:
+        resume()
+    if following is not None and (track.parked is not None or any(c.pending for c in track.channels)):
+        track.earliest = min([following, *(tick for channel in track.channels for tick in channel.pending)])
+        track.next = following if track.parked is None else max(following, track.parked)
+
+
+def _tick(value: Any) -> int:
+    if not isinstance(value, int) or not (abs(value) < 2**56 or value == NEVER):
+        raise ValueError("a tick is out of range")
+    return value
+
+
+def _read_channel(channel: Channel, data: Mapping[str, Any]) -> Callable[[], None]:
+    """Checks a channel's state, and returns what puts it in place."""
+    mean, longest = map(float, data["pace"])
+    heard, newest = _tick(data["heard"]), _tick(data["newest"])
+    pending = {_tick(tick): _unpack(values, (channel.width,), False) for tick, values, _ in data["pending"]}
+    variances = {tick: float(variance) for tick, _, variance in data["pending"]}
+    sound = 0 < mean < 1e15 and 0 < longest < 1e15 and all(0 <= v < LIMIT**2 for v in variances.values())
+    if not sound or any((np.abs(values) >= LIMIT).any() for values in pending.values()):
+        raise ValueError("a number is out of range")
+
+    def resume() -> None:
+        channel.pace.restore(mean, longest)
+        channel.resume({tick: values.tolist() for tick, values in pending.items()}, heard, newest)
+        if channel.variances is not None:
+            channel.variances = variances
+
+    return resume
 
 
 def _load_filters(data: Mapping[str, Any], track: Track, cohort: Cohort) -> None:
     row, history, banks = track.row, cohort.history, cohort.filters.banks
-    tick, origin = int(data["tick"]), int(data["origin"])
-    if not -(2**60) < origin <= tick < 2**60:
-        raise ValueError("a tick is out of range")
+    tick, origin = _tick(data["tick"]), _tick(data["origin"])
+    if not NEVER < origin <= tick:
+        raise ValueError("the filters begin after their own tick")
     if not set(banks) <= set(data["banks"]):  # the guard has been switched on
         track.forgotten = True
         return

@@ -92,7 +92,9 @@ class Worker(Engine):
         count = tick + 1 - settled
         recent = history.stretch(history.raw, np.array([row]), settled, count)[:, 0]
         stated = (
-            None if history.stated is None else history.stretch(history.stated, np.array([row]), settled, count)[:, 0]
+            None
+            if history.stated is None
+            else history.stretch(history.stated, np.array([row]), settled, count)[:, 0]
         )
         for place, channel in enumerate(track.channels):
             held = None if channel.held is None else channel.held.pop(tick, None)

@@ -53,7 +53,9 @@ class Projection(NamedTuple):
         """The readings less the best estimate of the signal in them."""
         dense, (first, second) = len(self.dense), self.pairs
         white = np.bincount(first, self.parameters[dense:] @ self.owners * whitened[second], len(whitened))
-        result: Array = white + self.parameters[dense - wanders : dense] @ (self.dense[dense - wanders :] @ whitened)
+        result: Array = white + self.parameters[dense - wanders : dense] @ (
+            self.dense[dense - wanders :] @ whitened
+        )
         return result
 
     def score(self, whitened: Array) -> Array:

@@ -171,7 +171,9 @@ class Calibration:
             anchors = seen[~self.learns_offset[seen]]
             if anchors.size:
                 self.level[place] = self.offset[anchors[0]]
-                self._uncertainty[place] = noise[anchors[0]] / self.counts[anchors[0]] * (len(seen) > len(anchors))
+                self._uncertainty[place] = (
+                    noise[anchors[0]] / self.counts[anchors[0]] * (len(seen) > len(anchors))
+                )
             elif (voters := seen[healthy[seen]]).size:
                 ranked = voters[np.argsort(self.offset[voters])]
                 middle = ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1]

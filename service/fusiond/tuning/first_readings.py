@@ -57,14 +57,14 @@ class FirstReadings:
             if not seen:
                 continue
             known = own[members][own[members] > 0]
-            if known.size:
-                typical = median(known)
-            else:  # nothing has moved yet: go by the sensors' disagreement, else by the reading's size
-                latest = [self.readings[i][-1] for i in seen]
-                middle, step = median(latest), min(map(written_step, latest))
-                apart = median(abs(value - middle) for value in latest)
-                single = max(len(self.readings[i]) for i in seen) < 3
-                typical = max(step, apart, 0.01 * abs(middle) * (single and not apart)) ** 2
+            typical = median(known) if known.size else 0.0
+            latest = [self.readings[i][-1] for i in seen]
+            count, middle = max(len(self.readings[i]) for i in seen), median(latest)
+            apart = median(abs(value - middle) for value in latest)
+            if count < 4 and not (fitted[members] > 0).any():  # too few steps to go by alone
+                typical = max(typical, apart**2, (0.01 * middle) ** 2 * (count == 1 and len(seen) > 1))
+            if not typical:  # nothing has moved: a first reading may be anything, a repeated one is rounded
+                typical = max(*map(written_step, latest), abs(middle) * (count == 1) / 4) ** 2
             result[seen] = np.fmax(own[seen], typical)
         return result.clip(1e-100, 1e100)
 

@@ -264,7 +264,10 @@ class Tuner:
         noise, wander, room = self._noise(), np.zeros(len(self.counts)), np.zeros(len(self.counts))
         for tracker in self.wanders:
             wander[tracker.members], room[tracker.members] = tracker.pooled, tracker.room
-        new, old = np.array([wander, room, self.calibration.doubt]), np.array([self._wander, self._room, self._doubt])
+        new, old = (
+            np.array([wander, room, self.calibration.doubt]),
+            np.array([self._wander, self._room, self._doubt]),
+        )
         if not (np.abs(new - old) > 0.2 * (noise + old)).any():
             return False
         self._wander, self._room, self._doubt = new

@@ -49,7 +49,9 @@ class Wander:
         typical = max(float(np.median(lasting[count > 0])), 0.0) if count.any() else 0.0
         # Noisy pairs say little, unless wander dwarfs the noise.
         weights = count * reciprocal((white + 10 * typical) ** 2)
-        terms = weights * np.array([np.ones_like(count), lasting, squares, weights * squares**2 * reciprocal(count)])
+        terms = weights * np.array(
+            [np.ones_like(count), lasting, squares, weights * squares**2 * reciprocal(count)]
+        )
         totals = terms.sum(axis=(1, 2))
         total, lasting, squares, variance = np.column_stack([totals, totals[:, None] - 2 * terms.sum(axis=2)])
         known = total > 1e-9 * total[0]

@@ -1,0 +1,246 @@
+"""The engine for notebooks and scripts: no broker, no clock."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import ValidationError
+
+from fusiond.config.group import Group
+from fusiond.config.load import load_config
+from fusiond.config.mistakes import explain
+from fusiond.config.plant import build_plant, resolve
+from fusiond.engine.blueprint import Blueprint, Forms
+from fusiond.engine.centre import Centre
+from fusiond.engine.design import Design, design
+from fusiond.engine.records import Estimate
+from fusiond.errors import ConfigError, InputError
+from fusiond.estimation.plant import Plant
+
+_NAME = "group"
+_PATIENT = 1e9  # ticks: a caller who asks for an estimate gets one, however long the sensors have been quiet
+_VARYING = {
+    "transition",
+    "noise_input",
+    "process_noise",
+    "perturbation",
+    "observation",
+    "noise",
+    "coupling",
+    "fading",
+    "multiplicative",
+}
+
+
+class Fuser:
+    """One group of sensors, fused by the daemon's own engine.
+
+    Args:
+        group: The keys of one group of a configuration. Matrices may be numpy arrays. In `model` and in a
+            sensor, a matrix or a distribution may also be a function of the time in seconds.
+
+    Raises:
+        InputError: The group is not valid; the message names the key.
+    """
+
+    def __init__(self, group: Mapping[str, Any]) -> None:
+        self._varies = _has_functions(group)
+        self._described = group
+        self._group = _validate(_at(group, 0.0))
+        if self._group.timeout is None:
+            self._group = self._group.model_copy(update={"timeout": _PATIENT * self._group.period})
+        self._plant_at = lru_cache(self._group.max_delay + abs(self._group.lag) + 4)(self._build_plant)
+        try:
+            self._centre = Centre({_NAME: self._group}, varying=self._forms if self._varies else None)
+        except ConfigError as error:
+            raise ConfigError(error.key[2:], error.reason) from None
+        if self._varies and (unknown := Blueprint(self._group, varying=True).learned):
+            raise ConfigError(unknown[0], "cannot be learned while the model varies with time: state it")
+        self._channels = {sensor: channel for _, sensor, _, channel in self._centre.sources()}
+        self._due: list[Estimate] = []
+        self._time: float | None = None
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str], group: str | None = None) -> Self:
+        """Build a group of a configuration file.
+
+        Args:
+            path: The YAML file.
+            group: The group's name; needed only if the file has several.
+        """
+        groups = load_config(Path(path)).groups
+        if group not in groups and (group is not None or len(groups) > 1):
+            raise InputError(f"{path}: choose one of its groups: {', '.join(groups)}")
+        return cls(groups[group or next(iter(groups))].model_dump(exclude_unset=True, warnings=False))
+
+    def design(self, lag: int | None = None) -> Design:
+        """Steady-state accuracy, gains and weights.
+
+        Args:
+            lag: In place of the group's own.
+        """
+        if self._varies:
+            raise InputError("a model that varies with time has no steady state to design")
+        return design(self._group, lag)
+
+    def step(
+        self, readings: Mapping[str, ArrayLike | None], control: ArrayLike | None = None
+    ) -> Estimate | None:
+        """Take one tick's readings, on time, and end the tick. The first tick is at `initial.time`, or 0.
+
+        Args:
+            readings: By sensor. Leave a sensor out, or give None or NaN, where it has no value.
+            control: The control input from this tick on.
+
+        Returns:
+            The tick's estimate. None before the first reading, and for a smoother's first `lag` ticks.
+        """
+        period, initial = self._group.period, self._group.model.initial
+        first = 0.0 if initial is None or initial.time is None else initial.time
+        t = (
+            round(first / period) * period
+            if self._time is None
+            else (round(self._time / period) + 1) * period
+        )
+        for sensor in readings:
+            self._channel(sensor)
+        if control is not None:
+            self.feed_control(control, t)
+        for sensor, values in readings.items():
+            if values is not None:
+                self.feed(sensor, values, t)
+        self._move_to(t)
+        estimates = self.estimates(t) + [e for block in self._centre.finish() for e in block.each()]
+        return estimates[-1] if estimates else None
+
+    def feed(
+        self,
+        sensor: str,
+        values: ArrayLike,
+        t: float,
+        received: float | None = None,
+        accuracy: float | None = None,
+    ) -> None:
+        """Take one reading, in the order of arrival. Those with the same `received` arrive together.
+
+        Args:
+            sensor: Its name.
+            values: A number or a vector, with NaN for a missing component.
+            t: Its stamp, in seconds.
+            received: When it arrived; by default, at `t`.
+            accuracy: Its standard deviation, for a sensor that has the key `accuracy`.
+        """
+        self._offer(sensor, values, t, t if received is None else received, accuracy)
+
+    def feed_control(self, values: ArrayLike, t: float, received: float | None = None) -> None:
+        """Take a value of the control input, which holds until the next.
+
+        Args:
+            values: A number or a vector.
+            t: From when it applies, in seconds.
+            received: When it arrived; by default, at `t`.
+        """
+        self._offer(None, values, t, t if received is None else received, None)
+
+    def estimates(self, now: float) -> list[Estimate]:
+        """The estimates that have fallen due and have not been returned yet, oldest first.
+
+        Args:
+            now: The time in seconds. A tick is due once every sensor has reported for it, or it has ended.
+        """
+        self._move_to(now)
+        self._collect(now)
+        due, self._due = self._due, []
+        return due
+
+    @property
+    def learned(self) -> dict[str, Any]:
+        """The learned values in use, by their dotted keys in the configuration."""
+        return {".".join(map(str, key)): value for key, value in self._centre.learned(_NAME).items()}
+
+    @property
+    def outcomes(self) -> dict[str, dict[str, int]]:
+        """For each sensor, how many of its readings were used, duplicates, outliers and so on."""
+        return {
+            name: {str(k): n for k, n in c.counts.items()}
+            for name, c in self._channels.items()
+            if name is not None
+        }
+
+    def _channel(self, sensor: str | None) -> Any:
+        if sensor not in self._channels:
+            names = ", ".join(self._group.sensors)
+            raise InputError(
+                "the model has no `input`" if sensor is None else f"no sensor {sensor!r}; there are {names}"
+            )
+        return self._channels[sensor]
+
+    def _offer(
+        self, sensor: str | None, values: ArrayLike, t: float, now: float, accuracy: float | None
+    ) -> None:
+        channel, numbers = self._channel(sensor), np.asarray(values, float).ravel().tolist()
+        if len(numbers) != channel.width:
+            raise InputError(f"{sensor or 'the input'} takes {channel.width} value(s), not {len(numbers)}")
+        self._move_to(now)
+        channel.offer(numbers, float(t), float(now), accuracy)
+
+    def _move_to(self, now: float) -> None:
+        if not abs(now) < 1e15:
+            raise InputError(f"{now} is not a time in seconds")
+        if self._time is not None and now != self._time:
+            if now < self._time:
+                raise InputError(
+                    f"the time went back from {self._time} to {now}: give a late reading its `received`"
+                )
+            self._collect(self._time)
+            self._collect(now)
+        self._time = now
+
+    def _collect(self, now: float) -> None:
+        self._due += [estimate for block in self._centre.advance(now) for estimate in block.each()]
+        self._centre.events()
+
+    def _build_plant(self, tick: int) -> Plant:
+        return build_plant(resolve(_validate(_at(self._described, tick * self._group.period))))
+
+    def _forms(self, blueprint: Blueprint, tick: int) -> Forms:
+        ahead = [self._plant_at(tick + step + 1) for step in range(-self._group.lag)]
+        forms = blueprint.forms(self._plant_at(tick), ahead=ahead)
+        if forms.system.loadings.shape != blueprint.system.loadings.shape or (
+            forms.system.sense.shape != blueprint.system.sense.shape
+        ):
+            raise InputError(
+                f"at {tick * self._group.period:g} s the model has another structure than at 0 s: "
+                "shapes must stay, and a variance of fading or perturbation must not become or cease to be 0"
+            )
+        return forms
+
+
+def _has_functions(value: Any) -> bool:
+    return any(map(_has_functions, value.values())) if isinstance(value, Mapping) else callable(value)
+
+
+def _at(value: Any, t: float, key: str = "") -> Any:
+    """Plain data, with every function evaluated at `t`."""
+    if callable(value):
+        if key not in _VARYING and key not in ("matrix", "uniform"):
+            raise ConfigError((key,), f"cannot vary with time; these can: {', '.join(sorted(_VARYING))}")
+        value = value(t)
+    if isinstance(value, Mapping):
+        return {name: _at(part, t, name) for name, part in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [_at(part, t, key) for part in value]
+    return value
+
+
+def _validate(group: Mapping[str, Any]) -> Group:
+    try:
+        return Group.model_validate(group)
+    except ValidationError as error:
+        raise explain(error, Group) from None
