@@ -249,7 +249,7 @@ class Group(Section):
     )
     timeout: Duration | None = Field(default=None, description="Quiet time after which a sensor is silent.")
     guard: bool = Field(default=True, description="Handle outliers, stuck sensors and steps.")
-    output: Output = Field(default=Output(), description="How estimates are published.")
+    output: Output = Field(default=Output(), description="Where and how estimates are published.")
     model: Annotated[Model, BeforeValidator(_model, json_schema_input_type=Preset | Model)] = Field(
         default=Model(preset="level"), description="A preset, or the plant's matrices."
     )

@@ -46,11 +46,12 @@ def _by_intervals(rows: Iterator[Row], period: float) -> Iterator[tuple[int, flo
     for together in _same_times(rows):
         t = together[0].t
         if began is None:
-            began = t
+            began, earlier = t, together
         elif t - began >= period / 2 or _share_a_sensor(earlier, together):
             tick += min(max(1, round((t - began) / period)), _LONGEST_GAP)
-            began, earlier = t, []
-        earlier += [row for row in together if any(value == value for value in row.values)]
+            began, earlier = t, together
+        else:
+            earlier = earlier + [row for row in together if any(value == value for value in row.values)]
         yield tick, tick * period, together
 
 

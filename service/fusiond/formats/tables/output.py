@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from math import sqrt
 
+import orjson
+
 from fusiond.engine.records import Estimates
 
 _SIGNED_NUMBER = re.compile(r"[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?")
@@ -32,6 +34,8 @@ class TableWriter:
         self._absent = ",," + ",".join(["silent"] * len(sensors)) + "," * len(extra)
         self._waiting: dict[int, bytes] = {}
         self._next = 0
+        self._statuses: object = None
+        self._status_cells = ""
 
     def add(self, number: int, time: str, estimate: Estimates | None) -> None:
         line = f"{cell(time)},{self._absent if estimate is None else self._cells(estimate)}\n".encode()
@@ -45,9 +49,11 @@ class TableWriter:
             self._next += 1
 
     def _cells(self, estimate: Estimates) -> str:
-        statuses = estimate.sensors[0]
-        text = f"{estimate.x.item(0)!r},{sqrt(max(estimate.P.item(0), 0.0))!r},"
-        text += ",".join([statuses[name] for name in self._sensors])
+        if (statuses := estimate.sensors[0]) is not self._statuses:  # one map serves until a status changes
+            self._statuses, self._status_cells = statuses, ",".join(statuses[name] for name in self._sensors)
+        # orjson writes the shortest exact form of a number several times faster than repr.
+        numbers = orjson.dumps((estimate.x.item(0), sqrt(max(estimate.P.item(0), 0.0))))[1:-1].decode()
+        text = f"{numbers},{self._status_cells}"
         if self._states is not None:
             text += "," if estimate.spread is None else f",{float(estimate.spread[0])!r}"
             for i in range(self._states):
