@@ -47,19 +47,20 @@ def regress(target, given, sizes):
 
 
 class Oracle:
-    """The joint distribution of the first `ticks` states and readings of a group with a stated `initial`."""
+    """The joint distribution of the states and readings of a group with a stated `initial`.
 
-    def __init__(self, group, ticks, inputs=None):
-        self.group = group
-        model = group.model
-        n = len(model.transition)
+    `groups` holds the resolved group as it is at each tick, and `inputs` the control input.
+    """
+
+    def __init__(self, groups, inputs=None):
+        self.group = groups[0]
+        model, sensors = self.group.model, self.group.sensors
+        n, values = len(model.transition), sum(len(sensor.observation) for sensor in sensors.values())
         self._noises = 0
-        self._capacity = n + ticks * (
-            len(model.process_noise) + n + 3 * sum(len(s.observation) for s in group.sensors.values())
-        )
-        self._w = [self._fresh(square_root(model.process_noise)) for _ in range(ticks)]
-        self.states = self._states(model, inputs)
-        self.readings = {name: self._readings(sensor) for name, sensor in group.sensors.items()}
+        self._capacity = n + len(groups) * (len(model.process_noise) + n + 3 * values)
+        self._w = [self._fresh(square_root(group.model.process_noise)) for group in groups]
+        self.states = self._states([group.model for group in groups], inputs)
+        self.readings = {name: self._readings([g.sensors[name] for g in groups]) for name in sensors}
 
     def _fresh(self, root):
         factor = np.zeros((len(root), self._capacity))
@@ -72,53 +73,55 @@ class Oracle:
         moment = matrix @ np.column_stack([x.mean, x.factor])
         return self._fresh(variance**0.5 * np.linalg.qr(moment.T, mode="r").T)
 
-    def _states(self, model, inputs):
-        A = np.array(model.transition, dtype=float)
-        n = len(A)
-        gamma = np.eye(n) if model.noise_input is None else np.array(model.noise_input)
-        M = np.eye(n) if model.descriptor is None else np.array(model.descriptor)
-        if model.perturbation is not None:
-            g_mean, g_variance = model.perturbation.moments()
-            A = A + g_mean * np.array(model.perturbation.matrix)
+    def _states(self, models, inputs):
+        first = models[0]
+        n = len(first.transition)
+        M = np.eye(n) if first.descriptor is None else np.array(first.descriptor)
         # x follows from M x, and from the equations with nothing on their left side.
         algebraic = scipy.linalg.null_space(M.T).T
         dynamic = scipy.linalg.orth(M).T
-        equations = np.vstack([dynamic @ M, algebraic @ A])
         carried = M @ np.column_stack(
-            [model.initial.mean, self._fresh(square_root(model.initial.covariance))]
+            [first.initial.mean, self._fresh(square_root(first.initial.covariance))]
         )
         states = []
-        for k, w in enumerate(self._w):
+        for k, (model, w) in enumerate(zip(models, self._w, strict=True)):
+            A = np.array(model.transition, dtype=float)
+            if model.perturbation is not None:
+                g_mean, g_variance = model.perturbation.moments()
+                A = A + g_mean * np.array(model.perturbation.matrix)
             push = np.zeros(n) if model.input is None else np.array(model.input.matrix) @ inputs[k]
-            drive = np.column_stack([push, gamma @ w])
-            x = np.linalg.solve(equations, np.vstack([dynamic @ carried, -algebraic @ drive]))
+            drive = np.column_stack([push, np.array(model.noise_input) @ w])
+            x = np.linalg.solve(
+                np.vstack([dynamic @ M, algebraic @ A]), np.vstack([dynamic @ carried, -algebraic @ drive])
+            )
             states.append(Variable(x[:, 0], x[:, 1:]))
             carried = A @ x + drive
             if model.perturbation is not None:
                 carried[:, 1:] += self._flutter(g_variance, np.array(model.perturbation.matrix), states[-1])
         return states
 
-    def _readings(self, sensor):
-        C = np.array(sensor.observation)
-        alpha, variance = (1.0, 0.0) if sensor.fading is None else sensor.fading.moments()
-        scale = np.broadcast_to(sensor.scale or 1.0, len(C))
+    def _readings(self, sensors):
         readings = []
-        for x, w, product in zip(self.states, self._w, self._products(sensor), strict=True):
+        for sensor, x, w, product in zip(sensors, self.states, self._w, self._products(sensors), strict=True):
+            C = np.array(sensor.observation)
+            alpha, variance = (1.0, 0.0) if sensor.fading is None else sensor.fading.moments()
             factor = alpha * C @ x.factor + product + self._fresh(square_root(sensor.noise))
             if variance:
                 factor += self._flutter(variance, C, x)
             if sensor.coupling is not None:
                 factor += np.array(sensor.coupling) @ w
+            scale = np.broadcast_to(sensor.scale or 1.0, len(C))
             mean = scale * (alpha * C @ x.mean) + np.array(sensor.offset or 0.0)
             readings.append(Variable(mean, scale[:, None] * factor))
         return readings
 
-    def _products(self, sensor):
+    def _products(self, sensors):
         """The factors of r C̃ x at all ticks, from E[r_j r_k] · C̃ E[x_j x_kᵀ] C̃ᵀ."""
-        ticks, gain = len(self.states), sensor.multiplicative
+        ticks, gain = len(sensors), sensors[0].multiplicative
         if gain is None:
             return [0.0] * ticks
-        seen = np.vstack([np.array(gain.observation) @ np.column_stack(x) for x in self.states])
+        pairs = zip(sensors, self.states, strict=True)
+        seen = np.vstack([np.array(s.multiplicative.observation) @ np.column_stack(x) for s, x in pairs])
         tick = np.repeat(np.arange(ticks), len(gain.observation))
         r = gain.variance / (1 - gain.correlation**2) * gain.correlation ** np.abs(tick[:, None] - tick)
         return np.split(self._fresh(square_root(r * (seen @ seen.T))), ticks)

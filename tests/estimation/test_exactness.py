@@ -1,17 +1,21 @@
 """Every published x and P against dense Gaussian conditioning, from the first tick."""
 
 import functools
+import itertools
 
 import numpy as np
 import orjson
 import pytest
 import yaml
 
+from fusiond import Fuser
 from fusiond.config.group import Group
 from fusiond.config.plant import resolve
+from fusiond.engine.centre import Centre
+from fusiond.engine.worker import Worker
 from tests.cases import BAD_LINK, case, known_start
 from tests.oracle import Oracle, usable
-from tests.runs import estimates, fusiond, simulate
+from tests.runs import channels, estimates, fusiond, simulate
 
 TICKS = 24
 KINDS = ["matrix", "diagonal", "scalar", "measurement"]
@@ -40,7 +44,7 @@ def on_bad_links(model, **keys):
     return MODELS[model](every_sensor={"link": BAD_LINK}, **keys)
 
 
-def assert_exact(plain, packets, published=None, sees=None):
+def assert_exact(plain, packets, published=None, sees=None, plain_at=None):
     """Compare (t, x, P) at every tick. Errors are measured in the oracle's own standard deviations."""
     group = resolve(Group.model_validate(plain))
     if published is None:
@@ -66,10 +70,14 @@ def assert_exact(plain, packets, published=None, sees=None):
         range(max(first, start + group.lag), last + 1)
     )
 
+    groups = [group] * ticks
+    if plain_at is not None:
+        groups = [resolve(Group.model_validate(plain_at((start + k) * group.period))) for k in range(ticks)]
+
     @functools.cache
     def oracle(known):
         """A predictor holds the control input that it last heard of."""
-        return Oracle(group, ticks, [sent.get(min(start + k, known)) for k in range(ticks)])
+        return Oracle(groups, [sent.get(min(start + k, known)) for k in range(ticks)])
 
     for t, x, P in published:
         now = tick(t) + group.lag
@@ -174,6 +182,56 @@ def test_leaving_the_steady_state_and_returning_to_it_changes_nothing(fusion):
 def test_a_sensor_that_is_blind_to_an_unstable_state_adds_what_it_sees(fusion, lag):
     plain = case("tracking", model=known_start(2), every_sensor={"link": BAD_LINK}, fusion=fusion, lag=lag)
     assert_exact(plain, packets_of(plain), sees={"c": [1]})
+
+
+@pytest.mark.parametrize("lag", [-2, 0, 2])
+@pytest.mark.parametrize("fusion", ["matrix", "measurement"])
+def test_matrices_that_vary_with_time_are_followed(fusion, lag):
+    def described(varying):
+        plain = on_bad_links("everything", fusion=fusion, lag=lag)
+        plain["model"]["initial"]["time"] = 0.0
+        plain["model"]["transition"] = varying(lambda t: [[0.6, np.sin(9 * t) / 2], [0.4, -0.8]])
+        plain["model"]["process_noise"] = varying(lambda t: [[3 + 2 * np.cos(7 * t)]])
+        plain["sensors"]["a"]["multiplicative"]["observation"] = varying(lambda t: [[0.3, np.cos(5 * t)]])
+        plain["sensors"]["b"]["observation"] = varying(lambda t: [[np.cos(11 * t), 1.9]])
+        plain["sensors"]["c"]["noise"] = varying(lambda t: [[1 + t]])
+        return plain
+
+    def at(t):
+        return described(lambda function: function(t))
+
+    fuser, packets = Fuser(described(lambda function: function)), packets_of(at(0))
+    for received, topic, payload in packets:
+        fuser.feed(topic[-1], payload["y"], payload["t"], received)
+    published = [(e.t, e.x, e.P) for e in fuser.estimates(packets[-1][0] + 0.06)]
+    assert_exact(at(0), packets, published, plain_at=at)
+
+
+@pytest.mark.parametrize("late", ["reorder", "newest"])
+@pytest.mark.parametrize(
+    ("fusion", "lag"), [("matrix", 0), ("diagonal", -1), ("scalar", 1), ("measurement", 2)]
+)
+@pytest.mark.parametrize("model", ["fading descriptor", "everything"])
+def test_two_workers_and_a_centre_give_the_best_estimates_too(model, fusion, lag, late):
+    plain = on_bad_links(model, fusion=fusion, lag=lag, late=late)
+    plain["model"]["initial"]["time"] = 1000.0
+    groups, packets = {"g": Group.model_validate(plain)}, packets_of(plain, ticks=30)
+    centre = Centre(groups, remote=True)
+    workers = [Worker(groups, sensors=list(own), name=own) for own in ("ab", "c")]
+    by_topic = channels(workers[0]) | channels(workers[1])
+    published = []
+    for tick, part in itertools.product(range(10_000, round(packets[-1][0] / 0.1) + 1), (0, 0.51)):
+        now = (tick + part) * 0.1  # the readings arrive, and then the workers' tick ends
+        published += centre.advance(now)
+        for received, topic, payload in packets:
+            if received == now:
+                by_topic[topic].offer(np.atleast_1d(payload["y"]).tolist(), payload["t"], now)
+        for worker in workers:
+            for packet in worker.advance(now):
+                centre.receive(packet, now)
+        published += centre.advance(now)
+    published += centre.advance(now + 0.06)
+    assert_exact(plain, packets, [(block.t, block.x[0], block.P[0]) for block in published])
 
 
 def test_the_radar_is_exact_across_fourteen_orders_of_magnitude():

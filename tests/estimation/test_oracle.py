@@ -18,7 +18,7 @@ from tests.oracle import Oracle
 def test_dense_conditioning_settles_on_the_exact_traces(row):
     states = len(case(row["case"])["model"]["transition"])
     group, now = resolve(Group.model_validate(case(row["case"], model=known_start(states)))), 60
-    oracle = Oracle(group, now + 3)
+    oracle = Oracle([group] * (now + 3))
     used = {(name, k): oracle.readings[name][k].mean for name in group.sensors for k in range(now + 1)}
     for kind in row["trace"].keys() - {"local"}:
         assert np.trace(oracle.fuse(now - row["lag"], used, kind).P) == pytest.approx(
