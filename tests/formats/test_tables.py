@@ -153,6 +153,12 @@ def test_another_code_page_is_read_by_option():
     assert table("time,温度\n0,1\n".encode("shift_jis"), encoding="shift_jis").names == ["温度"]
 
 
+@pytest.mark.parametrize("encoding", ["klingon", "hex", "utf-16", "idna"])
+def test_an_encoding_that_cannot_apply_is_refused(encoding):
+    with pytest.raises(InputError, match="--encoding"):
+        table(CLEAN, encoding=encoding)
+
+
 AUTUMN = lines(
     "time,a", *(f"2026-10-25 {t},{i}" for i, t in enumerate(["01:40", "02:00", "02:20", "02:40", "02:00"]))
 )

@@ -65,8 +65,10 @@ def decoded(file: io.BufferedReader, name: object, encoding: str | None = None) 
     if encoding is None:
         return io.TextIOWrapper(cast(BinaryIO, file), "utf-8-sig", "fusiond-1252")
     try:
+        head.decode(encoding, "replace")
+        codecs.getincrementaldecoder(encoding)("replace").decode(head)
         return io.TextIOWrapper(cast(BinaryIO, file), encoding, "replace")
-    except LookupError:
+    except (LookupError, ValueError):
         raise InputError(
-            f"--encoding: {encoding!r} is not a known encoding; try cp1250 or shift_jis"
+            f"--encoding: {name} cannot be read as {encoding!r}; name a code page such as cp1250 or shift_jis"
         ) from None

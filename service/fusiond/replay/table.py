@@ -11,7 +11,7 @@ from fusiond.engine.records import Estimates
 from fusiond.formats.tables.table import Row, Table
 from fusiond.replay.binding import Feed, feed
 
-_LONGEST_GAP = 10_000  # ticks: the engine may step through each, and a longer gap teaches it no more
+_LONGEST_GAP = 1_000_000  # ticks; whatever was known is long forgotten by then
 
 
 class Instant(NamedTuple):
