@@ -23,7 +23,6 @@ PACKET = LocalPacket(
     worker="w",
     tick=12,
     start=3,
-    fast=False,
     held=None,
     settled=10,
     mean=[0.1],

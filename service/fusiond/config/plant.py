@@ -57,7 +57,7 @@ def _write_out(model: Model, preset: str, period: float) -> tuple[Model, int]:
     update: dict[str, Any] = {"preset": preset}
     for key, matrix in (("transition", A), ("noise_input", gamma)):
         if getattr(model, key) is None:
-            update[key] = np.kron(matrix, np.eye(dimensions)).tolist()
+            update[key] = np.kron(np.array(matrix, float), np.eye(dimensions)).tolist()
     return model.model_copy(update=update), dimensions
 
 

@@ -1,6 +1,6 @@
 """What the worker and the centre share: groups in batches, their timetables, reports and snapshots."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from math import inf, isfinite
 from typing import Any, NamedTuple
 
@@ -11,11 +11,13 @@ from fusiond.engine import snapshots
 from fusiond.engine.blueprint import Blueprint, Forms
 from fusiond.engine.channel import Channel
 from fusiond.engine.cohort import Cohort
+from fusiond.engine.filters import Plans
 from fusiond.engine.history import History
 from fusiond.engine.records import Event, GroupReport, SensorReport
 from fusiond.engine.timetable import Timetable
 from fusiond.engine.track import Track
 from fusiond.errors import ConfigError, Key
+from fusiond.estimation.linalg import Array
 
 
 class Member(NamedTuple):
@@ -25,8 +27,7 @@ class Member(NamedTuple):
     group: Group  # resolved, with the sensors of this process
     blueprint: Blueprint
     forms: Forms | None  # None where this process runs no estimator for it
-    offset: Any
-    scale: Any
+    calibration: tuple[Array, Array]
 
 
 class Batch(NamedTuple):
@@ -65,37 +66,41 @@ def _kind(member: Member) -> Hashable:
 
 
 class Engine:
-    """The caller passes the time. It calls `advance(now)` when `deadline` comes, before it offers anything that
-    arrived at or after `deadline`, and after each batch of offers."""
+    """The caller passes the time. It calls `advance(now)` when `deadline` comes, before it offers anything
+    that arrived at or after `deadline`, and after each batch of offers."""
 
     role = ""
 
-    def __init__(self, members: list[Member], slack: int, hop: float, plain: bool) -> None:
-        """`slack` is how many ticks the window reaches past `max_delay`; `hop` bounds the wait for packets."""
+    def __init__(self, members: Iterable[Member], slack: int, hop: float, plain: bool) -> None:
+        """`slack` is how many ticks the window reaches past `max_delay`; `hop` bounds the wait for
+        packets."""
         self.deadline = inf
         self._latest = -inf
         self._events: list[Event] = []
         self._touched: dict[Track, None] = {}
         self._batches: list[Batch] = []
         self._homes: dict[str, tuple[Batch, Track]] = {}
-        kinds: dict[Hashable, list[Member]] = {}
+        kinds: dict[Hashable, tuple[list[Track], Plans]] = {}
+        everyone = []
         for member in members:
-            kinds.setdefault(_kind(member), []).append(member)
-        for alike in kinds.values():
-            group, plans = alike[0].group, [member.blueprint for member in alike]
-            window = group.max_delay + 1 + slack  # a reading may come just after its last tick's estimate
-            tracks = [Track(m.name, row, m.group, window, self._events) for row, m in enumerate(alike)]
-            history, cohort = History(tracks), None
-            if forms := [member.forms for member in alike if member.forms is not None]:
-                cohort = Cohort(history, plans, forms, plain)
-                cohort.calibrate(np.array([m.offset for m in alike]), np.array([m.scale for m in alike]))
-            timetable = Timetable(group.period, tracks, min(hop, group.period / 2), self._touched)
-            self._batches.append(batch := Batch(timetable, history, cohort, plans))
+            tracks, plans = kinds.setdefault(_kind(member), ([], Plans()))
+            window = (
+                member.group.max_delay + 1 + slack
+            )  # a reading may come just after its last tick's estimate
+            tracks.append(Track(member.name, len(tracks), member.group, window, self._events))
+            plans.add(member.blueprint, member.forms, member.calibration)
+            everyone.append(member.name)
+        for tracks, plans in kinds.values():
+            history, period = History(tracks), tracks[0].group.period
+            timetable = Timetable(period, tracks, min(hop, period / 2), self._touched)
+            cohort = Cohort(history, plans, plain) if plans.forms else None
+            self._batches.append(batch := Batch(timetable, history, cohort, plans.blueprints))
             self._homes |= {track.name: (batch, track) for track in tracks}
-        self._homes = {member.name: self._homes[member.name] for member in members}
+        self._homes = {name: self._homes[name] for name in everyone}
 
     def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
-        """What to listen to: the group, the sensor (None for a control input), its configuration, its channel."""
+        """What to listen to: the group, the sensor (None for a control input), its configuration, its
+        channel."""
         found: list[tuple[str, str | None, Source, Channel]] = []
         for name, (_, track) in self._homes.items():
             found += [(name, c.name, track.group.sensors[str(c.name)], c) for c in track.channels]
@@ -124,7 +129,9 @@ class Engine:
         for batch, candidates in work:
             for tick, tracks in batch.timetable.due(now, candidates):
                 yield batch, tick, tracks
-        if now >= self.deadline:
+        if len(self._batches) == 1:
+            self.deadline = self._batches[0].timetable.deadline
+        elif now >= self.deadline:
             self.deadline = min((batch.timetable.deadline for batch in self._batches), default=inf)
         else:
             self.deadline = min([self.deadline, *(batch.timetable.deadline for batch, _ in work)])
@@ -147,9 +154,8 @@ class Engine:
         if cohort is not None and track.last is not None and track.next is not None and not track.waking:
             result, place = track.last
             value, std = float(result.x[place, 0]), float(result.P[place, 0, 0]) ** 0.5
-            usable = [channel.status not in ("silent", "stuck", "faulty") for channel in channels]
             with np.errstate(all="ignore"):
-                shares = [*cohort.monitor.shares(track.row, result.weights[place], usable)]
+                shares = [*cohort.monitor.shares(track.row, result.weights[place], track.usable)]
                 innovations = cohort.monitor.innovations(track.row, track.next - 1).tolist()
             consistency = cohort.monitor.consistency(track.row)
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,7 +102,7 @@ class Blueprint:
             return False
         return bool(self.plant.control.size) or (self.group.model.initial is None and not self._stationary)
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         group = self.group
         sensors: list[Any] = [

@@ -1,6 +1,7 @@
 """The fusion centre: readings or workers' packets in, estimates out."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -33,10 +34,10 @@ class Centre(Engine):
         local: bool = False,
         varying: Callable[[Blueprint, int], Forms] | None = None,
     ) -> None:
-        members = [
-            Member(name, blueprint.group, blueprint, blueprint.forms(local=local), *blueprint.calibration())
+        members = (
+            Member(name, blueprint.group, blueprint, blueprint.forms(local=local), blueprint.calibration())
             for name, blueprint in blueprints(groups, varying is not None)
-        ]
+        )
         super().__init__(members, (REPEATS + _SLOW_PACKETS) * remote, HOP * remote, plain=False)
         self._remote, self._live = remote, live
         self._inboxes: dict[str, Inbox] = {}
@@ -44,7 +45,7 @@ class Centre(Engine):
             assert batch.cohort is not None
             batch.cohort.wants_local = local
             if varying is not None:
-                batch.cohort.varying = lambda tick: varying(members[0].blueprint, tick)
+                batch.cohort.varying = partial(varying, batch.blueprints[0])
             if remote:
                 self._inboxes |= {track.name: Inbox(track, batch.cohort) for track in batch.cohort.tracks}
 

@@ -139,6 +139,14 @@ class Channel:
         self.last = values, tick * self._period, now
         self.hear(tick, due)
 
+    def release(self, tick: int) -> int | None:
+        """For offline_gain: the tick of the newest reading that arrived in this one."""
+        if not self.held:
+            return None
+        stamp = self.held.get(tick)
+        self.held = {due: later for due, later in self.held.items() if due > tick}
+        return stamp
+
     def resume(self, pending: dict[int, Values], heard: int, newest: int) -> None:
         """Take up where a checkpoint left off."""
         self.pending, self.heard, self.newest, self.changed = pending, heard, newest, newest
@@ -161,13 +169,14 @@ class Channel:
         if self.held is not None:
             self.held.clear()
 
-    def drop(self, tick: int, outcome: Outcome) -> None:
-        """Take a reading out of `pending`, and count it unless that was done already."""
+    def drop(self, tick: int, outcome: Outcome) -> bool:
+        """Take a reading out of `pending`, and count it unless that was done already. Says whether it did."""
         del self.pending[tick]
         if self.replacing and tick in self.replacing:
             self.replacing.remove(tick)
-        else:
-            self.counts[outcome] += 1
+            return False
+        self.counts[outcome] += 1
+        return True
 
     def _is_partial(self, values: Values) -> bool:
         given = [value for value in values if value == value]

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.engine.blueprint import Blueprint, Forms
+from fusiond.engine.blueprint import Forms
 from fusiond.engine.channel import NEVER
-from fusiond.engine.filters import Filters
+from fusiond.engine.filters import Filters, Plans
 from fusiond.engine.guard import Guard
 from fusiond.engine.history import REVIEW, History, Intake
 from fusiond.engine.monitor import Monitor
 from fusiond.engine.teacher import Teacher
 from fusiond.engine.track import Track
+from fusiond.engine.waking import wake
 from fusiond.estimation.bank import Fused
 from fusiond.estimation.linalg import Array, Indices, Rows, diagonal
 from fusiond.tuning.repeats import Repeats
@@ -31,36 +32,26 @@ class Result(NamedTuple):
 class Cohort:
     """`plain` leaves out the guard and the learner, as a worker does."""
 
-    def __init__(
-        self, history: History, blueprints: list[Blueprint], forms: list[Forms], plain: bool
-    ) -> None:
-        first = blueprints[0]
+    def __init__(self, history: History, plans: Plans, plain: bool) -> None:
+        first = plans.blueprints[0]
         self.history, self.tracks = history, history.tracks
-        self.filters = filters = Filters(blueprints, forms, self.tracks[0].window + 2)
+        self.filters = filters = Filters(plans, self.tracks[0].window + 2)
         self.monitor = Monitor(history, filters)
-        self._all = np.arange(len(blueprints))
+        self._all = np.arange(len(self.tracks))
         self._follows_estimate, self._offline = first.moment_from_estimate, first.offline
         self._banks = [bank for bank in filters.banks.values() if not bank.form.shape.offline]
-        self._repeats = self.teacher = self.guard = None
+        self.repeats = self.teacher = self.guard = None
         if first.supervised and not plain:
-            self._repeats = repeats = Repeats(*history.raw.shape[1:])
+            self.repeats = repeats = Repeats(*history.raw.shape[1:])
             self.teacher = Teacher(history, filters, repeats) if first.unknowns else None
             self.guard = Guard(history, filters, repeats, self.teacher) if first.group.guard else None
-        self._offset = self._scale = None
+        self._offset, self._scale = filters.calibration[:, 0], filters.calibration[:, 1]
+        self._calibrates = bool(self.teacher or self._offset.any() or (self._scale != 1).any())
         if self.teacher is not None:
             self._offset, self._scale = self.teacher.offset, self.teacher.scale
         self.varying: Callable[[int], Forms] | None = None  # the forms of a tick, for a single group
         self.wants_local = False
         self.redo: dict[int, int] = {}  # by row: a tick whose prediction was changed from outside
-
-    @property
-    def repeats(self) -> Repeats | None:
-        return self._repeats
-
-    def calibrate(self, offset: Array, scale: Array) -> None:
-        """Give the stated calibration, (groups, values). A teacher has it already."""
-        if self.teacher is None and (offset.any() or (scale != 1).any()):
-            self._offset, self._scale = offset, scale
 
     def step(self, tick: int, tracks: list[Track]) -> Result | None:
         """Groups whose arithmetic has overflowed start again, and have no estimate in this tick."""
@@ -72,7 +63,7 @@ class Cohort:
             return None
 
     def _step(self, tick: int, tracks: list[Track]) -> Result | None:
-        waking = [(track, self._wake(track, tick)) for track in tracks if track.waking]
+        waking = [(track, wake(track, tick, self.history, self.filters)) for track in tracks if track.waking]
         intake = self.history.take(tick, tracks)
         tracks, rows, _, since = intake
         if not tracks:
@@ -112,7 +103,11 @@ class Cohort:
             assert own is not None
             local = np.where(visible, own.local.reshape(visible.shape), np.nan) + (x - main.mean)[:, None]
         result = Result(tracks, x, P, main.weights, spread, local)
-        if isfinite(float(np.vdot(x, x))) and isfinite(float(np.vdot(P, P))) and diagonal(P).min() >= 0:
+        if (
+            isfinite(float(np.vdot(x, x)))
+            and isfinite(float(np.vdot(P, P)))
+            and not np.count_nonzero(diagonal(P) < 0)
+        ):
             return result
         return self._salvage(result)
 
@@ -143,61 +138,6 @@ class Cohort:
         if self.teacher is not None:
             self.teacher.forget(track.row)
 
-    def _wake(self, track: Track, tick: int) -> int:
-        """Bring a sleeping group's filters up to where late readings can still reach. Returns that tick."""
-        row, history, filters = track.row, self.history, self.filters
-        blueprint = filters.blueprints[row]
-        initial, start = blueprint.group.model.initial, tick - track.window
-        fresh = track.parked is None
-        if track.parked is None and initial is not None and not track.forgotten:
-            track.parked = track.origin = min(track.earliest, tick) if track.origin is None else track.origin
-            project = blueprint.system.dynamics.project
-            prior = project @ initial.mean, project @ initial.covariance @ project.T
-            filters.start(row, track.parked, *prior)
-            if self._offline and track.parked < start:
-                filters.restart_offline(row, track.parked)
-        elif self._offline and track.parked is not None:
-            filters.restart_offline(row, track.parked)
-
-        held = None
-        if history.controls is not None:
-            held = history.controls[((track.parked or 0) - 1) % history.length, row].copy()
-        if track.parked is not None and start <= track.parked <= tick and not track.rewound:
-            start = track.parked
-            history.clear(row, start - history.length * fresh, tick)
-            track.floor = max(track.floor, start) if fresh else track.floor
-        else:
-            if track.parked is None:
-                track.origin = min(track.earliest, tick)
-            else:
-                start = tick if track.rewound else start
-                held = self._coast(track, track.parked, start, held)
-                track.origin = min(
-                    start if track.origin is None else track.origin,
-                    start - blueprint.group.lag * track.rewound,
-                )
-            history.clear(row, tick - history.length, tick)
-            track.floor = start
-        if history.controls is not None and held is not None:
-            history.controls[(start - 1) % history.length, row] = held
-        track.rewound = False
-        if track.parked is not None:
-            track.parked = start
-        return start
-
-    def _coast(self, track: Track, tick: int, target: int, held: Array | None) -> Array | None:
-        """Predict through the inputs that came while the group slept. Returns the one in force at the end."""
-        if track.input is not None and held is not None:
-            for stamp in sorted(stamp for stamp in track.input.pending if stamp < target):
-                if tick < stamp:
-                    self.filters.coast(track.row, tick, stamp, held)
-                    tick = stamp
-                given = np.array(track.input.pending[stamp])
-                held = np.where(given == given, given, held)
-                track.input.drop(stamp, "used")
-        self.filters.coast(track.row, tick, target, held)
-        return held
-
     def _resume(self, tick: int, intake: Intake, waking: list[tuple[Track, int]]) -> None:
         for track, start in waking:
             if track.next is None:  # it went back to sleep
@@ -205,7 +145,7 @@ class Cohort:
             if track.parked is None:
                 rows = np.array([track.row])
                 readings = self.history.stretch(self.history.used, rows, start, tick + 1 - start)[:, 0]
-                first = readings[np.isfinite(readings).any(axis=1).argmax()]
+                first = readings[None, np.isfinite(readings).any(axis=1).argmax()]
                 self.filters.start(
                     track.row, start, *self.filters.prior_from(track.row, self._correct(rows, first)[0])
                 )
@@ -220,9 +160,7 @@ class Cohort:
                 self._catch_up_offline(track, start, tick)
 
     def _correct(self, rows: Rows, readings: Array) -> Array:
-        if self._offset is None or self._scale is None:
-            return np.atleast_2d(readings)
-        return (readings - self._offset[rows]) / self._scale[rows]
+        return (readings - self._offset[rows]) / self._scale[rows] if self._calibrates else readings
 
     def _filter(self, rows: Rows, tick: int, final: bool) -> dict[str, Fused | None]:
         history, filters, guard = self.history, self.filters, self.guard
@@ -256,19 +194,9 @@ class Cohort:
 
     def _filter_offline(self, tick: int, intake: Intake) -> Fused | None:
         """Each estimator takes the newest reading that arrived in this tick, whatever its stamp."""
-        history = self.history
-        readings = np.full((len(intake.tracks), history.raw.shape[2]), np.nan)
-        for place, track in enumerate(intake.tracks):
-            for channel in track.channels:
-                assert channel.held is not None
-                stamp = channel.held.get(tick, NEVER)
-                if stamp >= max(track.floor, tick - track.window):
-                    readings[place, channel.span] = history.used[
-                        stamp % history.length, track.row, channel.span
-                    ]
-                channel.held = {due: stamp for due, stamp in channel.held.items() if due > tick}
-            usable = [channel.status not in ("silent", "stuck", "faulty") for channel in track.channels]
-            self.filters.trust(track.row, np.array(usable))
+        for track in intake.tracks:
+            self.filters.trust(track.row, np.array(track.usable))
+        readings = self.history.held(tick, intake.tracks)
         return self._update_offline(intake.rows, tick, self._correct(intake.rows, readings))
 
     def _catch_up_offline(self, track: Track, start: int, tick: int) -> None:
@@ -287,9 +215,9 @@ class Cohort:
         first = tick + 1 - self.tracks[0].window - REVIEW  # no late reading can reach these ticks any more
         self.monitor.review(rows, first, tick)
         self.filters.rein_in(rows, tick + 1)
-        if self._repeats is None:
+        if self.repeats is None:
             return
-        runs = self._repeats.update(rows, self.history.stretch(self.history.raw, rows, first))
+        runs = self.repeats.update(rows, self.history.stretch(self.history.raw, rows, first))
         if self.guard is not None:
             self.guard.review(rows, first, tick)
         if self.teacher is not None:

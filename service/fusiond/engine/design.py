@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fusiond.config.group import Group
-from fusiond.errors import ConfigError
 from fusiond.engine.blueprint import Blueprint
+from fusiond.errors import ConfigError
 from fusiond.estimation.form import Form, Fusion
 from fusiond.estimation.linalg import Array, symmetrise
 from fusiond.estimation.recursion import Step, future_noise
@@ -24,9 +24,9 @@ class Design:
     """Steady-state accuracy, gains and weights, with every sensor on time. None: there is no steady state.
 
     `covariance` and `trace` have the keys `local` (by sensor), `matrix`, `diagonal`, `scalar` and
-    `measurement`. `gains` gives each local estimator's K (`predict`) and L (`estimate`). `without` is the trace
-    under the group's fusion with one sensor removed. `reasons` explains each None, under `local.NAME`,
-    `without.NAME` or the kind of fusion.
+    `measurement`. `gains` gives each local estimator's K (`predict`) and L (`estimate`). `without` is the
+    trace under the group's fusion with one sensor removed. `reasons` explains each None, under
+    `local.NAME`, `without.NAME` or the kind of fusion.
     """
 
     covariance: dict[str, Any]

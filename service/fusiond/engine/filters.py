@@ -6,35 +6,56 @@ import numpy as np
 
 from fusiond.engine.blueprint import Blueprint, Forms
 from fusiond.estimation.bank import Bank
+from fusiond.estimation.form import Batcher
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows, outer, reciprocal
+from fusiond.estimation.sight import Scales
+from fusiond.estimation.system import System
 
 _VAGUE = 1e6  # a prior this many times the natural variance leaves no mark on the estimate
 _EXACT = 1e-13
 _AS_GOOD_AS_LEARNED = 1e-3
 
 
+class Plans:
+    """The blueprints and forms of groups of one shape, gathered one group at a time."""
+
+    def __init__(self) -> None:
+        self.blueprints: list[Blueprint] = []
+        self.systems: list[System] = []
+        self.scales: list[Scales] = []
+        self.calibrations: list[tuple[Array, Array]] = []
+        self.forms: dict[str, Batcher] = {}
+
+    def add(self, blueprint: Blueprint, forms: Forms | None, calibration: tuple[Array, Array]) -> None:
+        self.blueprints.append(blueprint)
+        self.calibrations.append(calibration)
+        if forms is not None:
+            self.systems.append(forms.system)
+            self.scales.append(forms.scales)
+            for name in ("watch", "main", "local"):
+                if (form := getattr(forms, name)) is not None:
+                    self.forms.setdefault(name, Batcher(form)).add(form)
+
+
 class Filters:
     """`main` gives the estimates. `watch` is one filter over all the sensors, by which the guard and the
     learner judge readings; under measurement fusion it is `main` itself."""
 
-    def __init__(self, blueprints: list[Blueprint], forms: list[Forms], depth: int) -> None:
+    def __init__(self, plans: Plans, depth: int) -> None:
+        self.blueprints = blueprints = plans.blueprints
         first = blueprints[0]
-        self.blueprints = blueprints
         tolerance = _AS_GOOD_AS_LEARNED if first.unknowns.entries else _EXACT
-        self.banks = {
-            name: Bank([getattr(form, name) for form in forms], depth, tolerance)
-            for name in ("watch", "main", "local")
-            if getattr(forms[0], name) is not None
-        }
+        self.banks = {name: Bank(forms.result(), depth, tolerance) for name, forms in plans.forms.items()}
         self.main = self.banks["main"]
         self.watch = self.banks.get("watch", self.main)
-        self.systems = [form.system for form in forms]
-        self._core = np.array([form.scales.core for form in forms])
-        self._vague = np.array([form.scales.vague for form in forms]) * _VAGUE
+        self.systems = plans.systems
+        self.calibration = np.array(plans.calibrations)  # (groups, 2, values): the stated offsets and scales
+        self._core = np.array([scales.core for scales in plans.scales])
+        self._vague = np.array([scales.vague for scales in plans.scales]) * _VAGUE
         self._reader = None
         if first.moment_from_estimate:
             nd, size = first.system.core, self.watch.form.shape.stacked
-            self._reader = np.zeros((len(forms), nd, size))
+            self._reader = np.zeros((len(blueprints), nd, size))
             for reader, blueprint in zip(self._reader, blueprints, strict=True):
                 reader[:, : blueprint.whole.restore.shape[1]] = blueprint.whole.restore[:nd]
 
@@ -80,7 +101,8 @@ class Filters:
                 bank.coast(row, tick, target, control)
 
     def restart_offline(self, row: int, tick: int) -> None:
-        """Its expected covariance knows nothing of a total silence, so it starts again from its own estimate."""
+        """Its expected covariance knows nothing of a total silence, so it starts again from its own
+        estimate."""
         bank, system = self.main, self.systems[row]
         mean = np.linalg.lstsq(bank.form.spread[row], bank.mean[tick % bank.depth, row])[0][: system.core]
         prior = self.prior_from(row, system.sense[:, : system.core] @ mean)

@@ -13,9 +13,12 @@ from fusiond.tuning.health import BIAS, Fault, Finding, Health, Scene
 from fusiond.tuning.referee import GATE, Evidence, Referee
 from fusiond.tuning.repeats import Repeats
 
+_FAULTS: dict[str | None, Fault] = {"stuck": "stuck", "faulty": "faulty"}
+
 
 def _tails(plant: Plant) -> Array:
-    """How much wider than for Gaussian noise the gate must be: products of random variables have long tails."""
+    """How much wider than for Gaussian noise the gate must be: products of random variables have long
+    tails."""
     widths = []
     for sensor in plant.sensors:
         mean, variance = sensor.fading
@@ -60,7 +63,8 @@ class Guard:
     def vet(
         self, rows: Rows, tick: int, innovations: Array, there: Mask, stated: Array | None, new: bool
     ) -> Mask:
-        """Which readings to use. `innovations` is 0 where there is none; `new` says that none is judged yet."""
+        """Which readings to use. `innovations` is 0 where there is none; `new` says that none is judged
+        yet."""
         history, slot = self._history, tick % self._history.length
         before = None if new else history.scores[slot, rows]
         fresh = there if before is None else there & (before != before)
@@ -86,15 +90,15 @@ class Guard:
     def _hear(
         self, row: int, tick: int, innovations: Array, present: Mask, fresh: Mask, stated: Array | None
     ) -> Array:
-        """Takes the rejected readings out of `present`, and returns every reading's score against the rest."""
+        """Takes the rejected readings out of `present`, and returns every reading's score against the
+        rest."""
         filters, track = self._filters, self._tracks[row]
         S = filters.watch.innovation_covariance(self._all[row, None], tick, stated)[0]
         jumps = filters.jumps(row)
-        live = [channel.status not in ("silent", "stuck", "faulty") for channel in track.channels]
         readings = self._history.raw[tick % self._history.length, row]
         referee = self._referees.setdefault(row, Referee(self._spans))
         ruling = referee.rule(
-            Evidence(tick, readings, innovations, S, present, fresh, self._gates(row), jumps, live)
+            Evidence(tick, readings, innovations, S, present, fresh, self._gates(row), jumps, track.usable)
         )
         for sensor in ruling.rejected:
             present[self._spans[sensor]] = False
@@ -156,7 +160,7 @@ class Guard:
 
     @staticmethod
     def faults(track: Track) -> list[Fault | None]:
-        return [c.verdict if c.verdict in ("stuck", "faulty") else None for c in track.channels]  # type: ignore[misc,unused-ignore]
+        return [_FAULTS.get(channel.verdict) for channel in track.channels]
 
     def _apply(self, track: Track, finding: Finding, tick: int) -> None:
         channel = track.channels[finding.sensor]

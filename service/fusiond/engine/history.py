@@ -107,6 +107,16 @@ class History:
         self.controls[tick % self.length, rows] = held
         return held
 
+    def held(self, tick: int, tracks: list[Track]) -> Array:
+        """For offline_gain: each sensor's newest reading among those that arrived in this tick."""
+        readings = np.full((len(tracks), self.raw.shape[2]), np.nan)
+        for own, track in zip(readings, tracks, strict=True):
+            for channel in track.channels:
+                stamp = channel.release(tick)
+                if stamp is not None and stamp >= max(track.floor, tick - track.window):
+                    own[channel.span] = self.used[stamp % self.length, track.row, channel.span]
+        return readings
+
     def clear(self, row: int, start: int, stop: int) -> None:
         slots = np.arange(max(start, stop - self.length), stop) % self.length
         for array in (self.raw, self.used, self.scores, self.innovations, self._given):

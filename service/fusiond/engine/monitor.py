@@ -3,10 +3,11 @@
 import numpy as np
 
 from fusiond.engine.filters import Filters
-from fusiond.engine.history import History
+from fusiond.engine.history import REVIEW, History
 from fusiond.estimation.linalg import Array, Indices, diagonal, reciprocal
 
-_KEEP = 0.9  # of the past at each review: a memory of some 150 ticks
+_SAMPLED = 3  # one stretch in this many is looked at
+_KEEP = 0.9  # of the past each time: a memory of some 500 ticks
 
 
 class Monitor:
@@ -24,6 +25,8 @@ class Monitor:
 
     def review(self, rows: Indices, first: int, tick: int) -> None:
         history = self._history
+        if tick % (_SAMPLED * REVIEW) and self._sums[1, rows].all():
+            return
         self._measure(rows, tick)
         used = history.stretch(history.used, rows, first)
         squares = history.stretch(history.innovations, rows, first) ** 2 / self._variances[rows]

@@ -65,7 +65,6 @@ class LocalPacket(NamedTuple):
     worker: str  # differs from one worker process to the next
     tick: int  # the stamp of the newest-packet rule
     start: int  # the tick at which the worker's estimator began
-    fast: bool  # the sensor reports more often than the group ticks
     held: int | None  # the tick of the newest reading that arrived in `tick`, for offline_gain
     settled: int  # `mean` predicts this tick from all earlier readings, and no late reading can change it
     mean: list[float]  # empty where the centre has no use for a local estimate

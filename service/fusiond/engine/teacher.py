@@ -15,13 +15,13 @@ _IDLE_RUN = 16  # a value repeated more often than this teaches nothing new
 
 
 class Teacher:
-    """Arrays are by group. A reading is `scale · y + offset`; x is published as `x + shift`, and its covariance
-    as `inflation · P + excess`."""
+    """Arrays are by group. A reading is `scale · y + offset`; x is published as `x + shift`, and its
+    covariance as `inflation · P + excess`."""
 
     def __init__(self, history: History, filters: Filters, repeats: Repeats) -> None:
         self._history, self._filters, self._repeats = history, filters, repeats
         self._tracks, blueprints = history.tracks, filters.blueprints
-        self._stated = np.array([blueprint.calibration() for blueprint in blueprints])
+        self._stated = filters.calibration
         groups, _, ny = self._stated.shape
         n = blueprints[0].states
         self.offset, self.scale = self._stated[:, 0].copy(), self._stated[:, 1].copy()
@@ -130,8 +130,8 @@ class Teacher:
         return self._filters.watch.get(row, tick)[1][size:, size:]
 
     def _usable_now(self, row: int) -> list[bool]:
-        channels = self._tracks[row].channels
-        return [c.status not in ("silent", "stuck", "faulty") for c in channels for _ in range(c.width)]
+        track = self._tracks[row]
+        return [fit for c, fit in zip(track.channels, track.usable, strict=True) for _ in range(c.width)]
 
     def _apply(self, row: int, plant_changed: bool) -> None:
         tuner, filters = self.tuners[row], self._filters

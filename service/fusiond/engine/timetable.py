@@ -32,6 +32,7 @@ class Timetable:
         deadline = (ended + 1.5) * self.period + self._allowance
         if sweep := now >= self.deadline:
             candidates = self.tracks
+        closed = 0  # groups that are done with the current tick
         while candidates:
             ready: dict[int, list[Track]] = {}
             for track in candidates:
@@ -45,14 +46,23 @@ class Timetable:
                 break
             tick = min(ready)
             yield tick, ready[tick]
-            candidates = [track for tracks in ready.values() for track in tracks] if tick < current else []
-        if sweep:
+            if tick == current:
+                closed = len(ready[tick])
+                break
+            candidates = [track for tracks in ready.values() for track in tracks]
+        if closed == len(self.tracks) and not self._allowance and not self._anything_waits():
+            self.deadline = deadline + self.period  # nothing is left to do when this tick ends
+        elif sweep:
             self.deadline = deadline if any(track.next is not None for track in self.tracks) else inf
         elif deadline < self.deadline:
             self.deadline = deadline
 
+    def _anything_waits(self) -> bool:
+        return any(channel.pending for track in self.tracks for channel in track.channels)
+
     def notice_step_back(self, now: float) -> None:
-        """After a large step back of the host's clock, carry on from the new time rather than wait for the old."""
+        """After a large step back of the host's clock, carry on from the new time rather than wait for the
+        old."""
         current = self.tick(now)
         limit = current + 1 + max(2, _SMALL_STEP / self.period)
         for track in self.tracks:

@@ -29,7 +29,9 @@ class Track:
             span = slice(start, start := start + len(sensor.observation or ()))
             self.channels.append(Channel(sensor_name, sensor, span, group, self))
         source = group.model.input
-        self.input = source and InputChannel(None, source, slice(0, len(source.matrix[0])), group, self)
+        self.input: InputChannel | None = None
+        if source is not None:
+            self.input = InputChannel(None, source, slice(0, len(source.matrix[0])), group, self)
 
         initial = group.model.initial
         time = None if initial is None else initial.time
@@ -47,6 +49,11 @@ class Track:
         self.estimates = 0
         self.statuses: dict[str, Status] = dict.fromkeys(group.sensors, "late")
         self.last: tuple[Any, int] | None = None  # the newest result, and this group's place in it
+
+    @property
+    def usable(self) -> list[bool]:
+        """By sensor: neither silent nor distrusted."""
+        return [channel.status not in ("silent", "stuck", "faulty") for channel in self.channels]
 
     def tell(self, kind: EventKind, sensor: str | None, text: str) -> None:
         if len(self.events) < _MOST_EVENTS:
@@ -92,7 +99,7 @@ class Track:
 
     def commit(self, tick: int, current: list[float], late: list[Late]) -> bool:
         """Hand over the readings for the estimate of `tick`. False, with none, if every sensor is silent."""
-        live = restate = False
+        live = False
         for channel in self.channels:
             pending = channel.pending
             status: Status
@@ -110,17 +117,18 @@ class Track:
                 else:
                     status, live = channel.verdict or self._timeliness(channel, tick), True
             if status != channel.status:
-                self._announce(channel, status, tick)
-                restate = True
-        if restate:
-            self._restate()
+                if "silent" in (status, channel.status):
+                    self._announce(channel, status, tick)
+                self._restate(channel, status)
         if not live:
             del current[-self.channels[-1].span.stop :]
         return live
 
     def _sort_out(self, channel: Channel, tick: int, late: list[Late]) -> Values:
         current: Values = channel.absent
-        for stamp in [stamp for stamp in channel.pending if stamp <= tick]:
+        for stamp in list(channel.pending):
+            if stamp > tick:
+                continue
             if stamp < self.floor or stamp < tick - self.window:
                 channel.drop(stamp, "too_late")
                 continue
@@ -128,10 +136,10 @@ class Track:
                 current = channel.pending[stamp]
             else:
                 late.append((stamp, self.row, channel.span, channel.pending[stamp]))
-            used = channel.counts["used"]
-            channel.drop(stamp, "used")
-            channel.unjudged += channel.counts["used"] - used
-            channel.newest, channel.changed = max(channel.newest, stamp), tick
+            channel.unjudged += channel.drop(stamp, "used")
+            channel.changed = tick
+            if stamp > channel.newest:
+                channel.newest = stamp
         return current
 
     @staticmethod
@@ -143,17 +151,16 @@ class Track:
         if status == "silent":
             quiet = (tick - channel.heard) * self.group.period
             self.tell("status", channel.name, f"is silent: no usable reading for {quiet:.6g} s")
-        elif channel.status == "silent":
+        else:
             self.tell("status", channel.name, f"is {status}: it reports again")
-        channel.status = status
 
-    def _restate(self) -> None:
-        self.statuses = {str(channel.name): channel.status for channel in self.channels}
+    def _restate(self, channel: Channel, status: Status) -> None:
+        channel.status = status
+        self.statuses = {**self.statuses, str(channel.name): status}  # estimates still hold the old ones
 
     def judge(self, channel: Channel, verdict: Status | None, reason: str | None, tick: int) -> None:
         channel.verdict = verdict
         if channel.status != "silent":
-            channel.status = verdict or self._timeliness(channel, tick)
-            self._restate()
+            self._restate(channel, verdict or self._timeliness(channel, tick))
             if reason is not None:
                 self.tell("status", channel.name, f"is {verdict or 'ok'}: {reason}")

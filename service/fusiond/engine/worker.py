@@ -25,6 +25,18 @@ def estimates_locally(blueprint: Blueprint) -> bool:
     )
 
 
+def _members(groups: Mapping[str, Group], sensors: Collection[str] | None) -> Iterator[Member]:
+    for name, blueprint in blueprints(groups):
+        everyone = blueprint.group.sensors
+        kept = {sensor: config for sensor, config in everyone.items() if sensors is None or sensor in sensors}
+        if own := [place for place, sensor in enumerate(everyone) if sensor in kept]:
+            group = blueprint.group.model_copy(update={"sensors": kept})
+            forms = blueprint.worker_forms(own) if estimates_locally(blueprint) else None
+            values = np.r_[tuple(blueprint.plant.spans[place] for place in own)]
+            offset, scale = blueprint.calibration()
+            yield Member(name, group, blueprint, forms, (offset[values], scale[values]))
+
+
 class Worker(Engine):
     """`sensors` limits it to those names. `name` must differ from one process to the next."""
 
@@ -38,23 +50,8 @@ class Worker(Engine):
         name: str,
         live: bool = False,
     ) -> None:
-        members = []
-        for group_name, blueprint in blueprints(groups):
-            everyone = blueprint.group.sensors
-            own = [place for place, sensor in enumerate(everyone) if sensors is None or sensor in sensors]
-            if not own:
-                continue
-            kept = {
-                sensor: config for sensor, config in everyone.items() if sensors is None or sensor in sensors
-            }
-            group = blueprint.group.model_copy(update={"sensors": kept})
-            values = np.r_[tuple(blueprint.plant.spans[place] for place in own)]
-            forms = blueprint.worker_forms(own) if estimates_locally(blueprint) else None
-            offset, scale = blueprint.calibration()
-            members.append(Member(group_name, group, blueprint, forms, offset[values], scale[values]))
-        super().__init__(members, REPEATS, 0.0, plain=True)
+        super().__init__(_members(groups, sensors), REPEATS, 0.0, plain=True)
         self._name, self._live = name, live
-        self._fingerprints = {member.name: member.blueprint.fingerprint for member in members}
 
     def advance(self, now: float) -> list[LocalPacket]:
         """A packet for each sensor that has news, in each tick that has fallen due."""
@@ -97,9 +94,7 @@ class Worker(Engine):
             else history.stretch(history.stated, np.array([row]), settled, count)[:, 0]
         )
         for place, channel in enumerate(track.channels):
-            held = None if channel.held is None else channel.held.pop(tick, None)
-            if channel.held:
-                channel.held = {due: stamp for due, stamp in channel.held.items() if due > tick}
+            held = channel.release(tick)
             if channel.changed != tick and held is None:
                 continue
             mean: list[float] = []
@@ -119,11 +114,10 @@ class Worker(Engine):
             yield LocalPacket(
                 group=track.name,
                 sensor=str(channel.name),
-                fingerprint=self._fingerprints[track.name],
+                fingerprint=batch.blueprints[row].fingerprint,
                 worker=self._name,
                 tick=tick,
                 start=settled if track.origin is None else track.origin,
-                fast=channel.fast_until >= tick,
                 held=held,
                 settled=settled,
                 mean=mean,

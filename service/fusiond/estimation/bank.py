@@ -1,11 +1,11 @@
 """The running estimators of many groups of one shape, with their last few ticks kept for refiltering."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.form import Form, batch
+from fusiond.estimation.form import Form
 from fusiond.estimation.linalg import (
     Array,
     Indices,
@@ -22,6 +22,7 @@ from fusiond.estimation.weights import best_weights, fusion_weights
 
 _UNSETTLED = 2  # matches no pattern of readings
 _EXACT_COAST = 2000
+_CHUNK_BYTES = 400_000
 
 
 class Fused(NamedTuple):
@@ -33,22 +34,24 @@ class Fused(NamedTuple):
 
 
 class Bank:
-    """Slot `tick % depth` holds each group's prediction for that tick, and the joint covariance of its errors.
+    """Slot `tick % depth` holds each group's prediction for that tick, and the joint covariance of its
+    errors.
 
     Once a group's covariance stops changing under one pattern of readings, its gains and weights are cached,
     and ticks with that pattern do no covariance work.
     """
 
-    def __init__(self, forms: Sequence[Form], depth: int, tolerance: float) -> None:
-        self.form = form = batch(forms)
+    def __init__(self, form: Form, depth: int, tolerance: float) -> None:
+        """`form` has a leading axis over the groups."""
+        self.form = form
         self.depth = depth
         self._tolerance = tolerance  # the relative change in a tick that counts as none
-        shape, groups = form.shape, len(forms)
+        shape, groups = form.shape, len(form.theta)
         n, ny, count = shape.states, sum(shape.widths), len(shape.sizes)
         size = shape.carried + form.moment_noise.shape[-1]
         self._ny = ny
         self._all = np.arange(groups)
-        self._on_state = np.ascontiguousarray(form.theta[..., : shape.stacked])
+        self._chunk = max(1, _CHUNK_BYTES // form.theta[0].nbytes)
         self.mean = np.zeros((depth, groups, shape.stacked))
         self.carried = np.zeros((depth, groups, size, size))
         self.trusted = np.ones((groups, count), bool)
@@ -61,7 +64,9 @@ class Bank:
 
     def forecast(self, rows: Rows, tick: int, control: Array | None) -> Array:
         """[F ẑ; T ẑ; H ẑ], with the control input's part."""
-        forecast: Array = np.matvec(self._on_state[rows], self.mean[tick % self.depth, rows])
+        forecast: Array = np.matvec(
+            self.form.theta[rows, :, : self.form.shape.stacked], self.mean[tick % self.depth, rows]
+        )
         return forecast if control is None else forecast + np.matvec(self.form.drive[rows], control)
 
     def innovation_covariance(self, rows: Rows, tick: int, stated: Array | None) -> Array:
@@ -100,13 +105,12 @@ class Bank:
             self.carried[following, rows] = self.carried[slot, rows]
             self._pattern[following, rows] = self._pattern[slot, rows]
         if changed is not None:
-            some, among = changed
             gain, weights = gain.copy(), weights.copy()
-            gain[among], fused = self._recur(
-                some, tick, present[among], None if stated is None else stated[among], final
-            )
-            if fused is not None:
-                weights[among], covariance[among] = fused
+            for some, among in self._chunks(*changed):
+                own = None if stated is None else stated[among]
+                gain[among], fused = self._recur(some, tick, present[among], own, final)
+                if fused is not None:
+                    weights[among], covariance[among] = fused
 
         stacked = self.form.shape.stacked
         corrected = forecast[:, : -self._ny] + np.matvec(gain, innovation)
@@ -124,6 +128,14 @@ class Bank:
             return None
         among = np.flatnonzero(differs.any(axis=1))
         return (rows, slice(None)) if len(among) == len(present) else (self._all[rows][among], among)
+
+    def _chunks(self, rows: Rows, among: Rows) -> list[tuple[Rows, Rows]]:
+        """Pieces whose temporary arrays fit the processor's cache."""
+        every, size = self._all[rows], self._chunk
+        if len(every) <= size:
+            return [(rows, among)]
+        places = self._all[: len(every)] if isinstance(among, slice) else among
+        return [(every[at : at + size], places[at : at + size]) for at in range(0, len(every), size)]
 
     def _recur(
         self, rows: Rows, tick: int, present: Mask, stated: Array | None, final: bool
@@ -159,7 +171,6 @@ class Bank:
 
     def retune(self, row: int, form: Form) -> None:
         self.form.put(row, form)
-        self._on_state[row] = form.theta[:, : form.shape.stacked]
         self.unsettle(row)
 
     def one(self, row: int) -> Form:

@@ -79,7 +79,7 @@ class Form:
 
     @property
     def signature(self) -> tuple[object, ...]:
-        """Equal for forms that `batch` can join."""
+        """Equal for forms that a `Batcher` can join."""
         return self.shape, *(getattr(self, name).shape for name in _ARRAYS)
 
     def carry(self, mean: Array, covariance: Array) -> Array:
@@ -95,8 +95,26 @@ class Form:
 _ARRAYS = [field.name for field in fields(Form)][1:]
 
 
-def batch(forms: Sequence[Form]) -> Form:
-    return Form(forms[0].shape, *(np.stack([getattr(form, name) for form in forms]) for name in _ARRAYS))
+class Batcher:
+    """Joins forms of one signature as they are made, so that a thousand need never exist at once."""
+
+    def __init__(self, first: Form) -> None:
+        self._first = first
+        self._data = {name: bytearray() for name in _ARRAYS}
+        self._count = 0
+
+    def add(self, form: Form) -> None:
+        for name, data in self._data.items():
+            data += getattr(form, name).tobytes()
+        self._count += 1
+
+    def result(self) -> Form:
+        like = (getattr(self._first, name) for name in _ARRAYS)
+        arrays = (
+            np.frombuffer(data, a.dtype).reshape(self._count, *a.shape)
+            for data, a in zip(self._data.values(), like, strict=True)
+        )
+        return Form(self._first.shape, *arrays)
 
 
 @cache

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 Rows = slice | Indices  # some groups of a batch; a slice copies nothing
@@ -99,7 +100,8 @@ def spectral_radius(matrix: Array) -> float:
 
 
 def propagate(transition: Array, noise: Array, drive: Array, ticks: int) -> tuple[Array, Array, Array]:
-    """The transition, noise covariance and drive of `ticks` steps of z⁺ = F z + drive + noise, by doubling."""
+    """The transition, noise covariance and drive of `ticks` steps of z⁺ = F z + drive + noise, by
+    doubling."""
     F, N, d = np.eye(len(transition)), np.zeros_like(noise), np.zeros_like(drive)
     while ticks:
         if ticks & 1:

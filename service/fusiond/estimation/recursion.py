@@ -84,9 +84,10 @@ def _kalman_gain(form: Form, ahead: Array, sense: Array, covariance: Array, pres
         cross = covariance @ sense.mT
         return ahead @ cross @ invert(sense @ cross + absent) @ compress
     own, same = ownership(form.shape)
-    sense = sense * present[..., None]
-    cross = covariance @ sense.mT
-    return (ahead @ cross * own) @ invert(sense @ cross * same)
+    products = form.theta @ (covariance @ sense.mT)
+    ny = present.shape[-1]
+    S = products[..., -ny:, :] * (same * present[..., None])
+    return (products[..., :-ny, :] * own) @ invert(S)
 
 
 def _compress(basis: Array, covariance: Array, present: Mask) -> tuple[Array, Array]:

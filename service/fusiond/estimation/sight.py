@@ -5,11 +5,12 @@ works on the quotient by that part, and estimates E x for a projector E.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Indices, Mask, block_diagonal, diagonal, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, block_diagonal, diagonal, identity, reciprocal
 from fusiond.estimation.system import System
 
 _TOLERANCE = 1e-9
@@ -62,6 +63,7 @@ def sight(system: System, sensors: Sequence[int], scales: Scales | None) -> Sigh
     own = _own_states(system, sensors)
     keep = np.eye(base)[own]
     restore, copy, uncopy = keep.T, np.eye(nx), np.eye(nx)
+    hidden = np.zeros(0)
     if scales is not None:
         spans = system.plant.spans
         unit = np.tile(np.sqrt(scales.core), len(own) // nd)
@@ -74,11 +76,18 @@ def sight(system: System, sensors: Sequence[int], scales: Scales | None) -> Sigh
             T = system.dynamics.state[:, :nd] * unit[:nd] / x_unit[:, None]
             visible = _complement(_span(T @ hidden[:nd]))
             copy, uncopy = visible.T / x_unit, visible * x_unit[:, None]
+    if len(keep) == base and not hidden.size:
+        return _everything(system.size, nx)
     return Sight(
         block_diagonal([keep, *[copy] * system.copies]),
         block_diagonal([restore, *[uncopy] * system.copies]),
         uncopy @ copy,
     )
+
+
+@cache
+def _everything(size: int, states: int) -> Sight:
+    return Sight(identity(size), identity(size), identity(states))
 
 
 def _own_states(system: System, sensors: Sequence[int]) -> Indices:

@@ -20,7 +20,8 @@ def best_weights(joint: Array, projector: Array, floor: Array) -> Array:
     weights = invert(half @ E) @ half
     # A nearly singular V costs digits, and any error in W E = I is multiplied by the size of the state.
     weights = 2 * weights - weights @ E @ weights
-    return weights * columns[..., None] * scale[..., None, :]
+    result: Array = weights * columns[..., None] * scale[..., None, :]
+    return result
 
 
 def fusion_weights(form: Form, joint: Array, trusted: Mask) -> Array:
@@ -49,7 +50,7 @@ def fusion_weights(form: Form, joint: Array, trusted: Mask) -> Array:
         per_state, floor = np.einsum("...jk,...kab->...jab", alike, per_state), np.matvec(alike, floor)
     shares = best_weights(per_state, visible[..., None].astype(float), floor[..., None])[..., 0, :]
     weights: Array = (shares[..., None] * axes.mT[..., None, :]).reshape(*joint.shape[:-2], n, count * n)
-    alone = visible.any(axis=-1)
+    alone = visible.any(axis=-1, keepdims=True)
     if not alone.all():  # a state that only several sensors together can see needs matrix weights
-        weights = np.where(alone[..., None], weights, axes.mT @ matrix())
+        weights = np.where(alone, weights, axes.mT @ matrix())
     return axes @ weights

@@ -31,8 +31,8 @@ def families(system: System) -> list[Family]:
     rest = np.vstack([system.step[:nd, :nd] - np.eye(nd), H])
     unit = reciprocal(np.abs(rest).max(axis=0))
     found = []
-    for row in np.unique(H, axis=0):
-        members = (row == H).all(axis=1)
+    for row in dict.fromkeys(map(tuple, H.tolist())):
+        members = (np.array(row) == H).all(axis=1)
         wanted = np.concatenate([np.zeros(nd), members])
         move = unit * np.linalg.lstsq(rest * unit, wanted)[0]
         lasts = np.abs(rest @ move - wanted).max() < 1e-9

@@ -19,6 +19,10 @@ class FirstReadings:
         self.readings: list[list[float]] = [[] for _ in range(values)]
         self._offsets: list[list[float]] = [[] for _ in range(values)]
 
+    @property
+    def counts(self) -> Array:
+        return np.array([len(readings) for readings in self.readings], float)
+
     def add(self, readings: Array, new: Mask, predicted: Array | None, calibration: Calibration) -> bool:
         """Take in one tick, set the newcomers' offsets, and say whether the guesses are worth revising."""
         revise = False

@@ -58,7 +58,8 @@ class Health:
         long = self._repeats.run[rows] >= 8
         self._run_began[rows] = np.where(long, self._run_began[rows], np.nan)
         odd = long | (~near & (tally[_COUNT] >= _ENOUGH))
-        return rows[odd.any(axis=1) | self.watched[rows]]
+        suspect: Indices = rows[odd.any(axis=1) | self.watched[rows]]
+        return suspect
 
     def forget(self, row: int) -> None:
         """The scores so far were measured against a sensor that is no longer believed."""
@@ -95,9 +96,9 @@ class Health:
                     Finding(sensor, "faulty", f"its noise has grown {ratio.max():.0f}-fold", ratio)
                 )
             elif fault == "faulty" and (
-                reason := self._recovery(row, sensor, scene, share, side, peers, witnesses)
+                why := self._recovery(row, sensor, scene, share, side, peers, witnesses)
             ):
-                findings.append(Finding(sensor, None, reason))
+                findings.append(Finding(sensor, None, why))
         if any(finding.fault == "stuck" for finding in findings):
             return findings + self._wronged(scene, findings)
         return findings or self._biased(row, scene, side * trusted[self._sensor_of], share[_LOG], witnesses)
@@ -105,7 +106,7 @@ class Health:
     def _stuck(self, row: int, scene: Scene, peers: Mask, side: Indices) -> Mask:
         repeats = self._repeats
         run, began = repeats.run[row], self._run_began[row]
-        long = run >= 8
+        long: Mask = run >= 8
         if not long.any():
             return long
         began[long & (began != began)] = scene.predicted[long & (began != began)]

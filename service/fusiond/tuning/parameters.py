@@ -82,16 +82,14 @@ class Covariances:
         place = {entry: index for index, entry in enumerate(entries)}
         self.variances = np.array([entry.is_variance for entry in entries], bool)
         # For each entry, the variances of its row and of its column; itself where there are none.
-        self._first, self._second = (
-            np.array(
-                [
-                    place[e._replace(row=e[side], column=e[side])] if e.kind.endswith("noise") else index
-                    for index, e in enumerate(entries)
-                ],
-                int,
-            )
-            for side in (2, 3)
-        )
+        ends = [
+            [
+                place[Entry(kind, sensor, side, side)] if kind.endswith("noise") else index
+                for side in (row, column)
+            ]
+            for index, (kind, sensor, row, column) in enumerate(entries)
+        ]
+        self._first, self._second = np.array(ends, np.intp).reshape(-1, 2).T
         self._matrices = []
         for owner in {
             entry[:2] for entry in entries if entry.kind.endswith("noise") and not entry.is_variance

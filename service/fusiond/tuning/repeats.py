@@ -50,7 +50,7 @@ class Repeats:
 
     def step(self, row: int) -> Array:
         """Each value's rounding step; 0 where there has been no reading."""
-        steps = self.resolution[row].copy()
+        steps: Array = self.resolution[row].copy()
         for index in np.flatnonzero(np.isinf(steps)):
             last = float(self.last[row, index])
             steps[index] = written_step(last) if last == last else 0.0

@@ -106,11 +106,11 @@ class Tuner:
     @property
     def cold(self) -> Mask:
         """The values whose readings should go to `greet`."""
-        return ~self.fitted & np.array([len(r) < first_readings.READINGS for r in self._first.readings])
+        return ~self.fitted & (self._first.counts < first_readings.READINGS)
 
     @property
     def heard(self) -> Mask:
-        return (self.counts > 0) | np.array([bool(readings) for readings in self._first.readings])
+        return self.counts + self._first.counts > 0
 
     def is_sound(self) -> bool:
         """Whether the filter can run on these parameters."""
@@ -127,7 +127,7 @@ class Tuner:
     @property
     def inflation(self) -> float:
         """The factor on the covariance that allows for the error in the parameters."""
-        count = max(self.counts.max(), *map(len, self._first.readings), 1)
+        count = max(self.counts.max(), self._first.counts.max(), 1)
         slow = isinstance(self.learner, MomentLearner)
         return float(min(1 + (150 if slow else 20) / count, 4.0)) if count < 10_000 else 1.0
 

@@ -1,5 +1,7 @@
 """How far sensors of one quantity wander apart: the part of their disagreement that outlasts a reading."""
 
+from statistics import median
+
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, reciprocal
@@ -12,8 +14,8 @@ _YOUNG = 500  # readings, below which it has shown few of them
 
 
 class Wander:
-    """For each pair of members, half the covariance of their gap from one reading to the next. White noise adds
-    nothing to that, and an error that changes slowly adds its whole variance."""
+    """For each pair of members, half the covariance of their gap from one reading to the next. White noise
+    adds nothing to that, and an error that changes slowly adds its whole variance."""
 
     def __init__(self, members: Indices) -> None:
         self.members = members
@@ -30,7 +32,9 @@ class Wander:
         cells = block.ticks // max(1, round(span / counts[-2])) * width + block.components
         size = (int(cells.max()) // width + 1) * width
         number = np.bincount(cells, minlength=size).reshape(-1, width)[:, self.members]
-        means = np.bincount(cells, errors, size).reshape(-1, width)[:, self.members] * reciprocal(number)
+        means = np.bincount(cells, errors, size).reshape(-1, width)[:, self.members] * reciprocal(
+            number * 1.0
+        )
         both = (number[:, :, None] * number[:, None, :] > 0) & ~np.eye(len(counts), dtype=bool)
         gaps = (means[:, :, None] - means[:, None, :]) * both
         twice = both[1:] & both[:-1]
@@ -41,12 +45,12 @@ class Wander:
         self.summarise()
 
     def summarise(self) -> None:
-        """`pooled` is the members' variance of wander, or 0 if chance explains it. `room` is the square of the
-        disagreement that is then no fault. It counts only as far as wander still dominates with any one member
-        left out, so a sensor that drifts by itself makes no room for itself."""
+        """`pooled` is the members' variance of wander, or 0 if chance explains it. `room` is the square of
+        the disagreement that is then no fault. It counts only as far as wander still dominates with any one
+        member left out, so a sensor that drifts by itself makes no room for itself."""
         lasting, squares, count = self.pairs
         white = np.maximum(squares - lasting, 0.05 * squares)
-        typical = max(float(np.median(lasting[count > 0])), 0.0) if count.any() else 0.0
+        typical = max(median(lasting[count > 0].tolist() or [0.0]), 0.0)
         # Noisy pairs say little, unless wander dwarfs the noise.
         weights = count * reciprocal((white + 10 * typical) ** 2)
         terms = weights * np.array(
