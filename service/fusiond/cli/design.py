@@ -89,7 +89,7 @@ def _document(group: Group, result: Design) -> dict[str, Any]:
 
 def _heading(group: Group) -> str:
     role = "filter" if group.lag == 0 else "smoother" if group.lag > 0 else "predictor"
-    links = "over the stated links" if group.estimator == "offline_gain" else "every reading on time"
+    links = "over the stated links" if group.estimator == "offline_gain" else "every sensor in every tick"
     return f"steady-state error of the {role} (lag {group.lag}), {links}"
 
 
