@@ -48,3 +48,9 @@ def test_help_imports_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "replay" in result.stdout
     assert not re.search(r"\| +(numpy|pydantic|matplotlib|rich)$", result.stderr, re.MULTILINE)
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    (tmp_path / "x.yaml").write_text("groups: {küche: {period: 1, sensors: {a: }}}", encoding="utf-8")
+    assert "group k\\xfcche" in fusiond("check", tmp_path / "x.yaml").stdout

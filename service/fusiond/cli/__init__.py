@@ -1,5 +1,6 @@
 """The command line. A command imports what is heavy only when it runs, so that --help is quick."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -46,6 +47,8 @@ def main() -> None:
     # The matrices are small: threads only cost time. BLAS reads these when numpy is first imported.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
     try:
         _application()(prog_name="fusiond")
     except InputError as error:
