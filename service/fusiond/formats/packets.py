@@ -16,7 +16,7 @@ _Text = Annotated[str, Field(max_length=1000)]
 _Numbers = Annotated[tuple[float, ...], Field(fail_fast=True)]
 _Readings = Annotated[tuple[tuple[_Tick, _Numbers, float], ...], Field(fail_fast=True)]
 _FIELDS = TypeAdapter(
-    tuple[_Text, _Text, _Text, _Text, _Tick, _Tick, bool, _Tick | None, _Tick, _Numbers, _Numbers, _Readings],
+    tuple[_Text, _Text, _Text, _Text, _Tick, _Tick, _Tick | None, _Tick, _Numbers, _Numbers, _Readings],
     config=ConfigDict(strict=True),
 )
 
