@@ -71,7 +71,7 @@ class Engine:
 
     role = ""
 
-    def __init__(self, members: Iterable[Member], slack: int, hop: float, plain: bool) -> None:
+    def __init__(self, members: Iterable[Member], slack: int, hop: float, plain: bool, live: bool) -> None:
         """`slack` is how many ticks the window reaches past `max_delay`; `hop` bounds the wait for
         packets."""
         self.deadline = inf
@@ -92,7 +92,7 @@ class Engine:
             everyone.append(member.name)
         for tracks, plans in kinds.values():
             history, period = History(tracks), tracks[0].group.period
-            timetable = Timetable(period, tracks, min(hop, period / 2), self._touched)
+            timetable = Timetable(period, tracks, min(hop, period / 2), live, self._touched)
             cohort = Cohort(history, plans, plain) if plans.forms else None
             self._batches.append(batch := Batch(timetable, history, cohort, plans.blueprints))
             self._homes |= {track.name: (batch, track) for track in tracks}

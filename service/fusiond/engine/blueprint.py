@@ -72,8 +72,9 @@ class Blueprint:
             which = ", ".join(str(state + 1) for state in unseen)
             raise ConfigError(
                 ("sensors",),
-                f"cannot see state{'s' * (unseen.size > 1)} {which} (counting from 1), even together, and the "
-                "plant is not stable there, so the error would grow without bound. Add a sensor that sees it",
+                f"cannot see state{'s' * (unseen.size > 1)} {which} (counting from 1), even together, "
+                "and the plant is not stable there, so the error would grow without bound. "
+                "Add a sensor that sees it",
             )
 
     @property

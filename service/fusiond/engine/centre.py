@@ -38,8 +38,8 @@ class Centre(Engine):
             Member(name, blueprint.group, blueprint, blueprint.forms(local=local), blueprint.calibration())
             for name, blueprint in blueprints(groups, varying is not None)
         )
-        super().__init__(members, (REPEATS + _SLOW_PACKETS) * remote, HOP * remote, plain=False)
-        self._remote, self._live = remote, live
+        super().__init__(members, (REPEATS + _SLOW_PACKETS) * remote, HOP * remote, plain=False, live=live)
+        self._remote = remote
         self._inboxes: dict[str, Inbox] = {}
         for batch in self._batches:
             assert batch.cohort is not None
@@ -68,7 +68,7 @@ class Centre(Engine):
                     for track in tracks:
                         self._inboxes[track.name].take_estimates(tick)
                 result = cohort.step(tick, tracks)
-                if result is None or (self._live and timetable.is_stale(tick, now)):
+                if result is None or timetable.is_stale(tick, now):
                     continue
                 if (estimates := self._publish(tick, tracks[0].group, result)).groups:
                     published.append(estimates)

@@ -53,7 +53,8 @@ class Channel:
     __slots__ = (
         "_burst", "_clock", "_crowds", "_group", "_heed", "_latest", "_mode", "_period", "_seen", "_special",
         "_stated", "_track", "absent", "changed", "counts", "fast_until", "heard", "held", "last", "name",
-        "newest", "pace", "pending", "replacing", "span", "status", "unjudged", "variances", "verdict", "width",
+        "newest", "pace", "pending", "replacing", "span", "status", "unjudged", "variances", "verdict",
+        "width",
     )  # fmt: skip
 
     def __init__(self, name: str | None, source: Source, span: slice, group: Group, track: "Track") -> None:

@@ -51,6 +51,8 @@ class Cohort:
             self._offset, self._scale = self.teacher.offset, self.teacher.scale
         self.varying: Callable[[int], Forms] | None = None  # the forms of a tick, for a single group
         self.wants_local = False
+        self._plain = plain
+        self.began: dict[int, int] = {}  # by row: where a worker's filter began, if readings may be older
         self.redo: dict[int, int] = {}  # by row: a tick whose prediction was changed from outside
 
     def step(self, tick: int, tracks: list[Track]) -> Result | None:
@@ -75,6 +77,8 @@ class Cohort:
         if self.teacher is not None and self.teacher.retuned:
             self._tell_guard(self.teacher.retuned)
 
+        if self.began:  # a worker passes on readings from before its own start, but cannot use them
+            since = {row: max(at, self.began.get(row, at)) for row, at in since.items()}
         if since:
             changed, earliest = np.array(list(since)), np.array(list(since.values()))
             for past in range(min(since.values()), tick):
@@ -87,9 +91,11 @@ class Cohort:
             track.next = tick + 1
         if not tick % REVIEW:
             self._review(self._all[rows], tick)
+            if any(track.next is None for track in tracks):
+                return self._salvage(self._result(tracks, rows, fused))
         return self._result(tracks, rows, fused)
 
-    def _result(self, tracks: list[Track], rows: Rows, fused: dict[str, Fused | None]) -> Result | None:
+    def _result(self, tracks: list[Track], rows: Rows, fused: dict[str, Fused | None]) -> Result:
         main, teacher = fused["main"], self.teacher
         assert main is not None
         x, P, spread, local = main.mean, main.covariance, None, None
@@ -111,13 +117,15 @@ class Cohort:
             return result
         return self._salvage(result)
 
-    def _salvage(self, result: Result) -> Result | None:
+    def _salvage(self, result: Result) -> Result:
+        """Less the groups that have overflowed, or have just been reset."""
         P = result.P
         sound = np.isfinite(result.x).all(axis=1) & np.isfinite(P).all(axis=(1, 2))
         at = np.arange(P.shape[-1])
         P[:, at, at] = np.abs(P[:, at, at])  # a variance of zero, rounded
         for place in np.flatnonzero(~sound):
             self.reset(result.tracks[place])
+        sound &= [track.next is not None for track in result.tracks]
         kept = np.flatnonzero(sound).tolist()
         return Result(
             [result.tracks[place] for place in kept],
@@ -128,15 +136,18 @@ class Cohort:
             None if result.local is None else result.local[sound],
         )
 
-    def reset(self, track: Track) -> None:
-        track.tell("reset", None, "the estimate has overflowed, and starts again from the next readings")
+    def reset(self, track: Track, reason: str = "the estimate has overflowed") -> None:
+        track.tell("reset", None, f"{reason}: it starts again from the next readings")
         track.sleep("it starts again")
         track.parked, track.forgotten = None, True
         for channel in track.channels:
             for tick in list(channel.pending):
                 channel.drop(tick, "too_late")
+            channel.verdict = None
         if self.teacher is not None:
             self.teacher.forget(track.row)
+        if self.guard is not None:
+            self.guard.forget(track)
 
     def _resume(self, tick: int, intake: Intake, waking: list[tuple[Track, int]]) -> None:
         for track, start in waking:
@@ -151,6 +162,10 @@ class Cohort:
                 )
             track.waking, track.earliest = False, -NEVER
             self.redo[track.row] = start
+            initial = track.group.model.initial
+            self.began.pop(track.row, None)
+            if self._plain and initial is not None and initial.time is None and track.floor == track.origin:
+                self.began[track.row], track.floor = start, NEVER
         for track in intake.tracks:
             start = min(self.redo.pop(track.row, tick), intake.since.get(track.row, tick))
             if start < tick:
@@ -213,7 +228,7 @@ class Cohort:
 
     def _review(self, rows: Indices, tick: int) -> None:
         first = tick + 1 - self.tracks[0].window - REVIEW  # no late reading can reach these ticks any more
-        self.monitor.review(rows, first, tick)
+        deviations = self.monitor.review(rows, first, tick)
         self.filters.rein_in(rows, tick + 1)
         if self.repeats is None:
             return
@@ -222,6 +237,8 @@ class Cohort:
             self.guard.review(rows, first, tick)
         if self.teacher is not None:
             self.teacher.review(rows, first, tick, runs)
+            for row in () if deviations is None else self.teacher.refuted(rows, first, deviations):
+                self.reset(self.tracks[row], "the readings contradict what was learned of them")
 
     def _tell_guard(self, retuned: set[int]) -> None:
         while retuned:

@@ -168,6 +168,10 @@ class Guard:
             track.judge(channel, finding.fault, finding.reason, tick)
             self.adopt(track)
 
+    def forget(self, track: Track) -> None:
+        self._referees.pop(track.row, None)
+        self.adopt(track)
+
     def adopt(self, track: Track) -> None:
         """Act on the verdicts of a group's sensors."""
         row, healthy = track.row, np.array([fault is None for fault in self.faults(track)])

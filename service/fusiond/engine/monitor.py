@@ -23,10 +23,11 @@ class Monitor:
             stated = None if history.stated is None else history.stated[:, rows].mean(axis=0)
             self._variances[rows] = diagonal(watch.innovation_covariance(rows, tick + 1, stated))
 
-    def review(self, rows: Indices, first: int, tick: int) -> None:
+    def review(self, rows: Indices, first: int, tick: int) -> Array | None:
+        """Returns the innovations' deviations, if this stretch is one that is looked at."""
         history = self._history
         if tick % (_SAMPLED * REVIEW) and self._sums[1, rows].all():
-            return
+            return None
         self._measure(rows, tick)
         used = history.stretch(history.used, rows, first)
         squares = history.stretch(history.innovations, rows, first) ** 2 / self._variances[rows]
@@ -34,6 +35,8 @@ class Monitor:
         # A start or a step gives one huge innovation, which says nothing about the model.
         totals = np.where(counted, np.minimum(squares, 25.0), 0.0).sum(axis=(0, 2)), counted.sum(axis=(0, 2))
         self._sums[:, rows] = _KEEP * self._sums[:, rows] + totals
+        deviations: Array = np.sqrt(self._variances[rows])
+        return deviations
 
     def consistency(self, row: int) -> float | None:
         total, count = self._sums[:, row]

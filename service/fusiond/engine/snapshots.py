@@ -19,7 +19,7 @@ from fusiond.tuning.tuner import Tuner
 
 VERSION = 1
 _CALIBRATION = "offset", "scale", "centre", "level", "information", "counts"
-_REPEATS = "last", "run", "resolution", "mean_run", "usual_run", "count"
+_REPEATS = "last", "run", "resolution", "mean_step", "mean_run", "usual_run", "count"
 
 
 def _pack(array: Any) -> bytes:
@@ -81,7 +81,7 @@ def _save_tuner(tuner: Tuner) -> dict[str, Any]:
         "counts": _pack(tuner.counts),
         "fitted": _pack(tuner.fitted),
         "repeats": _pack(tuner.repeats),
-        "wander": [_pack(wander.pairs) for wander in tuner.wanders],
+        "wander": [[_pack(wander.pairs), wander.innate] for wander in tuner.wanders],
         "calibration": {name: _pack(getattr(tuner.calibration, name)) for name in _CALIBRATION},
     }
     if isinstance(learner, MomentLearner):
@@ -205,8 +205,9 @@ def _load_tuner(data: Mapping[str, Any], tuner: Tuner) -> None:
     else:
         shapes = learner.assumed.shape, learner.estimate.shape, learner.information.shape
         learner.restore(*(_unpack(part, shape) for part, shape in zip(data["noise"], shapes, strict=True)))
-    for wander, pairs in zip(tuner.wanders, data["wander"], strict=True):
+    for wander, (pairs, innate) in zip(tuner.wanders, data["wander"], strict=True):
         wander.pairs = _unpack(pairs, wander.pairs.shape)
+        wander.innate = min(1.0, max(0.0, float(innate)))
         wander.summarise()
     if not tuner.is_sound():
         raise ValueError("a parameter is out of range")

@@ -11,8 +11,6 @@ from fusiond.estimation.linalg import Array, Indices, Mask, Rows
 from fusiond.tuning.repeats import Repeats
 from fusiond.tuning.tuner import Stretch, Tuner
 
-_IDLE_RUN = 16  # a value repeated more often than this teaches nothing new
-
 
 class Teacher:
     """Arrays are by group. A reading is `scale · y + offset`; x is published as `x + shift`, and its
@@ -99,7 +97,7 @@ class Teacher:
         readings = history.stretch(history.used, rows, first)
         controls = None if history.controls is None else history.stretch(history.controls, rows, first)
         variances = None if history.stated is None else history.stretch(history.stated, rows, first)
-        idle = runs > _IDLE_RUN
+        idle = self._repeats.idle(rows, runs)
         for place, row in enumerate(rows.tolist()):
             tuner, jumps = self.tuners[row], self._jumps.pop(row, [])
             if later := [at for at in jumps if at >= first + REVIEW]:
@@ -122,6 +120,15 @@ class Teacher:
             if self._any_cold and self._cold[row].any():
                 self._note_cold(row)
             self._mark_learning(row, tick)
+
+    def refuted(self, rows: Indices, first: int, deviations: Array) -> list[int]:
+        """The groups that must learn again from the start."""
+        raw = self._history.stretch(self._history.raw, rows, first)
+        return [
+            row
+            for place, row in enumerate(rows.tolist())
+            if self.tuners[row].is_refuted(self._as_stated(row, raw[:, place]), deviations[place])
+        ]
 
     def _moment(self, row: int, tick: int) -> Array:
         if self._filters.blueprints[row].moment_from_estimate:

@@ -6,16 +6,18 @@ from math import floor, inf
 from fusiond.engine.track import Track
 
 _SMALL_STEP = 2.0  # seconds, and at least two ticks: a step back that is simply waited out
+_FAR = 100  # ticks behind, past which predicting in one go is the quicker
 _STALE = 2.0  # likewise: how old a tick may be and still be published live
 
 
 class Timetable:
     def __init__(
-        self, period: float, tracks: list[Track], allowance: float, touched: dict[Track, None]
+        self, period: float, tracks: list[Track], allowance: float, live: bool, touched: dict[Track, None]
     ) -> None:
-        """`allowance` is how long after its end a tick still waits for packets."""
+        """`allowance` is how long after its end a tick still waits for packets. `live`: stale ticks are
+        not published, and need not be computed one by one."""
         self.period, self.tracks, self._allowance = period, tracks, allowance
-        self.deadline = inf
+        self.deadline, self._live = inf, live
         for track in tracks:
             track.touched = touched
 
@@ -23,7 +25,7 @@ class Timetable:
         return floor(time / self.period + 0.5)
 
     def is_stale(self, tick: int, now: float) -> bool:
-        return now - tick * self.period > max(_STALE, 2.5 * self.period)
+        return self._live and now - tick * self.period > max(_STALE, 2.5 * self.period)
 
     def due(self, now: float, candidates: list[Track]) -> Iterator[tuple[int, list[Track]]]:
         """Ticks in order, each with its groups. The caller moves their `next` on, or puts them to sleep."""
@@ -45,6 +47,11 @@ class Timetable:
             if not ready:
                 break
             tick = min(ready)
+            if self._live and tick < (fresh := current - int(_STALE / self.period) - 3) - _FAR:
+                for track in ready[tick]:
+                    track.skip_to(fresh)
+                if any(track.next != tick for track in ready[tick]):
+                    continue
             yield tick, ready[tick]
             if tick == current:
                 closed = len(ready[tick])

@@ -16,7 +16,8 @@ class Track:
 
     __slots__ = (
         "available", "channels", "earliest", "estimates", "events", "floor", "forgotten", "group", "input",
-        "last", "name", "next", "origin", "parked", "rewound", "row", "statuses", "touched", "waking", "window",
+        "last", "name", "next", "origin", "parked", "rewound", "row", "statuses", "touched", "waking",
+        "window",
     )  # fmt: skip
 
     def __init__(self, name: str, row: int, group: Group, window: int, events: list[Event]) -> None:
@@ -75,6 +76,14 @@ class Track:
         if self.available:
             self.available = False
             self.tell("unavailable", None, text)
+
+    def skip_to(self, tick: int) -> None:
+        """Have the filters predict up to this tick in one go, stopping short at any reading that waits."""
+        tick = min([tick, *(stamp for channel in self.channels for stamp in channel.pending)])
+        if self.next is not None and tick > self.next + self.window:
+            if not self.waking:
+                self.parked = self.next
+            self.next, self.waking = tick, True
 
     def rewind(self, tick: int) -> None:
         if not self.waking:

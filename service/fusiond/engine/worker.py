@@ -7,7 +7,6 @@ import numpy as np
 from fusiond.config.group import Group
 from fusiond.engine.base import Batch, Engine, Member, blueprints
 from fusiond.engine.blueprint import Blueprint
-from fusiond.engine.channel import NEVER
 from fusiond.engine.records import LocalPacket
 from fusiond.engine.track import Track
 
@@ -50,8 +49,8 @@ class Worker(Engine):
         name: str,
         live: bool = False,
     ) -> None:
-        super().__init__(_members(groups, sensors), REPEATS, 0.0, plain=True)
-        self._name, self._live = name, live
+        super().__init__(_members(groups, sensors), REPEATS, 0.0, plain=True, live=live)
+        self._name = name
 
     def advance(self, now: float) -> list[LocalPacket]:
         """A packet for each sensor that has news, in each tick that has fallen due."""
@@ -65,11 +64,9 @@ class Worker(Engine):
                 else:
                     batch.cohort.step(tick, tracks)
                 for track in tracks:
-                    if track.next is not None:
+                    if track.next is not None and not batch.timetable.is_stale(tick, now):
                         packets += self._packets(batch, track, tick)
-        return [
-            p for p in packets if not (self._live and self._homes[p.group][0].timetable.is_stale(p.tick, now))
-        ]
+        return packets
 
     @staticmethod
     def _only_collect(batch: Batch, tick: int, tracks: list[Track]) -> None:
@@ -78,20 +75,22 @@ class Worker(Engine):
                 batch.history.clear(track.row, tick - batch.history.length, tick)
                 if track.origin is None or track.rewound:
                     track.origin = min(track.earliest, tick)
-                    track.floor = NEVER if track.group.model.initial is None else track.origin
                 track.waking = track.rewound = False
         for track in batch.history.take(tick, tracks).tracks:
             track.next = tick + 1
 
     def _packets(self, batch: Batch, track: Track, tick: int) -> Iterator[LocalPacket]:
         history, row = batch.history, track.row
-        settled = max(tick - track.window, track.floor)
-        count = tick + 1 - settled
-        recent = history.stretch(history.raw, np.array([row]), settled, count)[:, 0]
+        first = max(tick - track.window, track.floor)
+        settled, count = (
+            first if batch.cohort is None else max(first, batch.cohort.began.get(row, first)),
+            tick + 1 - first,
+        )
+        recent = history.stretch(history.raw, np.array([row]), first, count)[:, 0]
         stated = (
             None
             if history.stated is None
-            else history.stretch(history.stated, np.array([row]), settled, count)[:, 0]
+            else history.stretch(history.stated, np.array([row]), first, count)[:, 0]
         )
         for place, channel in enumerate(track.channels):
             held = channel.release(tick)
@@ -107,7 +106,7 @@ class Worker(Engine):
                     bank.carried[slot, row, block, block].ravel().tolist(),
                 )
             readings = [
-                (settled + age, values, 0.0 if stated is None else float(stated[age, channel.span.start]))
+                (first + age, values, 0.0 if stated is None else float(stated[age, channel.span.start]))
                 for age, values in enumerate(recent[:, channel.span].tolist())
                 if any(value == value for value in values)
             ]

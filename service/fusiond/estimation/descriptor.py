@@ -31,8 +31,8 @@ def reduce(plant: Plant) -> Dynamics:
     rank = size if M is None else _rank(M)
     if rank == size:
         if M is not None:
-            right = np.linalg.solve(M, right)
-            perturbation = None if perturbation is None else np.linalg.solve(M, perturbation)
+            right = np.linalg.solve(M, right).astype(float)
+            perturbation = None if perturbation is None else np.linalg.solve(M, perturbation).astype(float)
         return Dynamics(right, np.eye(size, right.shape[1]), np.eye(size), perturbation, np.eye(size))
 
     assert M is not None

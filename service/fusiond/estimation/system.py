@@ -68,7 +68,8 @@ class System:
         operator = np.kron(A, A) + np.kron(Ahat, Ahat)
         if spectral_radius(operator) >= _STABLE:
             return None
-        return symmetrise(np.linalg.solve(np.eye(len(operator)) - operator, N.ravel()).reshape(N.shape))
+        moment = np.linalg.solve(np.eye(len(operator)) - operator, N.ravel())
+        return symmetrise(moment.astype(float).reshape(N.shape))
 
     def prior(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
         """The mean and covariance of z, given those of d. Each r starts stationary."""

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, outer, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, identity, invert, outer, reciprocal
 from fusiond.estimation.system import System
 from fusiond.tuning.blocks import Block, Projection
 from fusiond.tuning.parameters import Unknowns, refusal
 
 MEMORY = 3000  # readings: long enough that a drift shows as a fault before it is learned
+_SCALES = 0.05, 20.0  # a learned scale stays within these; state one for a change of unit
 _SETTLED = 64  # readings after which one block moves an offset no further than chance could
 _CHANCE = 3.0  # standard deviations
 
@@ -122,8 +123,9 @@ class Calibration:
         X = self._columns[components] / self.scale[components, None]
         scaled = self.learns_scale.any()
         if scaled:
-            # Regress on what all the other readings say of this one, which does not share its noise.
-            others = values - whitened * reciprocal(diagonal(projection.P)) - self.centre[components]
+            # Regress on what the other sensors say of each reading, which does not share its noise.
+            own = projection.P * (components[:, None] == components) * self.learns_scale[components]
+            others = values - invert(own) @ whitened - self.centre[components]
             X[:, ny:] *= others[:, None]
         counts = np.bincount(components, minlength=ny)
         self.counts = np.minimum(self.counts + counts, MEMORY)
@@ -132,7 +134,11 @@ class Calibration:
             keep *= np.tile(np.sqrt(self._noise / noise), 2)
         past = self.information * outer(keep)
         for members, _ in self._levels:  # forgetting unevenly must not seem to tell the level
-            past[members, members] -= past[np.ix_(members, members)].sum(axis=1)
+            lift = np.zeros(2 * ny)
+            lift[self.tie[members]] = 1.0
+            if total := lift @ diagonal(past):
+                centring = identity(2 * ny) - np.outer(lift, lift * diagonal(past) / total)
+                past = centring.T @ past @ centring
         gained, score = X.T @ projection.P @ X, whitened @ X
         self.information, self._noise = past + gained, noise
         if not evenly and not scaled and (self.counts - counts)[counts > 0].min() >= _SETTLED:
@@ -152,13 +158,16 @@ class Calibration:
                 offset[family.members] -= np.average(offset[family.members], weights=weights)
         self.offset = self.offset + offset
         if scaled:
-            self.scale = np.clip(self.scale + scale, self.scale / 2, self.scale * 2)
+            self.scale = np.clip(self.scale + scale, *_SCALES)
             if self.learns_scale.all():
                 self.scale /= np.median(self.scale[self.counts > 0])
                 covariance[ny:, ny:] -= covariance[ny:, ny:].min()  # their common factor is set, not learned
+            # An error of scale grows with the distance from the level at which the offset was learned.
+            tied = np.maximum(self.tie, 0)
+            usual = self.information[tied, ny + np.arange(ny)] * reciprocal(known[tied]) * (self.tie >= 0)
             reach = np.zeros(ny)
-            np.maximum.at(reach, components, (others - others.mean()) ** 2)
-            self.doubt = 4 * self.learns_scale * diagonal(covariance)[ny:] * reach
+            np.maximum.at(reach, components, (others - usual[components]) ** 2)
+            self.doubt = 4 * self.learns_scale * np.abs(diagonal(covariance)[ny:]) * reach
 
     def settle(self, healthy: Mask, noise: Array) -> None:
         """Choose the published level: a reference's, else that of the stated offsets, else the median.

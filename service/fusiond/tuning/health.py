@@ -5,12 +5,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask
+from fusiond.tuning.referee import ABANDONED
 from fusiond.tuning.repeats import Repeats
 
 Fault = Literal["stuck", "faulty"]
 BIAS = 2.0  # standard deviations, for white noise
 _ENOUGH = 12  # readings
-_ABANDONED = 120  # readings after which a faulty sensor is believed, if no other is left
 _COUNT, _ABOVE, _BELOW, _NEAR, _WIDE, _LOG = range(6)
 
 
@@ -77,6 +77,8 @@ class Health:
         stuck = self._stuck(row, scene, peers, side)
         for sensor, span in enumerate(self._spans):
             fault, run = scene.faults[sensor], self._repeats.run[row, span]
+            if fault == "stuck":
+                self._repeats.excuse(row, span)
             if stuck[span].all() or (stuck[span].any() and side[span].any()):
                 if fault != "stuck":
                     findings.append(
@@ -140,7 +142,7 @@ class Health:
                 return "it agrees with the majority"
         alone = not witnesses[span].any()
         self._alone[row, sensor] = (self._alone[row, sensor] + self._tally[_COUNT, row, span.start]) * alone
-        return "no other sensor is left to contradict it" if self._alone[row, sensor] >= _ABANDONED else None
+        return "no other sensor is left to contradict it" if self._alone[row, sensor] >= ABANDONED else None
 
     def _wronged(self, scene: Scene, findings: list[Finding]) -> list[Finding]:
         """If the only trusted sensors turn out to be stuck, those that they contradicted were right."""

@@ -6,14 +6,16 @@ from itertools import count
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask, diagonal, invert, outer
+from fusiond.estimation.linalg import Array, Mask, diagonal, invert, outer, reciprocal
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.system import lower
 from fusiond.tuning.blocks import Block, Projection, Structure, project
 from fusiond.tuning.parameters import Covariances, Entry, confounded, read, write
+from fusiond.tuning.referee import GATE
 
 MEMORY = 1500  # readings
 _ALARM = 4.5  # standard deviations of the recent score that show a parameter has changed
+_MOST_JUNK = 4  # readings in a block
 _SIGNIFICANT = 2.0  # standard errors that wander must pass to count
 _WORTH_APPLYING = 0.06  # a relative error this size in a variance costs about 0.1% in the estimate
 
@@ -100,6 +102,22 @@ class NoiseLearner:
         assert projection is not None
         places = self._places
         return [self.entries[i] for i in confounded(projection.information[np.ix_(places, places)])]
+
+    def without_junk(self, block: Block, calibrated: Array) -> Block:
+        """Less a few readings that are far off even by the rough first guesses, which the guard cannot
+        judge."""
+        for _ in range(_MOST_JUNK):
+            projection = self._project(block)
+            if projection is None:
+                break
+            scores = np.abs(projection.whiten(calibrated)) * np.sqrt(reciprocal(diagonal(projection.P)))
+            if scores.max() < GATE:
+                break
+            kept = np.arange(len(scores)) != scores.argmax()
+            variances = None if block.variances is None else block.variances[kept]
+            block = Block(block.ticks[kept], block.components[kept], block.values[kept], variances)
+            calibrated = calibrated[kept]
+        return block
 
     def learn(
         self, block: Block, whiten: Callable[[Projection], Array], floors: Array, moment: Array | None

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask, diagonal
+from fusiond.estimation.linalg import Array, Mask, diagonal, reciprocal
 from fusiond.estimation.recursion import innovation_tests
 
 GATE = 5.0  # standard deviations, for Gaussian noise
 _ALONE = 3  # readings that make a step when no other sensor can speak to it
 _PATIENCE = 10  # the same, while a witness is yet to report, or for a value that has been a spike before
 _CONVICTED = 8  # readings in a row that the others contradict
+ABANDONED = 120  # readings after which a discredited sensor is believed, if no other is left
+_APPEAL = 1000  # ticks for which a sensor that was away can undo a step that it did not see
 _AGREEMENT = 0.3  # real sensors differ by about this fraction of a sudden change
 
 
@@ -48,12 +50,22 @@ class _Streak:
     heard: dict[int, Array] = field(default_factory=dict)  # the others' newest innovations since it began
 
 
+class _LoneStep(NamedTuple):
+    """A step that was taken on one sensor's word."""
+
+    sensor: int
+    tick: int
+    change: Array  # in every value
+
+
 class Referee:
     def __init__(self, spans: list[slice]) -> None:
         self._spans = spans
         self._sensor_of = [sensor for sensor, span in enumerate(spans) for _ in range(span.start, span.stop)]
         self._streaks: dict[int, _Streak] = {}
         self._sentinels: dict[int, float] = {}
+        self._discredited: dict[int, float] = {}  # the reading for which a sensor was last convicted
+        self._unwitnessed: _LoneStep | None = None
 
     @property
     def open(self) -> bool:
@@ -74,21 +86,27 @@ class Referee:
 
         variances = diagonal(case.S) * (case.gates / GATE) ** 2
         surprise = np.where(case.present, case.innovations**2 / np.maximum(variances, 1e-300), 0.0)
-        jump, size, opposed = 0.0, 0.0, set()
+        jump, size, opposed, overruled = 0.0, 0.0, set(), []
         for sensor in new:
             value = spans[sensor].start + int(surprise[spans[sensor]].argmax())
             if surprise[value] > GATE**2 and case.jumps[value, value] > 0:
                 support, against, unheard = self._poll(case, value, innovations, variances)
                 if against:
                     opposed.add(sensor)
-                if (support and support >= against) or (not against and self._insists(case, value, unheard)):
+                alone = not support and not against and self._insists(case, value, unheard)
+                if alone and not self._appealable(case.tick):
+                    change = case.jumps[value] / case.jumps[value, value] * case.innovations[value]
+                    self._unwitnessed = _LoneStep(sensor, case.tick, change)
+                if not support and (liar := self._undone(case, value)) is not None:
+                    overruled.append(liar)
+                if alone or overruled or (support and support >= against):
                     size = max(size, float(case.innovations[value] ** 2 / case.jumps[value, value]))
         S = case.S
         if size:
             jump = 10 * size
             S = S + jump * case.jumps + np.diag(size * _AGREEMENT**2 / GATE * diagonal(case.jumps))
             self._streaks.clear()
-        rejected = self._outliers(case, S, new)
+        rejected = self._outliers(case, S, new, [sensor for sensor in overruled if sensor in new])
         for sensor in new:
             if sensor not in rejected and (ended := self._streaks.pop(sensor, None)):
                 self._sentinels[sensor] = ended.reading
@@ -99,7 +117,21 @@ class Referee:
                 opposed.add(sensor)
             self._extend(case, sensor, innovations, sensor in opposed)
         convicted = [s for s in rejected if self._streaks[s].contradicted >= _CONVICTED]
-        return Ruling(rejected, jump, convicted)
+        self._discredited |= {sensor: self._streaks[sensor].reading for sensor in convicted}
+        return Ruling(rejected, jump, convicted + overruled)
+
+    def _appealable(self, tick: int) -> bool:
+        return self._unwitnessed is not None and 0 <= tick - self._unwitnessed.tick < _APPEAL
+
+    def _undone(self, case: Evidence, value: int) -> int | None:
+        """The sensor whose lone step this value refutes, by finding the state where it was before."""
+        step = self._unwitnessed
+        if step is None or not self._appealable(case.tick) or step.sensor == self._sensor_of[value]:
+            return None
+        if not abs(case.innovations[value] + step.change[value]) < _AGREEMENT * abs(step.change[value]):
+            return None
+        self._unwitnessed = None
+        return step.sensor
 
     def _poll(
         self, case: Evidence, value: int, innovations: dict[int, Array], variances: Array
@@ -109,7 +141,7 @@ class Referee:
         streak = self._streaks.get(suspect)
         testimony = {s: other.innovations for s, other in self._streaks.items()}
         testimony |= (streak.heard if streak else {}) | innovations
-        shared = G[value] ** 2 / np.maximum(diagonal(G) * G[value, value], 1e-300)
+        shared = np.minimum(G[value] / G[value, value] * G[value] * reciprocal(diagonal(G)), 1.0)
         support = against = unheard = 0
         for sensor, span in enumerate(self._spans):
             own = int(shared[span].argmax())
@@ -123,7 +155,11 @@ class Referee:
             slope = G[value, other] / G[value, value]
             expected = slope * case.innovations[value]
             calm = max(variances[other], 1e-300)
-            moved = calm + slope**2 * variances[value] + expected**2 * (_AGREEMENT**2 + 1 / shared[other] - 1)
+            moved = (
+                calm
+                + slope**2 * abs(variances[value])
+                + expected**2 * (_AGREEMENT**2 + 1 / shared[other] - 1)
+            )
             short = min(seen / expected - 1, 0.0) * expected  # seeing an even larger jump is support too
             evidence = 0.5 * (seen**2 / calm - short**2 / moved - log(moved / calm))
             if evidence > 2 and seen / expected > 0.4:
@@ -137,17 +173,22 @@ class Referee:
         streak, span = self._streaks.get(sensor), self._spans[sensor]
         if streak is None or not streak.innovations[value - span.start] * case.innovations[value] > 0:
             return False
-        doubtful = unheard or self._sentinels.get(sensor) == case.readings[span.start]
+        reading = case.readings[span.start]
+        if abs(reading - self._discredited.get(sensor, np.inf)) < _AGREEMENT * abs(
+            case.innovations[span.start]
+        ):
+            return streak.alike + 1 >= ABANDONED
+        doubtful = unheard or self._sentinels.get(sensor) == reading
         return streak.alike + 1 >= (_PATIENCE if doubtful else _ALONE)
 
-    def _outliers(self, case: Evidence, S: Array, new: list[int]) -> list[int]:
+    def _outliers(self, case: Evidence, S: Array, new: list[int], rejected: list[int]) -> list[int]:
         """Take out the new reading that fits worst, until the rest fit each other and the prediction."""
-        present, rejected = case.present.copy(), []
+        present = case.present & ~np.isin(self._sensor_of, rejected)
         candidates = np.isin(self._sensor_of, new)
         while (judged := present & candidates).any():
             scores = innovation_tests(S, present) @ np.where(present, case.innovations, 0.0)
-            excess = np.abs(scores[: len(present)]) / case.gates * judged
-            if excess.max() <= 1:
+            excess = np.where(judged, np.abs(scores[: len(present)]) / case.gates, 0.0)
+            if not excess.max() > 1:
                 break
             rejected.append(self._sensor_of[int(excess.argmax())])
             present[self._spans[rejected[-1]]] = False

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Rows
+from fusiond.estimation.linalg import Array, Mask, Rows
 
 _MEMORY = 200  # readings
+_LONG_RUN = 16
 
 
 def written_step(value: float) -> float:
@@ -21,6 +22,7 @@ class Repeats:
         self.last = np.full(shape, np.nan)
         self.run = np.zeros(shape)  # how many times in a row the last value has been repeated
         self.resolution = np.full(shape, np.inf)  # the smallest change seen
+        self.mean_step = np.zeros(shape)  # the usual size of a change
         self.mean_run = np.zeros(shape)  # the mean of `run` over recent readings
         self.usual_run = np.zeros(shape)  # `mean_run` when the present run began
         self.count = np.zeros(shape)
@@ -41,12 +43,26 @@ class Repeats:
         # Arithmetic on a device leaves differences in the last bits, which are not its resolution.
         real = np.where(steps > 1e-13 * np.abs(readings), steps, np.inf)
         self.resolution[rows] = np.minimum(self.resolution[rows], real.min(axis=0))
+        moves = real < np.inf
+        size = self.mean_step[rows]
+        self.mean_step[rows] = size + np.where(moves, real - size, 0.0).sum(axis=0) / len(readings)
         usual = self.mean_run[rows]
         self.usual_run[rows] = np.where(runs[-1] < counts[-1], usual, self.usual_run[rows])
         self.count[rows] += counts[-1]
-        excess = (runs * there).sum(axis=0) - usual * counts[-1]
+        excess = (np.minimum(runs, 2 * _LONG_RUN) * there).sum(axis=0) - usual * counts[-1]
         self.mean_run[rows] = usual + excess / np.minimum(np.maximum(self.count[rows], 1), _MEMORY)
         return runs
+
+    def idle(self, rows: Rows, runs: Array) -> Mask:
+        """The readings that teach nothing new: far into a run, or repeats of a finely resolved value, which
+        come from a cache and not from rounding."""
+        cached = (self.mean_run[rows] > 0.5) & (self.mean_step[rows] > 5 * self.resolution[rows])
+        result: Mask = runs > np.where(cached, 0, _LONG_RUN)
+        return result
+
+    def excuse(self, row: int, values: slice) -> None:
+        """The present run is a fault, and says nothing of the sensor's habits."""
+        self.mean_run[row, values] = self.usual_run[row, values]
 
     def step(self, row: int) -> Array:
         """Each value's rounding step; 0 where there has been no reading."""

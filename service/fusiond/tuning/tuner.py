@@ -76,11 +76,12 @@ class Tuner:
         self._learns = (
             shared | by_value(system, own) | self.calibration.learns_offset | self.calibration.learns_scale
         )
+        references = by_value(system, unknowns.references)
         self.counts = np.zeros(ny)  # of each value's readings so far
         self.fitted = np.zeros(ny, bool)
         self.repeats = np.ones(ny)
         self._wander, self._room, self._doubt = np.zeros((3, ny))
-        self.wanders = [Wander(family.members) for family in self._wanderers]
+        self.wanders = [Wander(members, bool(references[members].any())) for members, _ in self._wanderers]
         self._healthy = np.ones(ny, bool)
         self._shares = np.ones(ny)
 
@@ -88,7 +89,7 @@ class Tuner:
         self._rows: list[Array] = []
         self._variances: list[Array] = []
         self._held = 0  # values in the open block
-        self.fits = 0
+        self.fits = self._refutations = 0
         self._driven = np.zeros(system.size)  # the control input's part of the state, since the block began
         self._next_tick: int | None = None
         self._last_jump = -(2**62)
@@ -154,6 +155,24 @@ class Tuner:
             self.learner.guess(which, guesses)
         else:
             self.learner.values = np.where(which, guesses, self.learner.values)
+
+    def is_refuted(self, readings: Array, deviations: Array) -> bool:
+        """Whether junk has got into what was learned: sensors that are plainly alive agree, and keep still,
+        far better than it allows. `readings` are a stretch as it was sent, `deviations` those of the
+        innovations."""
+        calibration = self.calibration
+        high, low = np.fmax.reduce(readings), np.fmin.reduce(readings)
+        alive = high > low
+        if not alive.any() or not self.fitted[alive].all():
+            return False
+        refuted = bool(self._entries) and deviations[alive].min() > 300 * (high - low)[alive].max()
+        intercept = calibration.published_intercept
+        for members, _ in calibration.families:
+            at = members[alive[members] & ~calibration.learns_scale[members]]
+            if at.size > 1:
+                refuted |= np.ptp(intercept[at]) > 30 * (high[at].max() - low[at].min())
+        self._refutations = self._refutations + 1 if refuted else 0
+        return self._refutations > 2
 
     def relearn_noise(self, values: slice, variances: Array) -> bool:
         """Start a sensor's noise afresh, if it is learned at all."""
@@ -238,6 +257,9 @@ class Tuner:
         self._ticks, self._rows, self._variances, self._held = [], [], [], 0
         self.fits += 1
         calibration, noise = self.calibration, self._noise()
+        if not self.fitted[components].all():
+            block = learner.without_junk(block, calibration.correct(block.values, components))
+            components = block.components
         last: tuple[Projection, Array] | None = None
 
         def whiten(projection: Projection) -> Array:
@@ -286,8 +308,13 @@ class Tuner:
         plant = write(self._system.plant, self._entries, self.learner.values)
         noise, wander = self._noise(), self._wander
         assumed = noise + self._doubt
-        for family in self._wanderers:
-            at = family.members[self.calibration.counts[family.members] > 0]
+        for tracker in self.wanders:
+            members = tracker.members
+            if wander[members[0]]:  # a block cannot tell one sensor's own wander from its white noise
+                assumed[members] = (
+                    np.minimum(noise[members], tracker.white_ceiling.clip(1e-100)) + self._doubt[members]
+                )
+            at = members[self.calibration.counts[members] > 0]
             if at.size:
                 weights = 1 / (assumed * self.repeats + _WANDER_WEIGHT * wander)[at]
                 self._shares[at] = weights = weights / weights.sum()

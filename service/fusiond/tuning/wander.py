@@ -10,6 +10,7 @@ from fusiond.tuning.blocks import Block
 MEMORY = 3000  # readings
 _SIGNIFICANT = 3.0  # standard errors
 _ROOM = 10.0  # deviations: a slow error shows its extremes only over a long time
+_AT_FIRST = 150  # readings
 _YOUNG = 500  # readings, below which it has shown few of them
 
 
@@ -17,8 +18,10 @@ class Wander:
     """For each pair of members, half the covariance of their gap from one reading to the next. White noise
     adds nothing to that, and an error that changes slowly adds its whole variance."""
 
-    def __init__(self, members: Indices) -> None:
-        self.members = members
+    def __init__(self, members: Indices, anchored: bool) -> None:
+        """`anchored`: one member is a reference."""
+        self.members, self._anchored = members, anchored
+        self.innate = 0.0  # how far wander dominated from the very start
         self.pairs = np.zeros((3, len(members), len(members)))  # that, half the gap's square, and the count
         self.pooled = self.room = 0.0
 
@@ -33,7 +36,7 @@ class Wander:
         size = (int(cells.max()) // width + 1) * width
         number = np.bincount(cells, minlength=size).reshape(-1, width)[:, self.members]
         means = np.bincount(cells, errors, size).reshape(-1, width)[:, self.members] * reciprocal(
-            number * 1.0
+            number.astype(float)
         )
         both = (number[:, :, None] * number[:, None, :] > 0) & ~np.eye(len(counts), dtype=bool)
         gaps = (means[:, :, None] - means[:, None, :]) * both
@@ -44,10 +47,20 @@ class Wander:
         self.pairs[:2] += (sums - added * self.pairs[:2]) * reciprocal(self.pairs[2])
         self.summarise()
 
+    @property
+    def white_ceiling(self) -> Array:
+        """The most white variance that each member can have, given its quietest pair."""
+        lasting, squares, count = self.pairs
+        result: Array = np.where(
+            count >= _AT_FIRST, 2 * np.maximum(squares - lasting, 0.01 * squares), np.inf
+        )
+        return result.min(axis=1)
+
     def summarise(self) -> None:
         """`pooled` is the members' variance of wander, or 0 if chance explains it. `room` is the square of
         the disagreement that is then no fault. It counts only as far as wander still dominates with any one
-        member left out, so a sensor that drifts by itself makes no room for itself."""
+        member left out, so a sensor that drifts by itself makes no room for itself; or as far as it has
+        dominated from the start."""
         lasting, squares, count = self.pairs
         white = np.maximum(squares - lasting, 0.05 * squares)
         typical = max(median(lasting[count > 0].tolist() or [0.0]), 0.0)
@@ -65,6 +78,10 @@ class Wander:
             self.pooled = self.room = 0.0
             return
         self.pooled = float(lasting[0] / total[0])
+        if count.max() < _AT_FIRST:
+            self.innate = max(self.innate, float(np.interp(lasting[0] / squares[0], (0.4, 0.7), (0.0, 1.0))))
         share = ((lasting + errors)[known] / squares[known]).min()
-        dominance = float(np.interp(share, (0.12, 0.5), (0.0, 1.0)))
+        if self._anchored and len(self.members) == 2:  # then it is known which of the two has moved
+            share = 0.0
+        dominance = max(self.innate, float(np.interp(share, (0.12, 0.5), (0.0, 1.0))))
         self.room = (_ROOM * dominance) ** 2 * self.pooled * (1 + _YOUNG / float(count.max()))

@@ -1,0 +1,86 @@
+"""Sensors' clocks that are wrong, and a host's clock that steps."""
+
+import numpy as np
+import pytest
+
+from tests.engine.rig import START, Rig, level
+
+
+@pytest.mark.parametrize("stamp", [4_070_908_800 - START, 5 - START], ids=["2099", "1970"])
+@pytest.mark.parametrize("late", ["reorder", "newest"])
+def test_after_one_wild_stamp_the_next_reading_is_used(stamp, late):
+    rig = Rig(level(late=late)).stream(range(5))
+    rig.send("a", 20, stamp, now=4.2)
+    rig.stream([5])
+    assert rig.counts()["used"] == 6
+
+
+@pytest.mark.parametrize(
+    "clock", [lambda t: t + 3600, lambda t: t - 7200, lambda t: t - START, lambda t: -START],
+    ids=["ahead", "behind", "uptime", "standing still"],
+)  # fmt: skip
+def test_a_wrong_clock_is_reported_once_and_the_sensor_is_used_by_arrival(clock):
+    rig = Rig(level("a"))
+    for tick in range(30):
+        rig.send("a", tick, clock(tick), now=tick)
+    assert rig.counts()["used"] == 26
+    assert len(rig.told("clock")) == 1
+    assert rig.last.t == START + 29
+
+
+def test_a_clock_that_is_set_at_last_is_trusted_again():
+    rig = Rig(level("a"))
+    for tick in range(30):
+        rig.send("a", tick, tick - START * (tick < 10), now=tick)
+    assert "right again" in rig.told("clock")[-1]
+    rig.send("a", 1, 29, now=30)
+    assert rig.counts()["duplicate"] == 1
+
+
+@pytest.mark.parametrize("spacing", [0, 0.01, 0.2])
+def test_a_backlog_is_not_a_wrong_clock(spacing):
+    rig = Rig(level("a")).stream(range(5), "a")
+    for index, stamp in enumerate(range(5, 100)):
+        rig.send("a", 20, stamp, now=100 + index * spacing)
+    assert rig.told("clock") == []
+    assert rig.counts()["too_late"] >= 89
+
+
+def test_a_trusted_clock_is_never_second_guessed():
+    rig = Rig(level("a", every_sensor={"clock": "trust"}))
+    for tick in range(20):
+        rig.send("a", 20, tick + 3600, now=tick)
+    assert rig.counts() == {"future": 20}
+
+
+@pytest.mark.parametrize("keys", [{}, {"lag": 2}, {"guard": True, "model": "trend"}])
+def test_a_step_back_of_the_hosts_clock_causes_no_freeze(keys):
+    rig = Rig(level(**keys), live=True).stream(range(40))
+    rig.estimates.clear()
+    rig.stream(range(-3600, -3560))
+    assert len(rig.estimates) == 40
+    assert max(abs(estimate.value - 20.2) for estimate in rig.estimates) < 0.5
+
+
+def test_a_small_step_back_publishes_no_tick_twice():
+    rig = Rig(live=True).stream([*range(10), *range(8, 14)])
+    assert [estimate.t - START for estimate in rig.estimates] == list(range(14))
+
+
+def test_a_long_sleep_causes_no_flood_of_old_estimates():
+    rig = Rig(level(timeout=3600), live=True).stream(range(10))
+    assert rig.wait(1000) == [998, 999]
+    assert rig.last.std == pytest.approx(np.sqrt(rig.estimates[9].std ** 2 + 990 * 0.1))
+
+
+def test_a_very_long_sleep_within_the_timeout_is_predicted_over_in_one_go():
+    rig = Rig(level(timeout=10**8), live=True).stream(range(10))
+    assert rig.wait(10**7) == [10**7 - 2, 10**7 - 1]
+    assert rig.last.std == pytest.approx(10**3, rel=1e-3)
+
+
+def test_an_initial_time_long_ago_is_predicted_forward():
+    model = {"process_noise": 0.5, "initial": {"mean": [3], "covariance": 1, "time": 0}}
+    rig = Rig(level("a", every_sensor={"noise": 0.5 * START + 1}, model=model))
+    rig.send("a", 5, 0)
+    assert rig.last.value == pytest.approx(4)

@@ -1,0 +1,170 @@
+"""Faults and steps, on a wandering level with no configuration."""
+
+import numpy as np
+import pytest
+
+from tests.tuning.scenes import fuse, knowing, late_errors, rms, wandering
+
+ONSET = 1600
+
+
+def tenth(readings):
+    return np.random.default_rng(1).random(readings.shape) < 0.1
+
+
+LASTING = {
+    "sticks": lambda y: y[0] + 0 * y,
+    "drifts": lambda y: y + 0.02 * np.arange(len(y))[:, None],
+    "jumps": lambda y: y + 15,
+}
+PASSING = {
+    "spikes": lambda y: y + tenth(y) * np.random.default_rng(2).normal(0, 30, y.shape),
+    "sentinel": lambda y: np.where(tenth(y), -127, y),
+}
+
+
+def first(flags):
+    return np.where(flags.any(axis=0), flags.argmax(axis=0), len(flags))
+
+
+@pytest.mark.parametrize(("fault", "onset"), [*((f, ONSET) for f in LASTING | PASSING), ("drifts", 300)])
+def test_one_bad_sensor_of_three_costs_little_and_is_named(fault, onset):
+    level, readings = wandering([1, 1, 1])
+    healthy = readings[..., 0].copy()
+    readings[onset:, :, 0] = (LASTING | PASSING)[fault](healthy[onset:])
+    outcome = fuse(readings)
+    assert rms(late_errors(outcome.value, level)) < 1.3 * rms(
+        late_errors(knowing(readings[..., 1:], [1, 1]), level)
+    )
+    assert outcome.accused[..., 1:].mean() < 0.001
+    if fault in LASTING:
+        gross = first(np.abs(readings[..., 0] - (level if fault == "sticks" else healthy)) > 5)
+        assert (first(outcome.accused[..., 0]) <= gross + 50).all()
+        assert (outcome.status[-1, :, 0] == ("stuck" if fault == "sticks" else "faulty")).all()
+
+
+@pytest.mark.parametrize("fusion", ["measurement", "matrix"])
+@pytest.mark.parametrize("fault", ["sticks", "jumps"])
+@pytest.mark.parametrize("sensors", [2, 3])
+def test_a_sensor_loses_its_weight_and_is_taken_back_when_it_recovers(sensors, fault, fusion):
+    level, readings = wandering([1] * sensors, ticks=700, runs=4)
+    readings[300:500, :, 0] = LASTING[fault](readings[300:500, :, 0])
+    outcome = fuse(readings, weights_at=[450, 699], fusion=fusion)
+    assert outcome.accused[360:500, :, 0].all()
+    assert (outcome.weights[450][:, 0] == 0).all()
+    assert (outcome.status[600:] == "ok").all()
+    assert (outcome.weights[699][:, 0] > 0.2).all()
+    assert not outcome.accused[..., 1:].any()
+    assert rms((outcome.value - level)[300:]) < 0.7
+
+
+def test_each_change_of_status_is_told_once_with_its_reason():
+    _, readings = wandering([1, 1, 1], ticks=700, runs=1)
+    readings[300:500, :, 0] += 15
+    told = [e.text for e in fuse(readings).centre.events() if e.kind == "status" and e.sensor == "s0"]
+    assert [text.split(":")[0] for text in told] == ["is ok", "is faulty", "is ok"]
+    assert "contradicting" in told[1]
+
+
+@pytest.mark.parametrize("fusion", ["measurement", "matrix"])
+@pytest.mark.parametrize("deviations", [[1], [1, 1], [1, 1, 1], [1, 3, 10]])
+def test_a_real_step_is_followed_within_three_ticks(deviations, fusion):
+    level, readings = wandering(deviations, ticks=600, runs=4)
+    level[400:] += 100
+    readings[400:] += 100
+    outcome = fuse(readings, fusion=fusion)
+    assert np.abs(outcome.value - level)[402:].max() < 4
+    assert not outcome.accused.any()
+    assert outcome.std[-1].max() < 1.3 * outcome.std[399].max()  # the step taught the learner nothing
+
+
+def test_a_step_is_followed_while_one_sensor_is_stuck_or_spikes():
+    level, readings = wandering([1, 1, 1], ticks=500, runs=2)
+    level[400:] += 100
+    readings[400:] += 100
+    readings[398:, 0, 0], readings[400, 1, 0] = readings[398, 0, 0], 5000
+    assert np.abs(fuse(readings).value - level)[400:].max() < 4
+
+
+@pytest.mark.parametrize("stated", [False, True], ids=["learned", "stated"])
+@pytest.mark.parametrize("sensors", [1, 2, 3])
+@pytest.mark.parametrize("junk", [-127, 85, 6553.5, 1e9])
+def test_a_junk_first_reading_is_soon_forgotten(junk, sensors, stated):
+    level, readings = wandering([1] * sensors, ticks=300, runs=2)
+    readings[0, :, 0] = junk
+    known = {"model": {"process_noise": 0.09}, "sensors": [{"noise": 1, "offset": 0}] * sensors}
+    outcome = fuse(readings, **(known if stated else {}))
+    assert np.abs(outcome.value - level)[5:].max() < 4
+    assert outcome.std[-1].max() < 0.8
+    assert not outcome.accused.any()
+
+
+def test_a_step_on_one_sensors_word_is_undone_when_the_other_returns():
+    level, readings = wandering([1, 1], ticks=400, runs=2)
+    readings[200:260, :, 1] = np.nan
+    readings[230:, :, 0] += 3000
+    outcome = fuse(readings)
+    assert np.abs(outcome.value - level)[260:].max() < 4
+    assert (outcome.status[-1] == ["faulty", "ok"]).all()
+
+
+def test_a_sensor_is_not_taken_at_its_word_on_a_value_that_it_was_convicted_for():
+    level, readings = wandering([1, 1], ticks=500, runs=2)
+    readings[200:250, :, 0] += 3000
+    readings[400:, :, 1] = np.nan
+    readings[430:, :, 0] += 3000
+    assert np.abs(fuse(readings).value - level)[100:].max() < 10
+
+
+def test_a_sensor_that_was_junk_from_the_start_is_taken_in_once_it_is_well():
+    level, readings = wandering([1, 1, 1], ticks=900, runs=2)
+    readings[:300, :, 0] -= 1000
+    outcome = fuse(readings)
+    assert (outcome.status[-1] == "ok").all()
+    assert np.nanmax(np.abs(outcome.value - level)) < 4
+
+
+def test_a_lone_sensor_has_its_spikes_rejected_and_none_comes_out_later():
+    level, readings = wandering([1], ticks=1000, runs=4)
+    readings[100::37] += 80
+    outcome = fuse(readings)
+    assert np.abs(outcome.value - level)[60:].max() < 3
+    assert outcome.centre.report("0", 0).sensors["s0"].counts["outlier"] == len(readings[100::37])
+
+
+def test_a_lone_sensor_that_sticks_is_named():
+    _, readings = wandering([1], ticks=400, runs=2)
+    readings[200:300] = readings[200]
+    outcome = fuse(readings)
+    assert (outcome.status[250:300] == "stuck").all()
+    assert (outcome.status[340:] == "ok").all()
+
+
+def test_sensors_that_rest_together_are_believed():
+    _, readings = wandering([1, 1, 1], ticks=500, runs=2)
+    readings[200:] = 0.0
+    outcome = fuse(readings)
+    assert not outcome.accused.any()
+    assert np.abs(outcome.value[260:]).max() < 0.3
+
+
+def test_rejected_readings_teach_the_learner_nothing():
+    _, readings = wandering([1, 1, 1], ticks=800, runs=1)
+    spiked, gapped = readings.copy(), readings.copy()
+    spiked[100::10, :, 0], gapped[100::10, :, 0] = -127, np.nan
+    with_spikes, with_gaps = (fuse(table).centre.learned("0") for table in (spiked, gapped))
+    for key, value in with_gaps.items():
+        np.testing.assert_allclose(with_spikes[key], value, rtol=1e-3, atol=1e-3)
+
+
+def test_the_guard_costs_next_to_nothing_on_a_healthy_level():
+    level, readings = wandering([1, 1, 1])
+    guarded, plain = (rms(late_errors(fuse(readings, guard=guard).value, level)) for guard in (True, False))
+    assert guarded < 1.02 * plain
+
+
+def test_a_reference_settles_which_of_two_sensors_drifts():
+    _, readings = wandering([1, 1], ticks=1500, runs=4)
+    readings[1000:, :, 1] = LASTING["drifts"](readings[1000:, :, 1])
+    outcome = fuse(readings, sensors=[{"reference": True}, {}])
+    assert (outcome.status[-1] == ["ok", "faulty"]).all()
