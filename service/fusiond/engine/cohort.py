@@ -120,12 +120,12 @@ class Cohort:
     def _salvage(self, result: Result) -> Result:
         """Less the groups that have overflowed, or have just been reset."""
         P = result.P
-        sound = np.isfinite(result.x).all(axis=1) & np.isfinite(P).all(axis=(1, 2))
+        sound = np.asarray(np.isfinite(result.x).all(axis=1) & np.isfinite(P).all(axis=(1, 2)))
         at = np.arange(P.shape[-1])
         P[:, at, at] = np.abs(P[:, at, at])  # a variance of zero, rounded
         for place in np.flatnonzero(~sound):
             self.reset(result.tracks[place])
-        sound &= [track.next is not None for track in result.tracks]
+        sound &= np.array([track.next is not None for track in result.tracks], bool)
         kept = np.flatnonzero(sound).tolist()
         return Result(
             [result.tracks[place] for place in kept],

@@ -135,8 +135,8 @@ class Calibration:
         past = self.information * outer(keep)
         for members, _ in self._levels:  # forgetting unevenly must not seem to tell the level
             lift = np.zeros(2 * ny)
-            lift[self.tie[members]] = 1.0
-            if total := lift @ diagonal(past):
+            lift[self.tie[members]] = self.scale[members]
+            if total := lift**2 @ diagonal(past):
                 centring = identity(2 * ny) - np.outer(lift, lift * diagonal(past) / total)
                 past = centring.T @ past @ centring
         gained, score = X.T @ projection.P @ X, whitened @ X
@@ -155,7 +155,10 @@ class Calibration:
         for family in self._levels:  # leave the filter's level where it is
             weights = (self.counts > 0)[family.members] / noise[family.members]
             if weights.any():
-                offset[family.members] -= np.average(offset[family.members], weights=weights)
+                scales = self.scale[family.members]
+                offset[family.members] -= scales * (
+                    weights @ (offset[family.members] / scales) / weights.sum()
+                )
         self.offset = self.offset + offset
         if scaled:
             self.scale = np.clip(self.scale + scale, *_SCALES)

@@ -163,7 +163,7 @@ class Tuner:
         calibration = self.calibration
         high, low = np.fmax.reduce(readings), np.fmin.reduce(readings)
         alive = high > low
-        if not alive.any() or not self.fitted[alive].all():
+        if not alive.any():
             return False
         refuted = bool(self._entries) and deviations[alive].min() > 300 * (high - low)[alive].max()
         intercept = calibration.published_intercept

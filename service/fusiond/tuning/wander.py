@@ -51,10 +51,9 @@ class Wander:
     def white_ceiling(self) -> Array:
         """The most white variance that each member can have, given its quietest pair."""
         lasting, squares, count = self.pairs
-        result: Array = np.where(
-            count >= _AT_FIRST, 2 * np.maximum(squares - lasting, 0.01 * squares), np.inf
-        )
-        return result.min(axis=1)
+        white = np.where(count >= _AT_FIRST, np.maximum(squares - lasting, 0.01 * squares), np.inf)
+        result: Array = 2 * white.min(axis=1)
+        return result
 
     def summarise(self) -> None:
         """`pooled` is the members' variance of wander, or 0 if chance explains it. `room` is the square of
