@@ -81,6 +81,7 @@ def overload(folder, broker, seconds):
                 load.run(seconds, repeats=int(np.ceil(10 * capacity / 6000)))
                 sizes.append(megabytes(daemon))
         offered = load.readings / (time.monotonic() - began)
+        daemon.wait_until(lambda: daemon.get("/metrics")[0] == 200, "the backlog to clear")
         shed = daemon.metric("fusiond_messages_shed_total")
     label = f"Memory before, halfway through and after {offered / capacity:.1f} times the sustainable rate"
     yield (

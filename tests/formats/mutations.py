@@ -4,7 +4,7 @@ import math
 import os
 import struct
 
-COUNT = int(os.environ.get("FUSIOND_FUZZ", "2000"))
+COUNT = int(os.environ.get("FUSIOND_FUZZ", "8000"))
 FLOATS = [0.0, -0.0, -1.0, 1e-320, 1e-30, 1e30, 1e154, 1e308, -1e308, math.inf, -math.inf, math.nan]
 INTEGERS = [0, 1, -1, 2, 255, 10**6, 2**31, 2**52, -(2**52), 2**63 - 1, -(2**63)]
 ANYTHING = [None, True, "", "a", b"", b"\xff" * 8, [], {}, [[]], [1.0] * 9, {"a": 1}, *FLOATS, *INTEGERS]

@@ -57,7 +57,7 @@ def test_no_checkpoint_crashes_the_engine_or_makes_it_publish_a_non_number(role)
     tried = reset = 0
     while tried < COUNT / 2:
         loaded = {}
-        for name, attempt in itertools.product(groups, range(4)):
+        for name, attempt in itertools.product(groups, range(20)):
             content = {"version": 1, "saved": 1.0, "groups": {name: snapshot[name]}}
             if attempt:
                 body = mutate_bytes(msgpack.packb(content), draw)
@@ -68,7 +68,7 @@ def test_no_checkpoint_crashes_the_engine_or_makes_it_publish_a_non_number(role)
                 found = checkpoints.decode(checkpoints.seal(body)).groups
             except (DamagedError, NewerError):
                 continue
-            if name not in loaded or draw.random() < 0.3:
+            if name not in loaded or draw.random() < 0.05:
                 loaded |= found
         pipeline = Pipeline(config, Assignment(role), "w")
         reset += len(pipeline.engine.restore(loaded))

@@ -89,8 +89,8 @@ def test_no_packet_crashes_the_centre_or_makes_it_publish_a_non_number():
             now, received = step.truth[0][1], []
             readings = [(topic, msgpack.packb(payload), False) for _, topic, payload in step.packets]
             for topic, data, _, _ in worker.process(readings, now).messages:
-                damaged = [mutate_bytes(data, draw) for _ in range(2)]
-                damaged += [msgpack.packb(mutate_value(msgpack.unpackb(data), draw)) for _ in range(2)]
+                damaged = [mutate_bytes(data, draw) for _ in range(16)]
+                damaged += [msgpack.packb(mutate_value(msgpack.unpackb(data), draw)) for _ in range(4)]
                 tried += len(damaged)
                 received += [(topic, payload, False) for payload in (data, *damaged)]
             draw.shuffle(received)
@@ -100,4 +100,4 @@ def test_no_packet_crashes_the_centre_or_makes_it_publish_a_non_number():
                 published += len(block.groups)
         refused += centre.bad_packets
     assert 0.1 * tried < refused < 0.9 * tried  # both the parser and the engine were reached
-    assert published > tried / 100
+    assert published > tried / 500

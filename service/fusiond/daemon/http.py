@@ -61,7 +61,11 @@ class _Server(socketserver.ThreadingTCPServer):
         super().__init__((host, port), _Handler)
 
     def wait(self, job: Coroutine[Any, Any, T]) -> T:
-        return asyncio.run_coroutine_threadsafe(job, self._loop).result(PATIENCE)
+        answer = asyncio.run_coroutine_threadsafe(job, self._loop)
+        try:
+            return answer.result(PATIENCE)
+        finally:
+            answer.cancel()  # or abandoned scrapes would add to an overload
 
     def ask(self, question: Callable[[], T]) -> T:
         async def answer() -> T:

@@ -5,6 +5,7 @@ process's metrics, and the lines of groups and sensors are written here.
 """
 
 import asyncio
+import time
 from collections.abc import Iterator
 from importlib.metadata import version
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.service import Service
 from fusiond.engine.records import STATUSES, SensorReport
 
-_GROUPS_PER_TURN = 10
+_TURN = 0.02  # seconds of scraping between two turns of the event loop
 _VERSION = version("fusiond")
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
@@ -54,12 +55,14 @@ _Sample = tuple[str, str, float | None]  # name, labels, value
 async def scrape(service: Service) -> bytes:
     pipeline = service.pipeline
     lines: dict[str, list[str]] = {name: [] for name in _HELP}
-    for count, group in enumerate(pipeline.groups, 1):
+    began = time.monotonic()
+    for group in pipeline.groups:
         for name, labels, value in _group_samples(service, pipeline, group):
             if value is not None:
                 lines[name].append(f"fusiond_{name}{{{labels}}} {value}\n")
-        if count % _GROUPS_PER_TURN == 0:
+        if time.monotonic() - began > _TURN:
             await asyncio.sleep(0)  # ticks go on during a long scrape
+            began = time.monotonic()
     process: Any = SimpleNamespace(collect=lambda: _process_metrics(service))
     parts = [generate_latest(process)]
     for name, samples in lines.items():
