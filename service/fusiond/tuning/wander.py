@@ -43,6 +43,9 @@ class Wander:
         twice = both[1:] & both[:-1]
         sums = np.array([gaps[1:] * gaps[:-1], gaps[1:] ** 2 * twice]).sum(axis=1) / 2
         added = twice.sum(axis=0)
+        lasting, squares = sums.sum(axis=(1, 2))
+        if lasting < 0.3 * squares < 0.03 * (added * self.pairs[1]).sum():
+            self.pairs[2] /= 2  # every gap is now small and white: what went before was junk, or is over
         self.pairs[2] = np.minimum(self.pairs[2] + added, MEMORY)
         self.pairs[:2] += (sums - added * self.pairs[:2]) * reciprocal(self.pairs[2])
         self.summarise()

@@ -1,0 +1,19 @@
+import os
+
+import pytest
+
+# Test processes run side by side, and their matrices are far too small to gain from threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail a test that lacks a program or a package")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Only the recordings may be missing: they are other people's data, and no part of the project."""
+    report = yield
+    if report.skipped and item.config.getoption("--no-skips") and "recording" not in report.longrepr[-1]:
+        report.outcome, report.longrepr = "failed", f"No test may be skipped. {report.longrepr[-1]}"
+    return report
