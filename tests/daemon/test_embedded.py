@@ -39,6 +39,15 @@ def test_another_mqtt_version_is_refused_at_once(site, version, accepted):
     assert accepted or "protocol version" in result.stderr.lower()
 
 
+def test_a_new_client_gets_the_retained_messages_of_its_own_subscriptions_only(site):
+    with Listener(site[1], "fusiond/g/availability", "theirs") as other:
+        other.publish("theirs", "1", retain=True)
+        wait_for(lambda: other.payloads("theirs"))
+        with Listener(site[1], "fusiond/g/availability") as newcomer:
+            wait_for(lambda: newcomer.payloads("fusiond/g/availability"))
+    assert {topic for _, topic, _ in newcomer.messages} == {"fusiond/g/availability"}
+
+
 def test_an_oversized_packet_ends_its_connection_unread(site):
     with connected(site[1]) as sock:
         sock.sendall(b"\x30\xff\xff\xff\x7f")

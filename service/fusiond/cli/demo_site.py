@@ -133,7 +133,9 @@ class Site:
             for service in services:
                 stack.push_async_callback(_stop, service, asyncio.create_task(service.run()))
             await _connected(services)
-            client = await stack.enter_async_context(connect(Broker.model_validate(self.broker)))
+            # A busy machine must not look like a lost broker: the simulator does not reconnect.
+            patient = Broker.model_validate({"url": self.broker, "keepalive": 3600})
+            client = await stack.enter_async_context(connect(patient))
             groups = self._config.groups
             gc.freeze()  # or a full collection walks every imported module, and delays a tick
             sensors = asyncio.create_task(

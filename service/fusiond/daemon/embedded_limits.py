@@ -39,6 +39,14 @@ class BoundedBroker(amqtt.broker.Broker):  # type: ignore[misc, unused-ignore]
         finally:
             writer.close()
 
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Session
+    ) -> None:
+        """amqtt greets a new client with the retained messages of every other client's subscriptions."""
+        subscribers = self._subscriptions.get(subscription[0], ())
+        if any(subscriber is session for subscriber, _ in subscribers):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
     def _backlog(self) -> int:
         waiting = sum(s.delivered_message_queue.qsize() for s, _ in self._sessions.values() if _is_up(s))
         return int(waiting + self._broadcast_queue.qsize())
