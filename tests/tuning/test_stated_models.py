@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from fusiond import Fuser
 from fusiond.config.group import Group
 from fusiond.engine.blueprint import Blueprint
 from fusiond.engine.centre import Centre
@@ -36,14 +37,12 @@ def learned(truth, belief, ticks, seeds=1):
 def test_learned_noise_is_nearly_as_good_as_known_noise(loss, limit):
     truth = case("tracking", every_sensor={"link": {"delay": [1 - loss]}})
     known, learning = compare(truth, case("tracking", guard=True, **ALL_NOISE), 10_000)
-    print(learning.mse / known.mse, learning.nees)
     assert learning.mse < limit * known.mse
     assert 0.9 < learning.nees < 1.1
 
 
 def test_learned_fading_and_transition_are_nearly_as_good_as_known_ones():
     known, learning = compare(case("fading"), case("fading", guard=True, **FIRST_ROW), 40_000)
-    print(learning.mse / known.mse, learning.nees)
     assert learning.mse < 1.03 * known.mse
     assert 0.9 < learning.nees < 1.1
 
@@ -65,23 +64,46 @@ def test_the_sensors_fused_estimates_of_the_transition_beat_their_average():
         averaged.append(learner.transition_estimates.local.mean(axis=0))
         running.append(learner.values[-2:])
     errors = [np.mean((np.array(found) - [0.6, -0.2]) ** 2) for found in (running, fused, averaged)]
-    print(errors)
     assert errors == sorted(errors)
 
 
 @pytest.mark.parametrize("name", ["fading", "ups", "descriptor", "tracking"])
 def test_the_guard_costs_next_to_nothing_on_healthy_data(name):
     plain, guarded = compare(case(name), case(name, guard=True), 3000)
-    print(guarded.mse / plain.mse)
     assert guarded.mse < 1.02 * plain.mse
 
 
 @pytest.mark.parametrize("name", ["fading", "descriptor"])
 def test_noise_is_learned_beside_fading_and_in_descriptor_systems(name):
     known, learning = compare(case(name), case(name, **ALL_NOISE), 4000, seeds=3)
-    print(learning.mse / known.mse, learning.nees)
     assert learning.mse < 1.05 * known.mse
     assert 0.85 < learning.nees < 1.15
+
+
+@pytest.mark.parametrize("fusion", ["measurement", "matrix"])
+@pytest.mark.parametrize(("period", "dimensions"), [(30, 1), (0.01, 2)])
+def test_the_moving_presets_need_no_numbers(period, dimensions, fusion):
+    preset, unit = {"preset": "constant_velocity", "dimensions": dimensions}, np.eye(dimensions)
+    group = {"period": period, "fusion": fusion, "model": preset, "sensors": dict.fromkeys("abc")}
+    truth = group | {
+        "model": preset | {"process_noise": (0.01 / period**4 * unit).tolist()},
+        "sensors": {
+            name: {"noise": (r * unit).tolist(), "offset": 0}
+            for name, r in zip("abc", (1, 4, 9), strict=True)
+        },
+    }
+    known, learning = compare(truth, group, 2000, seeds=3)
+    assert learning.mse < 1.1 * known.mse
+    assert 0.85 < learning.nees < 1.15
+
+
+def test_learning_follows_a_change_of_fading():
+    weaker = {"b": {"fading": {"uniform": [0.1, 0.5]}}}
+    fuser = Fuser(case("fading", guard=True, sensors={"b": {"fading": "learn"}}))
+    for truth, ticks, mean in ((case("fading"), 4000, 0.64), (case("fading", sensors=weaker), 17_000, 0.3)):
+        for step in Simulation(copies(truth, 1), 0, ticks=ticks):
+            fuser.step({topic[-1]: payload["y"] for _, topic, payload in step.packets})
+        assert fuser.learned["sensors.b.fading"]["mean"] == pytest.approx(mean, abs=0.06)
 
 
 def test_noise_is_learned_from_sensors_of_unequal_rates():
@@ -117,7 +139,6 @@ def test_the_error_bar_is_wide_enough_while_learning():
     early = run(groups, 60, believed=copies(case("tracking", guard=True, **ALL_NOISE), 40))
     deviations = np.sqrt(np.diagonal(early.P, axis1=-2, axis2=-1))
     inside = np.abs(early.error) < 1.96 * deviations
-    print(inside.mean(), inside.mean(axis=(1, 2)).round(2))
     assert inside.mean() > 0.95
     assert inside[:5].mean() > 0.9
 

@@ -14,7 +14,7 @@ from fusiond.tuning.parameters import Covariances, Entry, confounded, read, writ
 from fusiond.tuning.referee import GATE
 
 MEMORY = 1500  # readings
-_ALARM = 4.5  # standard deviations of the recent score that show a parameter has changed
+_ALARM = 4.0  # standard deviations of the recent score that show a parameter has changed
 _MOST_JUNK = 4  # readings in a block
 _SIGNIFICANT = 2.0  # standard errors that wander must pass to count
 _WORTH_APPLYING = 0.06  # a relative error this size in a variance costs about 0.1% in the estimate
@@ -146,7 +146,7 @@ class NoiseLearner:
             gained = projection.information
             score = projection.score(whitened) - gained @ (start - self.assumed)
             if not attempt:
-                prior = prior * outer(self._forget_what_changed(score, gained))
+                prior = prior * outer(self._forget_what_changed(score, projection))
             units = self._units(self.assumed)
             covariance = invert(prior + gained + np.diag(0.25 / units**2))
             estimate = start + covariance @ score
@@ -157,8 +157,8 @@ class NoiseLearner:
             change = (np.abs(wanted - self.assumed) / np.minimum(units, self._units(wanted))).max()
             if change < _WORTH_APPLYING:
                 break
-            # What was learned under too small a variance claimed too much information.
-            discount = outer(np.minimum(1.0, units / self._units(wanted)))
+            # What was learned under far too small a variance claimed too much information.
+            discount = outer(np.minimum(1.0, 1.5 * units / self._units(wanted)))
             prior, self.information = prior * discount, self.information * discount
             self.assumed, self._version, changed = wanted, next(_versions), True
             if change < 1.0:
@@ -180,9 +180,12 @@ class NoiseLearner:
             units[place] += parameters[self.variance_of[members]].mean()
         return units
 
-    def _forget_what_changed(self, score: Array, gained: Array) -> Array:
-        spread = np.sqrt(np.maximum(diagonal(gained), 1e-300))
-        self._drift = 0.7 * self._drift + 0.71 * score / spread
+    def _forget_what_changed(self, score: Array, projection: Projection) -> Array:
+        # A score is a sum of squares, often of very few. The cube root (Wilson and Hilferty) takes its skew.
+        information, expected = diagonal(projection.information), projection.expected
+        spread = 4 / 9 * information * reciprocal(expected**2)
+        normal = np.cbrt(np.maximum(1 + 2 * score * reciprocal(expected), 0.0)) - 1 + spread
+        self._drift = 0.7 * self._drift + 0.71 * normal * np.sqrt(reciprocal(spread))
         alarm = np.abs(self._drift) > _ALARM
         self._drift[alarm] = 0.0
         return np.where(alarm, 0.1, 1.0)

@@ -94,6 +94,9 @@ class Tuner:
         self._next_tick: int | None = None
         self._last_jump = -(2**62)
         self._shortest = min(2 * system.size + 4, max(system.size + 2, 400 // ny))
+        self._usual = max(
+            self._shortest, min(12 * system.core, 160 // ny)
+        )  # ticks: a rate takes a while to show
         growth = spectral_radius(system.step[:, : system.size])
         longest = min(4096, 200_000 // (system.size**2 * (1 + len(self._entries))))
         self._longest = max(
@@ -236,7 +239,7 @@ class Tuner:
                 self._held += count
                 if stretch.variances is not None:
                     self._variances.append(stretch.variances[place])
-                if self._held >= _BLOCK and len(self._ticks) >= self._shortest:
+                if self._held >= _BLOCK and len(self._ticks) >= self._usual:
                     changed |= self._fit(learner, stretch)
         if len(self._ticks) >= self._shortest and (~self.fitted & (self.counts >= _FIRST_BLOCK)).any():
             changed |= self._fit(learner, stretch)
