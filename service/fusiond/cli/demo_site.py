@@ -178,10 +178,9 @@ async def _connected(services: list[Service]) -> None:
 
 
 def _free_port(usual: int) -> int:
-    with socket.socket() as probe:
-        try:
-            probe.bind(("127.0.0.1", usual))
-        except OSError:
-            probe.bind(("127.0.0.1", 0))
-        port: int = probe.getsockname()[1]
-        return port
+    try:
+        probe = socket.create_server(("127.0.0.1", usual))
+    except OSError:
+        probe = socket.create_server(("127.0.0.1", 0))
+    with probe:
+        return int(probe.getsockname()[1])
