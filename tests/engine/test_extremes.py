@@ -39,6 +39,20 @@ def test_wild_values_publish_nothing_but_finite_numbers_and_are_recovered_from(n
         assert rig.last.std < 10
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_junk_that_got_into_the_offsets_is_unlearned(seed):
+    rig, draw = Rig(Group.model_validate(GROUPS["nothing stated"])), random.Random(seed + 5)
+    for tick in range(1200):
+        for sensor in "abc":
+            if tick >= 400 or draw.random() < 0.5:
+                junk = tick < 400 and draw.random() < 0.15
+                rig.send(
+                    sensor, draw.choice([2.0**63, -1e20, 1e15, 0, -1]) if junk else draw.gauss(20, 1), tick
+                )
+    assert rig.last.value == pytest.approx(20, abs=3)
+    assert rig.last.std < 3
+
+
 def test_a_sensor_that_stays_silent_on_an_explosive_plant_overflows_nothing():
     model = {"transition": 1.5, "process_noise": 1}
     both, alone = (Rig(level(sensors, fusion="matrix", model=model)) for sensors in ("ab", "a"))

@@ -114,6 +114,12 @@ def test_a_reading_weighs_as_its_stated_accuracy_says():
     assert (rig.last.value, rig.last.std**2) == pytest.approx((1, 0.9), rel=1e-4)
 
 
+def test_with_no_initial_the_first_estimate_is_the_first_reading_on_a_fast_plant_too():
+    rig = Rig(level("a", model={"transition": 0.2, "process_noise": 1}))
+    rig.send("a", 50, 0)
+    assert (rig.last.value, rig.last.std) == pytest.approx((50, 1), rel=1e-5)
+
+
 def test_a_stated_offset_and_scale_are_undone():
     rig = Rig(level("a", every_sensor={"offset": 32, "scale": 1.8}))
     rig.send("a", 212, 0)

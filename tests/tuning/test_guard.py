@@ -58,6 +58,12 @@ def test_a_sensor_loses_its_weight_and_is_taken_back_when_it_recovers(sensors, f
     assert rms((outcome.value - level)[300:]) < 0.7
 
 
+def test_a_fault_does_not_move_the_calibration():
+    level, readings = wandering([1, 1, 1], ticks=600, runs=4)
+    readings[300:, :, 0] += 50
+    assert rms((fuse(readings + np.array([-9, 0, 6])).value - level)[300:]) < 0.55
+
+
 def test_each_change_of_status_is_told_once_with_its_reason():
     _, readings = wandering([1, 1, 1], ticks=700, runs=1)
     readings[300:500, :, 0] += 15

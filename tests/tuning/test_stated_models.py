@@ -125,7 +125,7 @@ def test_the_correlation_within_a_sensor_is_learned():
     noise = [[4, 1.5], [1.5, 1]]
     truth = case("descriptor", sensors={"a": {"noise": noise}})
     values = learned(truth, case("descriptor", sensors={"a": {"noise": "learn"}}), 2000, seeds=6)
-    np.testing.assert_allclose(values["sensors", "a", "noise"], noise, rtol=0.2)
+    np.testing.assert_allclose(values["sensors", "a", "noise"], noise, atol=0.5)  # three standard errors
 
 
 def test_an_offset_on_a_stable_plant_is_learned_outright():

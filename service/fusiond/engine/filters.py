@@ -95,6 +95,12 @@ class Filters:
         fit = np.linalg.lstsq(H * norms[:, None], readings[there] * norms, rcond=1e-6)[0]
         return fit * np.sqrt(vague), np.diag(vague)
 
+    def forgets_within(self, row: int, ticks: int) -> bool:
+        """Whether a vague prior would shrink to a confident one in so many ticks."""
+        system = self.systems[row]
+        decay = np.abs(np.linalg.eigvals(system.step[: system.core, : system.core])).min()
+        return not self.blueprints[row].starts_stationary and bool(min(decay, 1.0) ** ticks < 0.1)
+
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         for bank in self.banks.values():
             if not bank.form.shape.offline:

@@ -142,6 +142,7 @@ class Guard:
             scene = Scene(
                 faults=self.faults(track),
                 silent=[channel.status == "silent" for channel in track.channels],
+                learning=[channel.verdict == "learning" for channel in track.channels],
                 references=self._filters.blueprints[row].unknowns.references,
                 predicted=watch.forecast(one, tick + 1, None)[0, -len(jumps) :],
                 deviations=deviations,

@@ -19,7 +19,7 @@ from fusiond.tuning.tuner import Tuner
 
 VERSION = 1
 _CALIBRATION = "offset", "scale", "centre", "level", "information", "counts"
-_REPEATS = "last", "run", "resolution", "mean_step", "mean_run", "usual_run", "count"
+_REPEATS = "last", "run", "resolution", "steps", "unit_steps", "mean_run", "usual_run", "count"
 
 
 def _pack(array: Any) -> bytes:

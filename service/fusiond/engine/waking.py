@@ -35,6 +35,8 @@ def wake(track: Track, tick: int, history: History, filters: Filters) -> int:
     else:
         if parked is None:
             track.origin = min(track.earliest, tick)
+            if filters.forgets_within(row, track.window):  # a vague prior would not last until the readings
+                start = max(start, track.origin)
         else:
             start = tick if track.rewound else start
             held = _coast(track, parked, start, held, filters)

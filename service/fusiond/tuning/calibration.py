@@ -175,6 +175,7 @@ class Calibration:
     def settle(self, healthy: Mask, noise: Array) -> None:
         """Choose the published level: a reference's, else that of the stated offsets, else the median.
 
+        An offset learned before its sensor failed keeps its voice, or the level would jump with each fault.
         The level stays put while the median is within its own standard error of it, since following every
         tremor of a noisy sensor's offset would put that noise into the estimate.
         """
@@ -186,7 +187,7 @@ class Calibration:
                 self._uncertainty[place] = (
                     noise[anchors[0]] / self.counts[anchors[0]] * (len(seen) > len(anchors))
                 )
-            elif (voters := seen[healthy[seen]]).size:
+            elif (voters := seen[healthy[seen] | (self.counts[seen] >= _SETTLED)]).size:
                 ranked = voters[np.argsort(self.offset[voters])]
                 middle = ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1]
                 median, count = self.offset[middle].mean(), self.counts[middle].min()

@@ -22,10 +22,11 @@ class Finding(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """One group at the time of a review. `faults` and `silent` are by sensor, arrays by value."""
+    """One group at the time of a review. Lists are by sensor, arrays by value."""
 
     faults: list[Fault | None]
     silent: list[bool]
+    learning: list[bool]
     references: tuple[bool, ...]
     predicted: Array
     deviations: Array  # of the innovations
@@ -103,7 +104,8 @@ class Health:
                 findings.append(Finding(sensor, None, why))
         if any(finding.fault == "stuck" for finding in findings):
             return findings + self._wronged(scene, findings)
-        return findings or self._biased(row, scene, side * trusted[self._sensor_of], share[_LOG], witnesses)
+        settled = trusted & ~np.array(scene.learning)  # an offset that is still being learned is no bias
+        return findings or self._biased(row, scene, side * settled[self._sensor_of], share[_LOG], witnesses)
 
     def _stuck(self, row: int, scene: Scene, peers: Mask, side: Indices) -> Mask:
         repeats = self._repeats

@@ -22,7 +22,8 @@ class Repeats:
         self.last = np.full(shape, np.nan)
         self.run = np.zeros(shape)  # how many times in a row the last value has been repeated
         self.resolution = np.full(shape, np.inf)  # the smallest change seen
-        self.mean_step = np.zeros(shape)  # the usual size of a change
+        self.steps = np.zeros(shape)  # how many changes there have been
+        self.unit_steps = np.zeros(shape)  # and how many of them were that small
         self.mean_run = np.zeros(shape)  # the mean of `run` over recent readings
         self.usual_run = np.zeros(shape)  # `mean_run` when the present run began
         self.count = np.zeros(shape)
@@ -42,10 +43,13 @@ class Repeats:
         self.last[rows], self.run[rows] = padded[-1], runs[-1]
         # Arithmetic on a device leaves differences in the last bits, which are not its resolution.
         real = np.where(steps > 1e-13 * np.abs(readings), steps, np.inf)
-        self.resolution[rows] = np.minimum(self.resolution[rows], real.min(axis=0))
+        before = self.resolution[rows]
+        finest = np.minimum(before, real.min(axis=0))
         moves = real < np.inf
-        size = self.mean_step[rows]
-        self.mean_step[rows] = size + np.where(moves, real - size, 0.0).sum(axis=0) / len(readings)
+        units = (moves & (real < 1.001 * finest)).sum(axis=0)
+        self.unit_steps[rows] = self.unit_steps[rows] * (before < 1.001 * finest) + units
+        self.steps[rows] += moves.sum(axis=0)
+        self.resolution[rows] = finest
         usual = self.mean_run[rows]
         self.usual_run[rows] = np.where(runs[-1] < counts[-1], usual, self.usual_run[rows])
         self.count[rows] += counts[-1]
@@ -56,7 +60,8 @@ class Repeats:
     def idle(self, rows: Rows, runs: Array) -> Mask:
         """The readings that teach nothing new: far into a run, or repeats of a finely resolved value, which
         come from a cache and not from rounding."""
-        cached = (self.mean_run[rows] > 0.5) & (self.mean_step[rows] > 5 * self.resolution[rows])
+        rounded = self.unit_steps[rows] >= np.maximum(3, 0.1 * self.steps[rows])
+        cached = (self.mean_run[rows] > 0.5) & ~rounded
         result: Mask = runs > np.where(cached, 0, _LONG_RUN)
         return result
 
