@@ -1,8 +1,10 @@
 """The whole daemon on Mosquitto with 1,000 groups, beside the floor and a user's script."""
 
 import argparse
+import re
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.benchmarks.daemon_load import Load, cpu_seconds, peer, site
 from tests.benchmarks.markdown import print_table
@@ -10,6 +12,7 @@ from tests.services import Daemon, Mosquitto, wait_for
 
 GROUPS = 1000
 PERIOD = 0.5  # slow enough for every contender to keep up
+START = 6  # seconds for a thousand filters to start, before a rate must hold
 LIBRARIES = ("aiomqtt", "gmqtt")
 FLOOR, SCRIPT = "floor: plain aiomqtt", "script: aiomqtt and FilterPy"
 
@@ -43,16 +46,23 @@ def costs(folder, broker, seconds):
     return found
 
 
+def counted(metrics):
+    """All readings, and those of them that were shed, too late or otherwise kept from the filters."""
+    found = re.findall(r'^fusiond_readings_total{.*outcome="(\w+)"} (\d+)$', metrics, re.MULTILINE)
+    return sum(int(n) for _, n in found), sum(int(n) for why, n in found if why not in ("used", "outlier"))
+
+
 def holds(folder, broker, library, rate, seconds):
-    """Whether all readings were sent on schedule, none was shed or too late, and the estimates kept up."""
+    """Whether, once started, every reading was sent on schedule and taken, and the estimates kept up."""
     path, groups = site(folder, {"url": broker.url, "client": library}, GROUPS, 3 * GROUPS / rate)
-    with Daemon(path) as daemon, Load(broker.port, groups) as load:
-        load.run(seconds)
-        kept_up = load.estimates >= 0.99 * load.readings / 3 - 2 * GROUPS
-        time.sleep(1)
-        samples = daemon.samples()
-    taken = sum(s.value for s in samples if s.labels.get("outcome") in ("used", "outlier"))
-    return kept_up and taken == load.readings >= 0.98 * rate * seconds
+    with Daemon(path) as daemon, Load(broker.port, groups) as load, ThreadPoolExecutor(1) as pool:
+        started = pool.submit(lambda: time.sleep(START - 2) or daemon.get("/metrics")[1])
+        load.run(START + seconds)
+        on_schedule = load.readings >= 0.99 * rate * (START + seconds) - 3 * GROUPS
+        time.sleep(0.5)
+        kept_up = load.estimates >= (load.readings - rate * START) / 3
+        total, lost = counted(daemon.get("/metrics")[1])
+    return on_schedule and kept_up and total == load.readings and lost == counted(started.result())[1]
 
 
 def highest_rate(folder, broker, library, cost, seconds):
