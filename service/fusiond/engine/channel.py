@@ -1,5 +1,6 @@
 """One sensor's intake: which of its readings count, and for which tick."""
 
+from array import array
 from collections.abc import Sequence
 from math import floor, hypot, inf, nextafter
 from typing import TYPE_CHECKING, Literal
@@ -51,10 +52,10 @@ class Channel:
     """Accepted readings wait in `pending`, by tick, until their group's next estimate takes them."""
 
     __slots__ = (
-        "_burst", "_clock", "_crowds", "_group", "_heed", "_latest", "_mode", "_period", "_seen", "_special",
-        "_stated", "_track", "absent", "changed", "counts", "fast_until", "heard", "held", "last", "name",
-        "newest", "pace", "pending", "replacing", "span", "status", "unjudged", "variances", "verdict",
-        "width",
+        "_burst", "_clock", "_crowds", "_group", "_heed", "_kept", "_latest", "_mode", "_period", "_special",
+        "_stamps", "_stated", "_ticks", "_track", "absent", "changed", "counts", "fast_until", "heard",
+        "held", "last", "name", "newest", "pace", "pending", "replacing", "span", "status", "unjudged",
+        "variances", "verdict", "width",
     )  # fmt: skip
 
     def __init__(self, name: str | None, source: Source, span: slice, group: Group, track: "Track") -> None:
@@ -64,12 +65,21 @@ class Channel:
         self._mode: Literal["auto", "trust", "arrival"] = source.clock
         self._clock: ClockWatch | None = None
         self._heed = source.clock == "arrival"  # every stamp needs a closer look
-        self._seen: list[tuple[int, float, Values]] = [(NEVER, 0.0, ())] * (track.window + 4)
+        # By slot: a recent tick, and its newest stamp. Flat arrays spare every reading some allocations.
+        self._ticks, self._stamps = (
+            array("q", [NEVER]) * (track.window + 4),
+            array("d", [0]) * (track.window + 4),
+        )
+        self._kept: dict[int, Values] = {}  # and its values, where a later reading will need them
         self._crowds: dict[int, _Crowd] = {}
         self._stated = 0.0
         self.variances: dict[int, float] | None = {} if getattr(source, "accuracy", None) else None
         self.held: dict[int, int] | None = {} if group.estimator == "offline_gain" else None
-        self._special = group.late == "newest" or self.variances is not None or self.held is not None
+        self._special = (
+            group.late == "newest"
+            or group.within_tick == "mean"
+            or (self.variances, self.held) != (None, None)
+        )
 
         self.counts: dict[Outcome, int] = dict.fromkeys(OUTCOMES, 0)
         self.pending: dict[int, Values] = {}
@@ -94,18 +104,23 @@ class Channel:
             stamp = self._locate(values, stamp, now)
             if stamp is None:
                 return
-        tick, arrival = floor(stamp / period + 0.5), floor(now / period + 0.5)
-        slot = tick % len(self._seen)
-        if self._seen[slot][0] == tick:
+        tick = floor(stamp / period + 0.5)
+        arrival = tick if now == stamp else floor(now / period + 0.5)
+        ticks, track = self._ticks, self._track
+        slot = tick % len(ticks)
+        if ticks[slot] == tick:
             self._offer_again(values, stamp, now, accuracy)
-        elif tick < self._track.floor and self.name is not None:
+        elif tick < track.floor and self.name is not None:
             self.counts["too_late"] += 1
         else:
-            self._seen[slot] = tick, stamp, values
-            if not self._special or self._admit(tick, arrival, accuracy):
-                self.pending[tick] = values
-                self.last = values, stamp, now
-                self.hear(tick, arrival if arrival > tick else tick)
+            ticks[slot], self._stamps[slot] = tick, stamp
+            if self._special:
+                self._kept[slot] = values
+                if not self._admit(tick, arrival, accuracy):
+                    return
+            self.pending[tick] = values
+            self.last = values, stamp, now
+            self.hear(tick, arrival if arrival > tick else tick)
 
     def hear(self, tick: int, due: int) -> None:
         """A reading of `tick` counts from the estimate for `due` on."""
@@ -121,12 +136,12 @@ class Channel:
 
     def relay(self, tick: int, values: Values, variance: float, due: int, now: float) -> None:
         """Take a reading that a worker has accepted. Its packets repeat each one several times."""
-        slot = tick % len(self._seen)
-        known_tick, _, known = self._seen[slot]
+        slot = tick % len(self._ticks)
+        known_tick, known = self._ticks[slot], self._kept.get(slot)
         again = known_tick == tick
         if known_tick > tick or (again and (known == values or repr(known) == repr(values))):  # NaN ≠ NaN
             return
-        self._seen[slot] = tick, 0.0, values
+        self._ticks[slot], self._kept[slot] = tick, values
         if (len(values) != self.width or not hypot(*values) < LIMIT) and not self._is_partial(values):
             return
         if tick < self._track.floor:
@@ -152,13 +167,18 @@ class Channel:
         """Take up where a checkpoint left off."""
         self.pending, self.heard, self.newest, self.changed = pending, heard, newest, newest
         for tick, values in pending.items():
-            self._seen[tick % len(self._seen)] = tick, (tick - 0.5) * self._period, values
+            slot = tick % len(self._ticks)
+            self._ticks[slot], self._stamps[slot], self._kept[slot] = (
+                tick,
+                (tick - 0.5) * self._period,
+                values,
+            )
 
     def rewind(self, tick: int) -> None:
         """The host's clock has stepped back to `tick`."""
         for stale in [t for t in self.pending if t > tick + 1]:
             self.drop(stale, "too_late")
-        self._seen = [(NEVER, 0.0, ())] * len(self._seen)
+        self._ticks = array("q", [NEVER]) * len(self._ticks)
         self._crowds.clear()
         if self.status != "silent":
             self.heard = tick
@@ -215,7 +235,7 @@ class Channel:
 
     def _out_of_range(self, stamp: float, now: float) -> float | None:
         tick = floor(stamp / self._period + 0.5)
-        repeat = self._seen[tick % len(self._seen)][:2] == (tick, stamp)
+        repeat = self._stamps[tick % len(self._ticks)] == stamp and tick in self._ticks
         self.counts["future" if stamp > now else "duplicate" if repeat else "too_late"] += 1
         return None
 
@@ -252,8 +272,8 @@ class Channel:
     def _offer_again(self, values: Values, stamp: float, now: float, accuracy: float | None) -> None:
         """A reading for a tick that has one already."""
         tick, arrival = floor(stamp / self._period + 0.5), floor(now / self._period + 0.5)
-        slot = tick % len(self._seen)
-        _, newest_stamp, newest_values = self._seen[slot]
+        slot = tick % len(self._ticks)
+        newest_stamp = self._stamps[slot]
         crowd = self._crowds.get(slot)
         if crowd is not None and crowd.tick != tick:
             crowd = None
@@ -265,11 +285,11 @@ class Channel:
                 self.hear(tick, arrival)
             return
 
-        self._crowds[slot] = crowd = crowd or _Crowd(tick, newest_stamp, newest_values)
+        self._crowds[slot] = crowd = crowd or _Crowd(tick, newest_stamp, self._kept.get(slot, self.absent))
         crowd.add(stamp, values)
         self.fast_until = max(self.fast_until, tick + _FAST_FOR)
         if stamp > newest_stamp:
-            self._seen[slot] = tick, stamp, values
+            self._stamps[slot] = stamp
             self.last = values, stamp, now
         averaged = self._group.within_tick == "mean"
         if not averaged and stamp < newest_stamp:

@@ -16,7 +16,7 @@ from fusiond.engine.teacher import Teacher
 from fusiond.engine.track import Track
 from fusiond.engine.waking import wake
 from fusiond.estimation.bank import Fused
-from fusiond.estimation.linalg import Array, Indices, Rows, diagonal
+from fusiond.estimation.linalg import Array, Indices, Rows
 from fusiond.tuning.repeats import Repeats
 
 
@@ -109,11 +109,7 @@ class Cohort:
             assert own is not None
             local = np.where(visible, own.local.reshape(visible.shape), np.nan) + (x - main.mean)[:, None]
         result = Result(tracks, x, P, main.weights, spread, local)
-        if (
-            isfinite(float(np.vdot(x, x)))
-            and isfinite(float(np.vdot(P, P)))
-            and not np.count_nonzero(diagonal(P) < 0)
-        ):
+        if isfinite(np.vdot(x, x)) and (main.cached or isfinite(np.vdot(P, P))):
             return result
         return self._salvage(result)
 
@@ -121,8 +117,6 @@ class Cohort:
         """Less the groups that have overflowed, or have just been reset."""
         P = result.P
         sound = np.asarray(np.isfinite(result.x).all(axis=1) & np.isfinite(P).all(axis=(1, 2)))
-        at = np.arange(P.shape[-1])
-        P[:, at, at] = np.abs(P[:, at, at])  # a variance of zero, rounded
         for place in np.flatnonzero(~sound):
             self.reset(result.tracks[place])
         sound &= np.array([track.next is not None for track in result.tracks], bool)

@@ -6,6 +6,7 @@ from math import floor, inf
 from fusiond.engine.track import Track
 
 _SMALL_STEP = 2.0  # seconds, and at least two ticks: a step back that is simply waited out
+_FEW = 8  # groups, for which it pays to look whether the end of a tick can be slept through
 _FAR = 100  # ticks behind, past which predicting in one go is the quicker
 _STALE = 2.0  # likewise: how old a tick may be and still be published live
 
@@ -57,7 +58,7 @@ class Timetable:
                 closed = len(ready[tick])
                 break
             candidates = [track for tracks in ready.values() for track in tracks]
-        if closed == len(self.tracks) and not self._allowance and not self._anything_waits():
+        if closed == len(self.tracks) < _FEW and not self._allowance and not self._anything_waits():
             self.deadline = deadline + self.period  # nothing is left to do when this tick ends
         elif sweep:
             self.deadline = deadline if any(track.next is not None for track in self.tracks) else inf

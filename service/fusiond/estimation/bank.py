@@ -30,7 +30,7 @@ class Fused(NamedTuple):
     covariance: Array
     weights: Array
     local: Array  # (groups, estimators · states)
-    gain: Array
+    cached: bool  # the covariance is one that was given before
 
 
 class Bank:
@@ -118,11 +118,13 @@ class Bank:
         if not final:
             return None
         local = corrected[:, stacked:]
-        return Fused(np.matvec(weights, local), covariance, weights, local, gain)
+        return Fused(np.matvec(weights, local), covariance, weights, local, changed is None)
 
     def _changed(self, rows: Rows, tick: int, present: Mask) -> tuple[Rows, Rows] | None:
         """The groups that need covariance work: as rows of the bank, and as places among `rows`."""
         pattern = self._pattern[tick % self.depth, rows]
+        if pattern.tobytes() == present.tobytes():
+            return None
         differs = pattern == _UNSETTLED if self.form.shape.offline else pattern != present
         if not np.count_nonzero(differs):
             return None
@@ -149,6 +151,8 @@ class Bank:
             return gain, None
         weights = fusion_weights(form, joint, self.trusted[rows])
         covariance = symmetrise(weights @ joint @ weights.mT + future_noise(form, before))
+        variances = covariance.reshape(len(covariance), -1)[:, :: covariance.shape[-1] + 1]
+        np.abs(variances, out=variances)  # a variance of zero may round to either side
 
         allowed = self._tolerance * outer(np.sqrt(np.abs(diagonal(after))))
         still = (np.abs(after - before) <= allowed).all(axis=(1, 2))

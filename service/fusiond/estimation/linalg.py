@@ -25,7 +25,8 @@ def identity(size: int) -> Array:
 
 
 def symmetrise(matrix: Array) -> Array:
-    return (matrix + matrix.mT) * 0.5
+    result: Array = np.add(matrix, matrix.mT, order="C") * 0.5
+    return result
 
 
 def diagonal(matrix: Array) -> Array:

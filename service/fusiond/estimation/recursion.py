@@ -52,7 +52,8 @@ def step(form: Form, carried: Array, present: Mask, stated: Array | None = None,
         ny = present.shape[-1]
         ahead, sense = form.theta[..., :-ny, :], form.theta[..., -ny:, :]
         gain = _kalman_gain(form, ahead, sense, covariance, present)
-        closed, scatter = ahead - gain @ sense, None
+        wanted = slice(None if joint else form.shape.stacked)
+        closed, scatter = ahead[..., wanted, :] - gain[..., wanted, :] @ sense, None
 
     size = form.shape.carried
     on_state, on_target = closed[..., :size, :], closed[..., size:, :]

@@ -17,7 +17,7 @@ MEMORY = 1500  # readings
 _ALARM = 4.0  # standard deviations of the recent score that show a parameter has changed
 _MOST_JUNK = 4  # readings in a block
 _SIGNIFICANT = 2.0  # standard errors that wander must pass to count
-_WORTH_APPLYING = 0.06  # a relative error this size in a variance costs about 0.1% in the estimate
+_WORTH_APPLYING = 0.1  # a relative error this size in a variance costs about 0.2% in the estimate
 
 # Regular streams repeat one pattern. A projection is large, so all groups share a few places.
 _recent: OrderedDict[tuple[int, bytes, bytes], Projection | None] = OrderedDict()
