@@ -59,7 +59,9 @@ def test_time_varying_matrices_agree_with_filterpy(fusion, lag):
 
     model = {"transition": A, "process_noise": Q, "initial": {"mean": np.ones(2), "covariance": np.eye(2)}}
     sensors = {"a": {"observation": C, "noise": lambda t: 1 + t / 10}}
-    fuser = Fuser({"period": 1, "guard": False, "fusion": fusion, "lag": lag, "model": model, "sensors": sensors})
+    fuser = Fuser(
+        {"period": 1, "guard": False, "fusion": fusion, "lag": lag, "model": model, "sensors": sensors}
+    )
     peer = KalmanFilter(2, 1)
     peer.x = np.ones((2, 1))
     for t, y in enumerate(np.random.default_rng(0).normal(size=30)):
@@ -95,7 +97,10 @@ def test_what_is_left_out_is_learned():
     ("act", "words"),
     [
         (lambda: Fuser({**LEVEL, "perod": 1}), "perod"),
-        (lambda: Fuser({**LEVEL, "sensors": {"a": {"observation": [[1, 2]]}}}), "sensors.a.observation has 2 columns"),
+        (
+            lambda: Fuser({**LEVEL, "sensors": {"a": {"observation": [[1, 2]]}}}),
+            "sensors.a.observation has 2 columns",
+        ),
         (lambda: Fuser({**LEVEL, "period": lambda t: 1}), "period cannot vary"),
         (lambda: Fuser({**LEVEL, "model": {"transition": lambda t: 1}}), "cannot be learned while"),
         (lambda: Fuser(LEVEL).step({"z": 1}), "no sensor 'z'"),
@@ -118,7 +123,9 @@ def test_the_api_is_what_it_was_and_every_argument_is_documented():
 
 
 def test_the_manuals_examples_run():
-    blocks = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/python.md").read_text(), re.S)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/python.md").read_text(), re.S
+    )
     names = {}
     exec("\n".join(blocks), names)
     assert names["estimate"].std > 0
