@@ -6,10 +6,10 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
-from fusiond.engine.centre import Centre
 
 from fusiond.config.group import Group
 from fusiond.config.topics import input_topic, sensor_topic
+from fusiond.engine.centre import Centre
 from sensors_sim import Simulation
 
 

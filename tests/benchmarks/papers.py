@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.special
-from fusiond.engine.design import design
 
 from fusiond.config.group import Group
 from fusiond.config.plant import resolve
+from fusiond.engine.design import design
 from sensors_sim import Simulation
 from tests.benchmarks.markdown import print_table
 from tests.benchmarks.peers import StoneSoup

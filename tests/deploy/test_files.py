@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 import yaml
-from fusiond.engine.centre import Centre
 
 from fusiond.config.load import load_config
 from fusiond.daemon.assignment import parse_shard
+from fusiond.engine.centre import Centre
 from tests.daemon.rigs import Sensors, after, learning
 from tests.services import (
     Daemon,
