@@ -88,9 +88,12 @@ def test_a_function_that_does_not_vary_gives_the_constant_models_estimates(name)
 
 def test_what_is_left_out_is_learned():
     fuser = Fuser({"period": 1, "sensors": {"a": {}, "b": {}, "c": {}}})
-    for noise in np.random.default_rng(0).normal(size=(600, 3)):
-        fuser.step(dict(zip("abc", 20 + noise + [0, 4, -1], strict=True)))
-    assert fuser.learned["sensors.b.offset"] == pytest.approx([4], abs=0.2)
+    readings = np.random.default_rng(0).normal([20, 24, 19], size=(600, 3))
+    for row in readings:
+        fuser.step(dict(zip("abc", row, strict=True)))
+    offsets = np.ravel([fuser.learned[f"sensors.{name}.offset"] for name in "abc"])
+    assert np.diff(offsets) == pytest.approx(np.diff(readings.mean(axis=0)), abs=0.05)
+    assert offsets[0] == pytest.approx(0, abs=0.1)  # the median sensor sets the level
 
 
 @pytest.mark.parametrize(
