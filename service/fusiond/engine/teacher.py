@@ -8,8 +8,9 @@ from fusiond.engine.filters import Filters
 from fusiond.engine.history import REVIEW, History, Intake
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows
+from fusiond.tuning.gatherer import Stretch
 from fusiond.tuning.repeats import Repeats
-from fusiond.tuning.tuner import Stretch, Tuner
+from fusiond.tuning.tuner import Tuner
 
 
 class Teacher:

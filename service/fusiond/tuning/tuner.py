@@ -6,38 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask, diagonal, outer, spectral_radius
+from fusiond.estimation.linalg import Array, Mask, diagonal, outer
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.system import System
 from fusiond.tuning import first_readings
 from fusiond.tuning.blocks import Block, Projection
 from fusiond.tuning.calibration import Calibration, by_value
 from fusiond.tuning.first_readings import FirstReadings
+from fusiond.tuning.gatherer import Gatherer, Stretch
 from fusiond.tuning.moments import MomentLearner
 from fusiond.tuning.noise import NoiseLearner
 from fusiond.tuning.parameters import Unknowns, write
 from fusiond.tuning.referee import GATE
 from fusiond.tuning.wander import Wander
 
-_BLOCK = 96  # values
 _FIRST_BLOCK = 10  # readings of a new sensor
 _LEARNED_AFTER = 60  # readings; ten times as many for fading and transition entries
 _SLOW_FACTOR = 10.0  # wander is as bad for an offset as white noise of this many times its variance
 _WANDER_WEIGHT = 2.0  # the filter averages white noise over time, but not wander
-
-
-class Stretch(NamedTuple):
-    """Consecutive settled ticks of one group."""
-
-    first: int
-    readings: Array  # (ticks, values); NaN where there was none, or the guard refused it
-    idle: Mask  # readings that only repeat a value yet again
-    variances: Array | None  # that the readings state for themselves
-    controls: Array | None
-    jumps: list[int]  # ticks at which the guard let the state jump
-    steps: Array  # each value's rounding step
-    repeats: Array  # how many times each value is usually repeated
-    moment: Array | None  # X, if `needs_moment`
 
 
 class Tuning(NamedTuple):
@@ -85,23 +71,9 @@ class Tuner:
         self._healthy = np.ones(ny, bool)
         self._shares = np.ones(ny)
 
-        self._ticks: list[int] = []
-        self._rows: list[Array] = []
-        self._variances: list[Array] = []
-        self._held = 0  # values in the open block
-        self.fits = self._refutations = 0
-        self._driven = np.zeros(system.size)  # the control input's part of the state, since the block began
+        self._gatherer = Gatherer(system, len(self._entries))
         self._next_tick: int | None = None
-        self._last_jump = -(2**62)
-        self._shortest = min(2 * system.size + 4, max(system.size + 2, 400 // ny))
-        self._usual = max(
-            self._shortest, min(12 * system.core, 160 // ny)
-        )  # ticks: a rate takes a while to show
-        growth = spectral_radius(system.step[:, : system.size])
-        longest = min(4096, 200_000 // (system.size**2 * (1 + len(self._entries))))
-        self._longest = max(
-            self._shortest, longest if growth < 1.002 else min(longest, int(8 / np.log(growth)))
-        )
+        self.fits = self._refutations = 0
 
     @property
     def needs_moment(self) -> bool:
@@ -205,7 +177,7 @@ class Tuner:
         # A block that defeats the arithmetic teaches nothing, and must not stop the filter.
         with contextlib.suppress(np.linalg.LinAlgError):
             if isinstance(self.learner, NoiseLearner):
-                changed |= self._absorb_blocks(self.learner, stretch, there, follows)
+                changed |= self._absorb_blocks(self.learner, stretch, follows)
             else:
                 if not follows:
                     self.learner.interrupt()
@@ -214,52 +186,17 @@ class Tuner:
                     self.calibration.offset, self.calibration.counts = self.learner.means, self.counts.copy()
         return changed
 
-    def _absorb_blocks(self, learner: NoiseLearner, stretch: Stretch, there: Mask, follows: bool) -> bool:
-        # A lone step says nothing of the process noise, so no block spans it. Frequent steps do.
-        breaks = set()
-        for tick in stretch.jumps:
-            if tick - self._last_jump > 64:
-                breaks.add(tick)
-            self._last_jump = tick
-        if not follows and (
-            stretch.controls is not None or (self._ticks and stretch.first <= self._ticks[-1])
-        ):
-            breaks.add(stretch.first)
-
+    def _absorb_blocks(self, learner: NoiseLearner, stretch: Stretch, follows: bool) -> bool:
         changed = False
-        for place, count in enumerate(there.sum(axis=1).tolist()):
-            tick, row = stretch.first + place, stretch.readings[place]
-            if self._ticks and (tick in breaks or tick - self._ticks[0] > self._longest):
-                changed |= self._fit(learner, stretch)
-            if stretch.controls is not None:
-                row = row - self._drive(stretch.controls[place]) * self.calibration.scale
-            if count:
-                self._ticks.append(tick)
-                self._rows.append(row)
-                self._held += count
-                if stretch.variances is not None:
-                    self._variances.append(stretch.variances[place])
-                if self._held >= _BLOCK and len(self._ticks) >= self._usual:
-                    changed |= self._fit(learner, stretch)
-        if len(self._ticks) >= self._shortest and (~self.fitted & (self.counts >= _FIRST_BLOCK)).any():
-            changed |= self._fit(learner, stretch)
+        for block in self._gatherer.add(stretch, follows, self.calibration.scale):
+            changed |= self._fit(learner, block, stretch)
+        if self._gatherer.has_enough and (~self.fitted & (self.counts >= _FIRST_BLOCK)).any():
+            changed |= self._fit(learner, self._gatherer.close(), stretch)
         return changed
 
-    def _drive(self, control: Array) -> Array:
-        """The control input's part of this tick's readings."""
-        system, controls = self._system, slice(self._system.noises.stop, None)
-        state = self._driven if self._ticks else np.zeros(system.size)
-        self._driven = system.step[:, : system.size] @ state + system.step[:, controls] @ control
-        return system.sense[:, : system.size] @ state + system.sense[:, controls] @ control
-
-    def _fit(self, learner: NoiseLearner, stretch: Stretch) -> bool:
-        ticks, table = np.array(self._ticks), np.array(self._rows)
-        places, components = np.nonzero(table == table)
-        variances = np.array(self._variances)[places, components] if self._variances else None
-        block = Block(ticks[places] - ticks[0], components, table[places, components], variances)
-        self._ticks, self._rows, self._variances, self._held = [], [], [], 0
+    def _fit(self, learner: NoiseLearner, block: Block, stretch: Stretch) -> bool:
         self.fits += 1
-        calibration, noise = self.calibration, self._noise()
+        calibration, noise, components = self.calibration, self._noise(), block.components
         if not self.fitted[components].all():
             block = learner.without_junk(block, calibration.correct(block.values, components))
             components = block.components
