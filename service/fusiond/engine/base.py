@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiond.config.group import Group, Source
 from fusiond.engine import snapshots
+from fusiond.engine.beat import Beat
 from fusiond.engine.blueprint import Blueprint, Forms
 from fusiond.engine.channel import Channel
 from fusiond.engine.cohort import Cohort
@@ -84,10 +85,10 @@ class Engine:
         everyone = []
         for member in members:
             tracks, plans = kinds.setdefault(_kind(member), ([], Plans()))
-            window = (
-                member.group.max_delay + 1 + slack
-            )  # a reading may come just after its last tick's estimate
-            tracks.append(Track(member.name, len(tracks), member.group, window, self._events))
+            # A reading may come just after its last tick's estimate.
+            window = member.group.max_delay + 1 + slack
+            beat = tracks[0].beat if tracks else Beat(member.group.period, window)
+            tracks.append(Track(member.name, len(tracks), member.group, window, beat, self._events))
             plans.add(member.blueprint, member.forms, member.calibration)
             everyone.append(member.name)
         for tracks, plans in kinds.values():
@@ -171,7 +172,7 @@ class Engine:
             )
             status = channel.status if track.next is not None else "silent"
             finite = [figure if figure is not None and isfinite(figure) else None for figure in figures]
-            sensors[str(channel.name)] = SensorReport(status, dict(channel.counts), *finite)
+            sensors[str(channel.name)] = SensorReport(status, channel.counts, *finite)
         return GroupReport(track.available, track.estimates, value, std, consistency, sensors)
 
     def learned(self, group: str) -> dict[Key, Any]:

@@ -1,6 +1,5 @@
 """One sensor's intake: which of its readings count, and for which tick."""
 
-from array import array
 from collections.abc import Sequence
 from math import floor, hypot, inf, nextafter
 from typing import TYPE_CHECKING, Literal
@@ -19,6 +18,7 @@ _BURST = 2.0  # seconds within which an unstamped repeat is a duplicate; half a 
 _REMEMBERED = 64  # stamps of one tick
 _FAST_FOR = 8  # ticks
 _HELD_INPUTS = 4096
+_NO_COUNTS = dict.fromkeys(OUTCOMES, 0)
 
 Values = Sequence[float]
 
@@ -52,24 +52,20 @@ class Channel:
     """Accepted readings wait in `pending`, by tick, until their group's next estimate takes them."""
 
     __slots__ = (
-        "_burst", "_clock", "_crowds", "_group", "_heed", "_kept", "_latest", "_mode", "_period", "_special",
-        "_stamps", "_stated", "_ticks", "_track", "absent", "changed", "counts", "fast_until", "heard",
-        "held", "last", "name", "newest", "pace", "pending", "replacing", "span", "status", "unjudged",
-        "variances", "verdict", "width",
+        "_beat", "_clock", "_crowds", "_group", "_heed", "_kept", "_mode", "_others", "_regular", "_special",
+        "_stamps", "_stated", "_ticks", "_track", "absent", "changed", "fast_until", "heard", "held", "last",
+        "name", "newest", "pace", "pending", "replacing", "span", "status", "unjudged", "used", "variances",
+        "verdict", "width",
     )  # fmt: skip
 
     def __init__(self, name: str | None, source: Source, span: slice, group: Group, track: "Track") -> None:
         self.name, self.span, self.width = name, span, span.stop - span.start
-        self._group, self._track, self._period = group, track, group.period
-        self._latest, self._burst = group.max_delay * group.period, min(_BURST, group.period / 2)
+        self._group, self._track, self._beat = group, track, track.beat
         self._mode: Literal["auto", "trust", "arrival"] = source.clock
         self._clock: ClockWatch | None = None
         self._heed = source.clock == "arrival"  # every stamp needs a closer look
-        # By slot: a recent tick, and its newest stamp. Flat arrays spare every reading some allocations.
-        self._ticks, self._stamps = (
-            array("q", [NEVER]) * (track.window + 4),
-            array("d", [0]) * (track.window + 4),
-        )
+        # By slot: a recent tick, and its newest stamp,
+        self._ticks, self._stamps = [NEVER] * track.beat.slots, [0.0] * track.beat.slots
         self._kept: dict[int, Values] = {}  # and its values, where a later reading will need them
         self._crowds: dict[int, _Crowd] = {}
         self._stated = 0.0
@@ -81,53 +77,69 @@ class Channel:
             or (self.variances, self.held) != (None, None)
         )
 
-        self.counts: dict[Outcome, int] = dict.fromkeys(OUTCOMES, 0)
+        self.used = 0  # readings
+        self._others: dict[Outcome, int] = {}
         self.pending: dict[int, Values] = {}
         self.replacing: set[int] | None = None  # pending ticks that were counted as `superseded` already
         self.absent = (float("nan"),) * self.width
         self.last: tuple[Values, float, float] | None = None  # values, stamp and arrival
         self.pace = Pace(None if group.timeout is None else group.timeout / group.period)
+        self._regular = False  # as `pace` says
         self.heard = self.newest = self.changed = self.fast_until = NEVER
         self.unjudged = 0  # readings just counted as used, which the guard may yet refuse
         self.status: Status = "late"
         self.verdict: Status | None = None  # learning, stuck or faulty
 
+    @property
+    def counts(self) -> dict[Outcome, int]:
+        return _NO_COUNTS | {"used": self.used} | self._others
+
     def count(self, outcome: Outcome) -> None:
-        self.counts[outcome] += 1
+        if outcome == "used":
+            self.used += 1
+        else:
+            self._others[outcome] = self._others.get(outcome, 0) + 1
 
     def offer(self, values: Values, stamp: float | None, now: float, accuracy: float | None = None) -> None:
         """Take one reading, or count why not. NaN marks a missing component."""
         if (len(values) != self.width or not hypot(*values) < LIMIT) and not self._is_partial(values):
             return
-        period = self._period
-        if stamp is None or self._heed or not -period < now - stamp <= self._latest:
+        beat, track = self._beat, self._track
+        if now <= beat.start or now >= beat.end:
+            beat.move(now)
+        if stamp is not None and stamp > beat.start and stamp < beat.end and not self._heed:
+            tick, slot = beat.tick, beat.slot
+        else:
             stamp = self._locate(values, stamp, now)
             if stamp is None:
                 return
-        tick = floor(stamp / period + 0.5)
-        arrival = tick if now == stamp else floor(now / period + 0.5)
-        ticks, track = self._ticks, self._track
-        slot = tick % len(ticks)
-        if ticks[slot] == tick:
+            tick = floor(stamp / beat.period + 0.5)
+            slot = tick % beat.slots
+        if self._ticks[slot] == tick:
             self._offer_again(values, stamp, now, accuracy)
         elif tick < track.floor and self.name is not None:
-            self.counts["too_late"] += 1
+            self.count("too_late")
         else:
-            ticks[slot], self._stamps[slot] = tick, stamp
+            self._ticks[slot] = tick
+            self._stamps[slot] = stamp
             if self._special:
                 self._kept[slot] = values
-                if not self._admit(tick, arrival, accuracy):
+                if not self._admit(tick, beat.tick, accuracy):
                     return
             self.pending[tick] = values
             self.last = values, stamp, now
-            self.hear(tick, arrival if arrival > tick else tick)
+            if self._regular and tick == beat.tick and self.heard == beat.before and not track.waking:
+                self.heard = tick  # all that `hear` would do
+                track.touched[track] = None
+            else:
+                self.hear(tick, beat.tick if beat.tick > tick else tick)
 
     def hear(self, tick: int, due: int) -> None:
         """A reading of `tick` counts from the estimate for `due` on."""
         gap = due - self.heard
         if gap > 0:
-            if (gap > 1 or not self.pace.regular) and self.changed != NEVER:
-                self.pace.note(gap)
+            if (gap > 1 or not self._regular) and self.changed != NEVER:
+                self._regular = self.pace.note(gap)
             self.heard = due
         track = self._track
         if track.waking:
@@ -145,14 +157,14 @@ class Channel:
         if (len(values) != self.width or not hypot(*values) < LIMIT) and not self._is_partial(values):
             return
         if tick < self._track.floor:
-            self.counts["too_late"] += 1
+            self.count("too_late")
             return
         if self.variances is not None:
             self.variances[tick] = variance if 0 <= variance < LIMIT**2 else 0.0
         if again:
             self._supersede(tick)
         self.pending[tick] = values
-        self.last = values, tick * self._period, now
+        self.last = values, tick * self._beat.period, now
         self.hear(tick, due)
 
     def release(self, tick: int) -> int | None:
@@ -170,7 +182,7 @@ class Channel:
             slot = tick % len(self._ticks)
             self._ticks[slot], self._stamps[slot], self._kept[slot] = (
                 tick,
-                (tick - 0.5) * self._period,
+                (tick - 0.5) * self._beat.period,
                 values,
             )
 
@@ -178,7 +190,7 @@ class Channel:
         """The host's clock has stepped back to `tick`."""
         for stale in [t for t in self.pending if t > tick + 1]:
             self.drop(stale, "too_late")
-        self._ticks = array("q", [NEVER]) * len(self._ticks)
+        self._ticks = [NEVER] * len(self._ticks)
         self._crowds.clear()
         if self.status != "silent":
             self.heard = tick
@@ -196,28 +208,29 @@ class Channel:
         if self.replacing and tick in self.replacing:
             self.replacing.remove(tick)
             return False
-        self.counts[outcome] += 1
+        self.count(outcome)
         return True
 
     def _is_partial(self, values: Values) -> bool:
         given = [value for value in values if value == value]
         if len(values) != self.width or not hypot(*given) < LIMIT:
-            self.counts["malformed"] += 1
+            self.count("malformed")
             return False
         if not given:
-            self.counts["missing"] += 1
+            self.count("missing")
         return bool(given)
 
     def _locate(self, values: Values, stamp: float | None, now: float) -> float | None:
-        """The time at which to place a reading whose stamp is absent or in doubt. None if it is refused."""
+        """The time at which to place a reading whose stamp is absent or of another tick, or whose clock is in
+        doubt. None if it is refused."""
+        period = self._beat.period
         if stamp is not None and self._mode != "arrival":
             if not abs(stamp) < LIMIT:
-                self.counts["malformed"] += 1
+                self.count("malformed")
                 return None
-            age = floor(now / self._period + 0.5) - floor(stamp / self._period + 0.5)
-            in_range = -1 <= age <= self._group.max_delay
+            in_range = -1 <= self._beat.tick - floor(stamp / period + 0.5) <= self._group.max_delay
             if self._mode == "auto" and (self._heed or not in_range):
-                self._clock = self._clock or ClockWatch(self._period)
+                self._clock = self._clock or ClockWatch(period)
                 if (news := self._clock.note(float(stamp), now, in_range)) is not None:
                     self._track.tell("clock", self.name, news)
                 self._heed = not self._clock.idle
@@ -226,17 +239,17 @@ class Channel:
         if self.last is None:
             return now
         last_values, last_stamp, last_arrival = self.last
-        if 0 <= now - last_arrival < self._burst and tuple(values) == tuple(last_values):
-            self.counts["duplicate"] += 1
+        if 0 <= now - last_arrival < min(_BURST, period / 2) and tuple(values) == tuple(last_values):
+            self.count("duplicate")
             return None
         return (
             nextafter(max(last_stamp, now), inf) if now == last_arrival and last_stamp - now < 1e-3 else now
         )
 
     def _out_of_range(self, stamp: float, now: float) -> float | None:
-        tick = floor(stamp / self._period + 0.5)
+        tick = self._beat.nearest(stamp)
         repeat = self._stamps[tick % len(self._ticks)] == stamp and tick in self._ticks
-        self.counts["future" if stamp > now else "duplicate" if repeat else "too_late"] += 1
+        self.count("future" if stamp > now else "duplicate" if repeat else "too_late")
         return None
 
     def _admit(self, tick: int, arrival: int, accuracy: float | None) -> bool:
@@ -262,7 +275,7 @@ class Channel:
         """The newest-packet rule."""
         rivals = [other for other in self.pending if other <= arrival and other != tick]
         if tick < self.newest or any(other > tick for other in rivals):
-            self.counts["too_late" if tick < self.newest else "superseded"] += 1
+            self.count("too_late" if tick < self.newest else "superseded")
             self._track.earliest = min(self._track.earliest, tick)
             return False
         for other in rivals:
@@ -271,7 +284,7 @@ class Channel:
 
     def _offer_again(self, values: Values, stamp: float, now: float, accuracy: float | None) -> None:
         """A reading for a tick that has one already."""
-        tick, arrival = floor(stamp / self._period + 0.5), floor(now / self._period + 0.5)
+        tick, arrival = self._beat.nearest(stamp), self._beat.tick
         slot = tick % len(self._ticks)
         newest_stamp = self._stamps[slot]
         crowd = self._crowds.get(slot)
@@ -280,7 +293,7 @@ class Channel:
         if stamp == newest_stamp or (crowd is not None and stamp in crowd.stamps):
             # offline_gain takes the newest reading of a tick even if it has had it before.
             taken = self.held is not None and arrival > self.heard and self._hold(tick, arrival)
-            self.counts["used" if taken else "duplicate"] += 1
+            self.count("used" if taken else "duplicate")
             if taken:
                 self.hear(tick, arrival)
             return
@@ -293,7 +306,7 @@ class Channel:
             self.last = values, stamp, now
         averaged = self._group.within_tick == "mean"
         if not averaged and stamp < newest_stamp:
-            self.counts["superseded"] += 1
+            self.count("superseded")
         elif not self._special or self._admit(tick, arrival, accuracy):
             self._supersede(tick)
             self.pending[tick] = crowd.mean() if averaged else values
@@ -301,7 +314,7 @@ class Channel:
 
     def _supersede(self, tick: int) -> None:
         """One reading of a tick counts as used, whichever it is, and each further one as superseded."""
-        self.counts["superseded"] += 1
+        self.count("superseded")
         if tick not in self.pending:
             self.replacing = (self.replacing or set()) | {tick}
 
@@ -321,4 +334,4 @@ class InputChannel(Channel):
     def _out_of_range(self, stamp: float, now: float) -> float | None:
         if stamp > now or (self.last is not None and stamp <= self.last[1]):
             return super()._out_of_range(stamp, now)
-        return now - self._latest
+        return now - self._group.max_delay * self._beat.period

@@ -16,8 +16,10 @@ from fusiond.engine.teacher import Teacher
 from fusiond.engine.track import Track
 from fusiond.engine.waking import wake
 from fusiond.estimation.bank import Fused
-from fusiond.estimation.linalg import Array, Indices, Rows
+from fusiond.estimation.linalg import Array, Indices, Rows, pieces
 from fusiond.tuning.repeats import Repeats
+
+_REVIEWED_AT_ONCE = 200  # groups: it bounds the temporary arrays
 
 
 class Result(NamedTuple):
@@ -39,7 +41,6 @@ class Cohort:
         self.monitor = Monitor(history, filters)
         self._all = np.arange(len(self.tracks))
         self._follows_estimate, self._offline = first.moment_from_estimate, first.offline
-        self._banks = [bank for bank in filters.banks.values() if not bank.form.shape.offline]
         self.repeats = self.teacher = self.guard = None
         if first.supervised and not plain:
             self.repeats = repeats = Repeats(*history.raw.shape[1:])
@@ -90,7 +91,8 @@ class Cohort:
         for track in tracks:
             track.next = tick + 1
         if not tick % REVIEW:
-            self._review(self._all[rows], tick)
+            for piece in pieces(len(tracks), _REVIEWED_AT_ONCE):
+                self._review(self._all[rows][piece], tick)
             if any(track.next is None for track in tracks):
                 return self._salvage(self._result(tracks, rows, fused))
         return self._result(tracks, rows, fused)
@@ -184,9 +186,7 @@ class Cohort:
         present = readings == readings
         ny = readings.shape[1]
         results = {}
-        for name, bank in filters.banks.items():  # the watch comes first
-            if bank.form.shape.offline:
-                continue
+        for name, bank in filters.stamped.items():
             forecast = bank.forecast(rows, tick, control)
             innovations = readings - forecast[:, -ny:]
             if bank is filters.watch:
@@ -198,7 +198,7 @@ class Cohort:
         if guard is not None and not final and tick + 1 in guard.jolts:
             for row in self._all[rows].tolist():
                 if size := guard.jolts[tick + 1].get(row):
-                    filters.jolt(row, tick + 1, size, self._banks)
+                    filters.jolt(row, tick + 1, size, filters.stamped.values())
         return results
 
     def _filter_offline(self, tick: int, intake: Intake) -> Fused | None:

@@ -1,5 +1,6 @@
 """The banks of estimators that serve groups of one shape, and what is done to all of them alike."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -45,7 +46,12 @@ class Filters:
         self.blueprints = blueprints = plans.blueprints
         first = blueprints[0]
         tolerance = _AS_GOOD_AS_LEARNED if first.unknowns.entries else _EXACT
-        self.banks = {name: Bank(forms.result(), depth, tolerance) for name, forms in plans.forms.items()}
+        self.banks = {
+            name: Bank(forms.result(), depth, tolerance, fuses=name != "watch")
+            for name, forms in plans.forms.items()
+        }
+        # Those that use each reading at its own tick: all but offline_gain's. The watch comes first.
+        self.stamped = {name: bank for name, bank in self.banks.items() if not bank.form.shape.offline}
         self.main = self.banks["main"]
         self.watch = self.banks.get("watch", self.main)
         self.systems = plans.systems
@@ -102,9 +108,8 @@ class Filters:
         return not self.blueprints[row].starts_stationary and bool(min(decay, 1.0) ** ticks < 0.1)
 
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
-        for bank in self.banks.values():
-            if not bank.form.shape.offline:
-                bank.coast(row, tick, target, control)
+        for bank in self.stamped.values():
+            bank.coast(row, tick, target, control)
 
     def restart_offline(self, row: int, tick: int) -> None:
         """Its expected covariance knows nothing of a total silence, so it starts again from its own
@@ -122,7 +127,7 @@ class Filters:
         result: Array = (H * self._core[row]) @ H.T
         return result
 
-    def jolt(self, row: int, tick: int, size: float, banks: list[Bank]) -> None:
+    def jolt(self, row: int, tick: int, size: float, banks: Iterable[Bank]) -> None:
         for bank in banks:
             bank.jolt(row, tick, size * self._over_z(self._core[row], bank))
 
@@ -141,8 +146,8 @@ class Filters:
             bank.unsettle(rows)
 
     def rein_in(self, rows: Indices, tick: int) -> None:
-        for bank in self.banks.values():
-            if len(bank.form.shape.sizes) > 1 and not bank.form.shape.offline:
+        for bank in self.stamped.values():
+            if len(bank.form.shape.sizes) > 1:
                 bank.rein_in(rows, tick, self._over_z(self._vague[rows], bank, copies=True))
 
     def trust(self, row: int, trusted: Mask) -> None:

@@ -106,9 +106,7 @@ class Guard:
             S = S + ruling.jump * jumps
             jolts = self.jolts.setdefault(tick, {})
             jolts[row] = jolts.get(row, 0.0) + ruling.jump
-            filters.jolt(
-                row, tick, ruling.jump, [b for b in filters.banks.values() if not b.form.shape.offline]
-            )
+            filters.jolt(row, tick, ruling.jump, filters.stamped.values())
             if filters.main.form.shape.offline and track.next is not None:
                 filters.jolt(row, track.next, ruling.jump, [filters.main])
             if self._teacher is not None:
@@ -126,8 +124,8 @@ class Guard:
             for channel in self._tracks[rows[place]].channels:
                 if channel.unjudged and refused[place, channel.span].any():
                     channel.unjudged -= 1
-                    channel.counts["used"] -= 1
-                    channel.counts["outlier"] += 1
+                    channel.used -= 1
+                    channel.count("outlier")
 
     def review(self, rows: Indices, first: int, tick: int) -> None:
         """Judge the sensors by the settled ticks from `first` on."""

@@ -1,9 +1,9 @@
 """One group's place in time, and its sensors' statuses."""
 
-from math import floor
 from typing import Any
 
 from fusiond.config.group import Group
+from fusiond.engine.beat import Beat
 from fusiond.engine.channel import NEVER, Channel, InputChannel, Values
 from fusiond.engine.records import Event, EventKind, Status
 
@@ -15,14 +15,15 @@ class Track:
     """A group sleeps (`next` is None) until its first reading, and again once every sensor is silent."""
 
     __slots__ = (
-        "available", "channels", "earliest", "estimates", "events", "floor", "forgotten", "group", "input",
+        "available", "beat", "channels", "earliest", "estimates", "events", "floor", "forgotten", "group", "input",
         "last", "name", "next", "origin", "parked", "rewound", "row", "statuses", "touched", "waking",
         "window",
     )  # fmt: skip
 
-    def __init__(self, name: str, row: int, group: Group, window: int, events: list[Event]) -> None:
+    def __init__(self, name: str, row: int, group: Group, window: int, beat: Beat, events: list[Event]) -> None:
         """`group` is resolved. `window` is the greatest age, in ticks, at which a reading can be taken in."""
         self.name, self.row, self.group, self.window, self.events = name, row, group, window, events
+        self.beat = beat
         self.touched: dict[Track, None] = {}
         self.channels: list[Channel] = []
         start = 0
@@ -36,9 +37,7 @@ class Track:
 
         initial = group.model.initial
         time = None if initial is None else initial.time
-        self.origin = (
-            None if time is None else floor(time / group.period + 0.5)
-        )  # the first tick with a prior
+        self.origin = None if time is None else beat.nearest(time)  # the first tick with a prior
         self.floor = NEVER if self.origin is None else self.origin  # no earlier reading can be used
         self.next: int | None = None  # the tick of the next estimate
         self.parked: int | None = None  # the tick that the filters last predicted, while they do not run
@@ -112,11 +111,13 @@ class Track:
         for channel in self.channels:
             pending = channel.pending
             status: Status
-            if len(pending) == 1 and tick in pending and not channel.replacing:
+            if tick in pending and not channel.replacing:
                 current += pending.pop(tick)
-                channel.counts["used"] += 1
+                channel.used += 1
                 channel.newest = channel.changed = tick
                 channel.unjudged, live = 1, True
+                if pending:
+                    self._sort_out(channel, tick, late)
                 status = channel.verdict or "ok"
             else:
                 channel.unjudged = 0
@@ -126,7 +127,7 @@ class Track:
                 else:
                     status, live = channel.verdict or self._timeliness(channel, tick), True
             if status != channel.status:
-                if "silent" in (status, channel.status):
+                if status == "silent" or channel.status == "silent":
                     self._announce(channel, status, tick)
                 self._restate(channel, status)
         if not live:
@@ -165,7 +166,8 @@ class Track:
 
     def _restate(self, channel: Channel, status: Status) -> None:
         channel.status = status
-        self.statuses = {**self.statuses, str(channel.name): status}  # estimates still hold the old ones
+        self.statuses = self.statuses.copy()  # estimates still hold the old ones
+        self.statuses[channel.name or ""] = status
 
     def judge(self, channel: Channel, verdict: Status | None, reason: str | None, tick: int) -> None:
         channel.verdict = verdict

@@ -14,6 +14,7 @@ from fusiond.estimation.linalg import (
     diagonal,
     identity,
     outer,
+    pieces,
     propagate,
     symmetrise,
 )
@@ -22,7 +23,7 @@ from fusiond.estimation.weights import best_weights, fusion_weights
 
 _UNSETTLED = 2  # matches no pattern of readings
 _EXACT_COAST = 2000
-_CHUNK_BYTES = 400_000
+_CHUNK_BYTES = 600_000
 
 
 class Fused(NamedTuple):
@@ -41,10 +42,10 @@ class Bank:
     and ticks with that pattern do no covariance work.
     """
 
-    def __init__(self, form: Form, depth: int, tolerance: float) -> None:
-        """`form` has a leading axis over the groups."""
+    def __init__(self, form: Form, depth: int, tolerance: float, fuses: bool = True) -> None:
+        """`form` has a leading axis over the groups. A bank that never `fuses` only predicts."""
         self.form = form
-        self.depth = depth
+        self.depth, self._fuses = depth, fuses
         self._tolerance = tolerance  # the relative change in a tick that counts as none
         shape, groups = form.shape, len(form.theta)
         n, ny, count = shape.states, sum(shape.widths), len(shape.sizes)
@@ -57,9 +58,8 @@ class Bank:
         self.trusted = np.ones((groups, count), bool)
         self.slack = np.zeros((groups, ny))  # variance that the innovation tests allow beyond the model's
         self._pattern = np.full((depth, groups, ny), _UNSETTLED, np.int8)
-        self._gain = np.zeros((groups, shape.stacked + count * n, ny))
-        self._weights = np.zeros((groups, n, count * n))
-        self._covariance = np.zeros((groups, n, n))
+        self._steady = [np.zeros((groups, shape.stacked + count * n * fuses, ny))]  # as `_recur` returns them
+        self._steady += [np.zeros((groups, n, count * n)), np.zeros((groups, n, n))] if fuses else []
         self._tests = np.zeros((groups, 2 * ny, ny)) if count == 1 else None
 
     def forecast(self, rows: Rows, tick: int, control: Array | None) -> Array:
@@ -82,8 +82,10 @@ class Bank:
         if changed is None:
             return self._tests[rows]
         some, among = changed
-        tests = self._tests[rows].copy()
         S = self.innovation_covariance(some, tick, None if stated is None else stated[among])
+        if isinstance(among, slice):
+            return innovation_tests(S, present)
+        tests = self._tests[rows].copy()
         tests[among] = innovation_tests(S, present[among])
         return tests
 
@@ -98,87 +100,115 @@ class Bank:
         final: bool,
     ) -> Fused | None:
         """Take in one tick's readings. Only the `final` tick of a refiltering is fused."""
-        slot, following = tick % self.depth, (tick + 1) % self.depth
         changed = self._changed(rows, tick, present)
-        gain, weights, covariance = self._gain[rows], self._weights[rows], self._covariance[rows].copy()
-        if changed is None or not isinstance(changed[1], slice):
-            self.carried[following, rows] = self.carried[slot, rows]
-            self._pattern[following, rows] = self._pattern[slot, rows]
-        if changed is not None:
-            gain, weights = gain.copy(), weights.copy()
-            for some, among in self._chunks(*changed):
-                own = None if stated is None else stated[among]
-                gain[among], fused = self._recur(some, tick, present[among], own, final)
-                if fused is not None:
-                    weights[among], covariance[among] = fused
-
+        gain, *fusion = self._gains(rows, tick, changed, present, stated, final)
         stacked = self.form.shape.stacked
-        corrected = forecast[:, : -self._ny] + np.matvec(gain, innovation)
-        self.mean[following, rows] = corrected[:, :stacked]
-        if not final:
+        corrected = forecast[:, : gain.shape[1]] + np.matvec(gain, innovation)
+        self.mean[(tick + 1) % self.depth, rows] = corrected[:, :stacked]
+        if not (final and fusion):
             return None
-        local = corrected[:, stacked:]
-        return Fused(np.matvec(weights, local), covariance, weights, local, changed is None)
+        (weights, covariance), local = fusion, corrected[:, stacked:]
+        return Fused(np.matvec(weights, local), covariance.copy(), weights, local, changed is None)
 
     def _changed(self, rows: Rows, tick: int, present: Mask) -> tuple[Rows, Rows] | None:
         """The groups that need covariance work: as rows of the bank, and as places among `rows`."""
-        pattern = self._pattern[tick % self.depth, rows]
+        pattern, offline = self._pattern[tick % self.depth, rows], self.form.shape.offline
         if pattern.tobytes() == present.tobytes():
             return None
-        differs = pattern == _UNSETTLED if self.form.shape.offline else pattern != present
-        if not np.count_nonzero(differs):
-            return None
-        among = np.flatnonzero(differs.any(axis=1))
-        return (rows, slice(None)) if len(among) == len(present) else (self._all[rows][among], among)
+        if len(present) == 1 and not offline:
+            return rows, slice(None)
+        (among,) = (pattern == _UNSETTLED if offline else pattern != present).any(axis=1).nonzero()
+        if len(among) == len(present):
+            return rows, slice(None)
+        return (self._all[rows][among], among) if len(among) else None
+
+    def _gains(
+        self,
+        rows: Rows,
+        tick: int,
+        changed: tuple[Rows, Rows] | None,
+        present: Mask,
+        stated: Array | None,
+        final: bool,
+    ) -> list[Array]:
+        """What `_recur` returns, from the cache where that holds."""
+        if changed is None:
+            self._stay(rows, tick)
+            return [part[rows] for part in self._steady]
+        everyone = isinstance(changed[1], slice)
+        if everyone and len(present) <= self._chunk:
+            return self._recur(rows, tick, present, stated, final)
+        wanted = self._steady if final else [self._steady[0][:, : self.form.shape.stacked]]
+        if everyone:
+            parts = [np.empty((len(present), *part.shape[1:])) for part in wanted]
+        else:
+            self._stay(rows, tick)
+            parts = [part[self._all[rows]] for part in wanted]
+        for some, among in self._chunks(*changed):
+            found = self._recur(some, tick, present[among], None if stated is None else stated[among], final)
+            for part, own in zip(parts, found, strict=True):
+                part[among] = own
+        return parts
+
+    def _stay(self, rows: Rows, tick: int) -> None:
+        """Carry a steady covariance on. All the slots that have a group's pattern hold the same one."""
+        slot, following = tick % self.depth, (tick + 1) % self.depth
+        pattern = self._pattern[slot, rows]
+        if pattern.tobytes() != self._pattern[following, rows].tobytes():
+            self.carried[following, rows], self._pattern[following, rows] = self.carried[slot, rows], pattern
 
     def _chunks(self, rows: Rows, among: Rows) -> list[tuple[Rows, Rows]]:
         """Pieces whose temporary arrays fit the processor's cache."""
-        every, size = self._all[rows], self._chunk
-        if len(every) <= size:
-            return [(rows, among)]
+        every = self._all[rows]
         places = self._all[: len(every)] if isinstance(among, slice) else among
-        return [(every[at : at + size], places[at : at + size]) for at in range(0, len(every), size)]
+        return [(every[piece], places[piece]) for piece in pieces(len(every), self._chunk)]
 
-    def _recur(
-        self, rows: Rows, tick: int, present: Mask, stated: Array | None, final: bool
-    ) -> tuple[Array, tuple[Array, Array] | None]:
+    def _recur(self, rows: Rows, tick: int, present: Mask, stated: Array | None, final: bool) -> list[Array]:
+        """The gain and, for a tick that is fused, the weights and the covariance."""
         form, following = self.form.take(rows), (tick + 1) % self.depth
         before = self.carried[tick % self.depth, rows]
-        gain, after, joint, _ = step(form, before, present, stated, joint=final)
+        gain, after, joint, _ = step(form, before, present, stated, joint=final and self._fuses)
         self.carried[following, rows] = after
         self._pattern[following, rows] = _UNSETTLED
-        if joint is None:
-            return gain, None
-        weights = fusion_weights(form, joint, self.trusted[rows])
-        covariance = symmetrise(weights @ joint @ weights.mT + future_noise(form, before))
-        variances = covariance.reshape(len(covariance), -1)[:, :: covariance.shape[-1] + 1]
-        np.abs(variances, out=variances)  # a variance of zero may round to either side
+        found = [gain]
+        if joint is not None:
+            weights = fusion_weights(form, joint, self.trusted[rows])
+            covariance = symmetrise(weights @ joint @ weights.mT + future_noise(form, before))
+            variances = covariance.reshape(len(covariance), -1)[:, :: covariance.shape[-1] + 1]
+            np.abs(variances, out=variances)  # a variance of zero may round to either side
+            found += [weights, covariance]
+        if final and stated is None:
+            self._settle(rows, tick, present, before, after, found)
+        return found
 
+    def _settle(self, rows: Rows, tick: int, present: Mask, before: Array, after: Array, found: list[Array]) -> None:
+        """Cache what was `found` for the groups whose covariance has stopped changing."""
+        corner = after[:, :1, :1]
+        moved = np.abs(corner - before[:, :1, :1]) > 2 * self._tolerance * np.abs(corner)
+        if np.count_nonzero(moved) == len(after):
+            return  # one entry is enough to tell
         allowed = self._tolerance * outer(np.sqrt(np.abs(diagonal(after))))
-        still = (np.abs(after - before) <= allowed).all(axis=(1, 2))
-        if stated is None and np.count_nonzero(still):
-            if not form.shape.offline:
-                still &= present.any(axis=1)  # a variance that only grows must not be frozen
-            settled = self._all[rows][still]
-            self._pattern[:, settled] = _UNSETTLED
-            self._pattern[following, settled] = present[still]
-            self._gain[settled], self._weights[settled] = gain[still], weights[still]
-            self._covariance[settled] = covariance[still]
-            if self._tests is not None and not form.shape.offline:
-                S = self.innovation_covariance(settled, tick, None)
-                self._tests[settled] = innovation_tests(S, present[still])
-        return gain, (weights, covariance)
+        still, offline = (np.abs(after - before) <= allowed).all(axis=(1, 2)), self.form.shape.offline
+        if not offline:
+            still &= present.any(axis=1)  # a variance that only grows must not be frozen
+        if not np.count_nonzero(still):
+            return
+        settled = self._all[rows][still]
+        self._pattern[:, settled] = _UNSETTLED
+        self._pattern[(tick + 1) % self.depth, settled] = present[still]
+        for cache, part in zip(self._steady, found, strict=True):
+            cache[settled] = part[still]
+        if self._tests is not None and not offline:
+            S = self.innovation_covariance(settled, tick, None)
+            self._tests[settled] = innovation_tests(S, present[still])
 
     def unsettle(self, rows: Rows | int) -> None:
         """Drop the cached steady state."""
         self._pattern[:, rows] = _UNSETTLED
 
     def retune(self, row: int, form: Form) -> None:
-        self.form.put(row, form)
+        self.form = self.form.put(row, form)
         self.unsettle(row)
-
-    def one(self, row: int) -> Form:
-        return self.form.take(np.array(row))
 
     def set(self, row: int, tick: int, mean: Array, carried: Array) -> None:
         self.mean[tick % self.depth, row], self.carried[tick % self.depth, row] = mean, carried
@@ -189,7 +219,7 @@ class Bank:
 
     def start(self, row: int, tick: int, mean: Array, covariance: Array) -> None:
         """Give every estimator the same prior for z."""
-        form = self.one(row)
+        form = self.form.one(row)
         self.set(row, tick, form.spread @ mean, form.carry(mean, covariance))
 
     def jolt(self, row: int, tick: int, variances: Array) -> None:
@@ -200,7 +230,7 @@ class Bank:
 
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         """Predict from `tick` to `target` with no readings; if the clock has stepped back, only relabel."""
-        form, size = self.one(row), self.form.shape.carried
+        form, size = self.form.one(row), self.form.shape.carried
         mean, carried = self.get(row, tick)
         ticks = max(target - tick, 0)
         F, B = form.theta[:size, :size], form.theta[:size, size:]

@@ -4,9 +4,10 @@ Weighted fusion stacks one estimator for each sensor; measurement fusion has one
 recursion over the stack then gives every local covariance and every cross-covariance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -71,16 +72,27 @@ class Form:
         """Some groups of a batch."""
         if isinstance(rows, slice):
             return self
-        return Form(self.shape, *(getattr(self, name)[rows] for name in _ARRAYS))
+        count = len(rows)
+        return Form(self.shape, *[a[:count] if _is_shared(a) else a.take(rows, 0) for a in _arrays(self)])
 
-    def put(self, row: int, form: "Form") -> None:
-        for name in _ARRAYS:
-            getattr(self, name)[row] = getattr(form, name)
+    def one(self, row: int) -> "Form":
+        return Form(self.shape, *[array[row] for array in _arrays(self)])
+
+    def put(self, row: int, form: "Form") -> "Form":
+        """The batch with one group's form replaced. It may share arrays with this one, and change them."""
+        arrays = []
+        for batch, own in zip(_arrays(self), _arrays(form), strict=True):
+            if _is_shared(batch) and batch[0].tobytes() != own.tobytes():
+                batch = batch.copy()
+            if not _is_shared(batch):
+                batch[row] = own
+            arrays.append(batch)
+        return Form(self.shape, *arrays)
 
     @property
     def signature(self) -> tuple[object, ...]:
         """Equal for forms that a `Batcher` can join."""
-        return self.shape, *(getattr(self, name).shape for name in _ARRAYS)
+        return self.shape, *(array.shape for array in _arrays(self))
 
     def carry(self, mean: Array, covariance: Array) -> Array:
         """What the covariance recursion starts from, when every estimator has this prior for z."""
@@ -92,7 +104,12 @@ class Form:
         return block_diagonal([joint, covariance[:nd, :nd] + outer(mean[:nd])])
 
 
-_ARRAYS = [field.name for field in fields(Form)][1:]
+_arrays: Callable[[Form], tuple[Array, ...]] = attrgetter(*(field.name for field in fields(Form)[1:]))
+
+
+def _is_shared(array: Array) -> bool:
+    """Whether one read-only copy stands for all the groups of a batch."""
+    return not array.flags.writeable
 
 
 class Batcher:
@@ -100,20 +117,26 @@ class Batcher:
 
     def __init__(self, first: Form) -> None:
         self._first = first
-        self._data = {name: bytearray() for name in _ARRAYS}
+        self._data = [bytearray(array.tobytes()) for array in _arrays(first)]  # one copy, while all agree
         self._count = 0
 
     def add(self, form: Form) -> None:
-        for name, data in self._data.items():
-            data += getattr(form, name).tobytes()
+        for data, array in zip(self._data, _arrays(form), strict=True):
+            own = array.tobytes()
+            if len(data) > len(own):
+                data += own
+            elif data != own:
+                data *= self._count
+                data += own
         self._count += 1
 
     def result(self) -> Form:
-        like = (getattr(self._first, name) for name in _ARRAYS)
-        arrays = (
-            np.frombuffer(data, a.dtype).reshape(self._count, *a.shape)
-            for data, a in zip(self._data.values(), like, strict=True)
-        )
+        arrays = []
+        for data, like in zip(self._data, _arrays(self._first), strict=True):
+            shape = self._count, *like.shape
+            array = np.frombuffer(data, like.dtype)
+            shared = array.size == like.size
+            arrays.append(np.broadcast_to(array.reshape(like.shape), shape) if shared else array.reshape(shape))
         return Form(self._first.shape, *arrays)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ Rows = slice | Indices  # some groups of a batch; a slice copies nothing
 # On a unit diagonal, an eigenvalue below this is rounding error.
 RANK_TOLERANCE = 1e-12
 _SAFE_INVERSE = 1e10
+_MANY, _SMALL = 48, 16  # so many matrices, of at most this size, are quicker to invert together
 
 
 @cache
@@ -22,6 +24,12 @@ def identity(size: int) -> Array:
     matrix = np.eye(size)
     matrix.flags.writeable = False
     return matrix
+
+
+def pieces(count: int, most: int) -> list[slice]:
+    """A batch in the fewest even pieces of at most `most` groups."""
+    size = ceil(count / ceil(count / most)) if count else 1
+    return [slice(at, at + size) for at in range(0, count, size)]
 
 
 def symmetrise(matrix: Array) -> Array:
@@ -50,7 +58,7 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 def reciprocal(values: Array) -> Array:
     """1 / values where they are positive, else 0."""
-    result: Array = np.divide(1.0, values, out=np.zeros(values.shape), where=values > 1e-300)
+    result: Array = 1.0 / np.where(values > 1e-300, values, np.inf)
     return result
 
 
@@ -63,18 +71,35 @@ def invert(covariance: Array) -> Array:
     if size == 1:
         return reciprocal(covariance)
     scale = outer(np.sqrt(reciprocal(diagonal(covariance))))
-    unit = np.ascontiguousarray(covariance * scale).reshape(-1, size, size)
+    unit = np.multiply(covariance, scale, order="C").reshape(-1, size, size)
     unit.reshape(-1, size * size)[:, :: size + 1] = 1.0
     try:
-        inverse = np.linalg.inv(unit)
+        inverse = _swept(unit) if len(unit) >= _MANY and size <= _SMALL else np.linalg.inv(unit)
     except np.linalg.LinAlgError:
         inverse = _truncated_inverse(unit)
     else:
-        magnitude = np.abs(inverse)
-        if not magnitude.max(initial=0.0) < _SAFE_INVERSE:
-            singular = ~(magnitude.max(axis=(1, 2)) < _SAFE_INVERSE)
+        if not np.vdot(inverse, inverse) < _SAFE_INVERSE**2:
+            singular = ~(np.abs(inverse).max(axis=(1, 2)) < _SAFE_INVERSE)
             inverse[singular] = _truncated_inverse(unit[singular])
     result: Array = inverse.reshape(covariance.shape) * scale
+    return result
+
+
+def _swept(matrices: Array) -> Array:
+    """Inverses by the sweep operator, which needs no pivoting on a covariance. A singular one gets huge or NaN.
+
+    LAPACK takes the matrices one by one. With the batch as the last axis, each step here is one long loop.
+    """
+    swept = matrices.transpose(1, 2, 0).copy()
+    update = np.empty_like(swept)
+    with np.errstate(all="ignore"):
+        for k, row in enumerate(swept):
+            pivot = 1.0 / row[k]
+            ratios = row * pivot
+            swept -= np.multiply(row[:, None], ratios, out=update)
+            swept[k] = swept[:, k] = ratios
+            swept[k, k] = -pivot
+    result: Array = np.negative(swept.transpose(2, 0, 1), order="C")
     return result
 
 

@@ -12,14 +12,13 @@ from fusiond.estimation.linalg import (
     diagonal,
     identity,
     invert,
-    outer,
     reciprocal,
     symmetrise,
 )
 
 
 class Step(NamedTuple):
-    gain: Array  # [K; L], stacked
+    gain: Array  # [K; L], stacked. L may be left out if Σ is
     carried: Array  # for the next tick
     joint: Array | None  # Σ, the joint covariance of the estimates' errors
     closed_loop: Array  # [F − K H, B − K D]
@@ -32,7 +31,9 @@ def sources(form: Form, carried: Array, stated: Array | None = None) -> Array:
     if form.loadings.size:
         moment = carried[..., None, size:, size:]
         noise = noise + (form.loadings @ moment @ form.loadings.mT).sum(axis=-3)
-    covariance = block_diagonal([carried[..., :size, :size], noise])
+    total = size + noise.shape[-1]
+    covariance = np.zeros((*carried.shape[:-2], total, total))
+    covariance[..., :size, :size], covariance[..., size:, size:] = carried[..., :size, :size], noise
     if stated is not None:
         ny = stated.shape[-1]
         covariance[..., -ny:, -ny:] += stated[..., None] * identity(ny)
@@ -50,15 +51,16 @@ def step(form: Form, carried: Array, present: Mask, stated: Array | None = None,
         gain, closed, scatter = _offline_gain(form, covariance)
     else:
         ny = present.shape[-1]
-        ahead, sense = form.theta[..., :-ny, :], form.theta[..., -ny:, :]
+        ahead, sense = form.theta[..., : -ny if joint else form.shape.stacked, :], form.theta[..., -ny:, :]
         gain = _kalman_gain(form, ahead, sense, covariance, present)
-        wanted = slice(None if joint else form.shape.stacked)
-        closed, scatter = ahead[..., wanted, :] - gain[..., wanted, :] @ sense, None
+        closed, scatter = ahead - gain @ sense, None
 
     size = form.shape.carried
-    on_state, on_target = closed[..., :size, :], closed[..., size:, :]
-    following = on_state @ covariance @ on_state.mT
-    errors = on_target @ covariance @ on_target.mT if joint else None
+    on_state = closed[..., :size, :]
+    following, errors = on_state @ covariance @ on_state.mT, None
+    if joint:
+        on_target = closed[..., size:, :]
+        errors = on_target @ covariance @ on_target.mT
     if scatter is not None:
         following += scatter[..., :size, :size]
         errors = None if errors is None else errors + scatter[..., size:, size:]
@@ -83,12 +85,11 @@ def _kalman_gain(form: Form, ahead: Array, sense: Array, covariance: Array, pres
         compress, absent = _compress(form.basis, covariance, present)
         sense = compress @ sense
         cross = covariance @ sense.mT
-        return ahead @ cross @ invert(sense @ cross + absent) @ compress
+        return ahead @ cross @ (invert(sense @ cross + absent) @ compress)
     own, same = ownership(form.shape)
-    products = form.theta @ (covariance @ sense.mT)
-    ny = present.shape[-1]
-    S = products[..., -ny:, :] * (same * present[..., None])
-    return (products[..., :-ny, :] * own) @ invert(S)
+    cross = (sense @ covariance).mT.copy()
+    S = sense @ cross * (same * present[..., None])
+    return (ahead @ cross * own[: ahead.shape[-2]]) @ invert(S)
 
 
 def _compress(basis: Array, covariance: Array, present: Mask) -> tuple[Array, Array]:
@@ -138,7 +139,7 @@ def innovation_tests(S: Array, present: Mask) -> Array:
     The first half holds each reading against the prediction and all the other present readings, the second
     against the prediction alone.
     """
-    inverse = invert(S * outer(present.astype(float)))
+    inverse = invert(S * present[..., None])
     explained = S @ inverse
     rows = np.where(present[..., None], inverse, identity(S.shape[-1]) - explained)
     variance = np.where(present, diagonal(inverse), diagonal(S - explained @ S))

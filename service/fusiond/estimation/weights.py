@@ -3,24 +3,22 @@
 import numpy as np
 
 from fusiond.estimation.form import Form
-from fusiond.estimation.linalg import Array, Mask, diagonal, identity, invert, outer, reciprocal
+from fusiond.estimation.linalg import Array, Mask, diagonal, identity, invert, reciprocal
 
 
 def best_weights(joint: Array, projector: Array, floor: Array) -> Array:
-    """W = (Eᵀ V⁻ E)⁻ Eᵀ V⁻ with V = Σ + E Eᵀ: Rao's form, which holds for a singular Σ too.
+    """W = (Eᵀ V⁻ E)⁻ Eᵀ V⁻ with V = Σ + E C Eᵀ: Rao's form, which holds for a singular Σ too.
 
-    Σ is first brought to a unit diagonal (`floor` bounds the variances used for that), so that no unit
-    matters. An estimate whose row of E is zero is left out.
+    Any positive diagonal C gives the same W. This one has the size of the best variances (`floor` bounds them
+    from below), so that no unit matters. An estimate whose row of E is zero is left out.
     """
-    scale = np.sqrt(reciprocal(np.maximum(diagonal(joint), floor))) * projector.any(axis=-1)
-    E = projector * scale[..., None]
-    columns = np.sqrt(reciprocal((E * E).sum(axis=-2)))
-    E = E * columns[..., None, :]
-    half = E.mT @ invert(joint * outer(scale) + E @ E.mT)
+    E = projector
+    C = reciprocal(np.vecmat(reciprocal(np.maximum(diagonal(joint), floor)), E * E))
+    added = (E * C[..., None, :]) @ E.mT
+    half = E.mT @ invert((joint + added) * (diagonal(added) > 0)[..., None])
     weights = invert(half @ E) @ half
     # A nearly singular V costs digits, and any error in W E = I is multiplied by the size of the state.
-    weights = 2 * weights - weights @ E @ weights
-    result: Array = weights * columns[..., None] * scale[..., None, :]
+    result: Array = weights + weights - weights @ E @ weights
     return result
 
 
@@ -28,11 +26,11 @@ def fusion_weights(form: Form, joint: Array, trusted: Mask) -> Array:
     """The weights of the form's kind, (..., states, estimators · states), on the trusted estimators."""
     n, count = form.shape.states, len(form.shape.sizes)
     if count == 1:
-        return np.broadcast_to(identity(n), joint.shape)
+        return identity(n) + np.zeros(joint.shape)
 
     def matrix() -> Array:
-        projector = form.projector * np.repeat(trusted, n, axis=-1)[..., None]
-        return best_weights(joint, projector, np.tile(form.floor, count))
+        projector = form.projector * trusted.repeat(n, -1)[..., None]
+        return best_weights(joint, projector, np.concatenate([form.floor] * count, -1))
 
     if form.shape.fusion == "matrix":
         return matrix()
