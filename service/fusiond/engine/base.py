@@ -81,17 +81,21 @@ class Engine:
         self._touched: dict[Track, None] = {}
         self._batches: list[Batch] = []
         self._homes: dict[str, tuple[Batch, Track]] = {}
-        kinds: dict[Hashable, tuple[list[Track], Plans]] = {}
+        kinds: dict[Hashable, tuple[dict[str, Group], Plans]] = {}
         everyone = []
         for member in members:
-            tracks, plans = kinds.setdefault(_kind(member), ([], Plans()))
-            # A reading may come just after its last tick's estimate.
-            window = member.group.max_delay + 1 + slack
-            beat = tracks[0].beat if tracks else Beat(member.group.period, window)
-            tracks.append(Track(member.name, len(tracks), member.group, window, beat, self._events))
+            groups, plans = kinds.setdefault(_kind(member), ({}, Plans()))
+            groups[member.name] = member.group
             plans.add(member.blueprint, member.forms, member.calibration)
             everyone.append(member.name)
-        for tracks, plans in kinds.values():
+        for groups, plans in kinds.values():
+            first = next(iter(groups.values()))
+            window = first.max_delay + 1 + slack  # a reading may come just after its last tick's estimate
+            beat = Beat(first.period, window, len(groups) * (len(first.sensors) + 1))
+            tracks = [
+                Track(name, row, group, window, beat, self._events)
+                for row, (name, group) in enumerate(groups.items())
+            ]
             history, period = History(tracks), tracks[0].group.period
             timetable = Timetable(period, tracks, min(hop, period / 2), live, self._touched)
             cohort = Cohort(history, plans, plain) if plans.forms else None
@@ -152,8 +156,8 @@ class Engine:
         value = std = consistency = None
         shares: list[float | None] = [None] * len(channels)
         innovations = [float("nan")] * channels[-1].span.stop
-        if cohort is not None and track.last is not None and track.next is not None and not track.waking:
-            result, place = track.last
+        if cohort is not None and track.result is not None and track.next is not None and not track.waking:
+            result, place = track.result, track.place
             value, std = float(result.x[place, 0]), float(result.P[place, 0, 0]) ** 0.5
             with np.errstate(all="ignore"):
                 shares = [*cohort.monitor.shares(track.row, result.weights[place], track.usable)]

@@ -1,19 +1,28 @@
-"""The tick in which readings are arriving."""
+"""What the channels of one batch share: the tick in which readings are arriving, and their recent stamps."""
 
+from array import array
 from math import floor, inf
 
+NEVER = -(2**62)
 _INSIDE = 0.499  # ticks to either side
 
 
 class Beat:
-    """Shared by the channels of groups with one period and window, so that a reading on time needs no
-    arithmetic: every instant strictly between `start` and `end` belongs to `tick`."""
+    """Every instant strictly between `start` and `end` belongs to `tick`, so that a reading on time needs no
+    arithmetic.
 
-    __slots__ = ("before", "end", "period", "slot", "slots", "start", "tick")
+    `ticks[slot][column]` is a recent tick of one channel, and `stamps[slot][column]` its newest stamp. With a
+    thousand groups, a reading costs about as many cache misses as it touches objects; these rows cost none.
+    """
 
-    def __init__(self, period: float, window: int) -> None:
-        self.period = period
-        self.slots = window + 4  # the recent ticks that a channel remembers
+    __slots__ = ("before", "end", "period", "slot", "slots", "stamps", "start", "tick", "ticks")
+
+    def __init__(self, period: float, window: int, channels: int) -> None:
+        self.period, self.slots = period, window + 4
+        self.ticks = [[NEVER] * channels for _ in range(self.slots)]
+        self.stamps: list[memoryview[float]] = [
+            memoryview(array("d", [0.0]) * channels) for _ in range(self.slots)
+        ]
         self.tick = self.before = self.slot = 0
         self.start = self.end = inf
 
@@ -28,3 +37,14 @@ class Beat:
         # With a very short period, rounding may carry a bound into the next tick.
         sound = floor(start / period + 0.5) == tick == floor(end / period + 0.5)
         self.start, self.end = (start, end) if sound else (inf, inf)
+
+    def recall(self, column: int, tick: int) -> tuple[int, float]:
+        """The tick and the stamp that a channel has in this tick's slot."""
+        return self.ticks[tick % self.slots][column], self.stamps[tick % self.slots][column]
+
+    def remember(self, column: int, tick: int, stamp: float) -> None:
+        self.ticks[tick % self.slots][column], self.stamps[tick % self.slots][column] = tick, stamp
+
+    def forget(self, column: int) -> None:
+        for row in self.ticks:
+            row[column] = NEVER

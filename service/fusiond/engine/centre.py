@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from math import isfinite
 
 import numpy as np
 
 from fusiond.config.group import Group, Source
-from fusiond.engine.base import Engine, Member, blueprints
+from fusiond.engine.base import Batch, Engine, Member, blueprints
 from fusiond.engine.blueprint import Blueprint, Forms
 from fusiond.engine.channel import Channel
 from fusiond.engine.cohort import Result
 from fusiond.engine.inbox import Inbox
 from fusiond.engine.records import Estimates, LocalPacket
+from fusiond.engine.track import Track
 from fusiond.engine.worker import REPEATS
 
 HOP = 0.1  # seconds that a tick waits after its end for the workers' packets; half a tick at most
@@ -60,51 +62,50 @@ class Centre(Engine):
         """The estimates that have fallen due, oldest first."""
         if self._idle(now):
             return []
-        published = []
+        published: list[Estimates] = []
         with np.errstate(all="ignore"):  # an overflow is found in the result, and dealt with there
-            for (timetable, _, cohort, _), tick, tracks in self._due(now):
-                assert cohort is not None
+            for batch, tick, tracks in self._due(now):
                 if self._remote:
                     for track in tracks:
                         self._inboxes[track.name].take_estimates(tick)
-                result = cohort.step(tick, tracks)
-                if result is None or timetable.is_stale(tick, now):
-                    continue
-                if (estimates := self._publish(tick, tracks[0].group, result)).groups:
-                    published.append(estimates)
+                self._estimate(batch, tick, tracks, now, published)
         return published
 
     def finish(self) -> list[Estimates]:
         """End the open tick, as at the end of a log."""
-        if not np.isfinite(self._latest):
-            return []
-        now, published = self._latest, []
+        now = self._latest
+        published: list[Estimates] = []
         with np.errstate(all="ignore"):
-            for timetable, _, cohort, _ in self._batches:
-                assert cohort is not None
-                tick = timetable.tick(now)
-                if tracks := [track for track in timetable.tracks if track.next == tick]:
-                    result = cohort.step(tick, tracks)
-                    published += [] if result is None else [self._publish(tick, tracks[0].group, result)]
-        return [estimates for estimates in published if estimates.groups]
+            for batch in self._batches if isfinite(now) else ():
+                tick = batch.timetable.tick(now)
+                if tracks := [track for track in batch.timetable.tracks if track.next == tick]:
+                    self._estimate(batch, tick, tracks, now, published)
+        return published
+
+    def _estimate(
+        self, batch: Batch, tick: int, tracks: list[Track], now: float, published: list[Estimates]
+    ) -> None:
+        assert batch.cohort is not None
+        result = batch.cohort.step(tick, tracks)
+        if result is not None and not batch.timetable.is_stale(tick, now):
+            estimates = self._publish(tick, tracks[0].group, result)
+            if estimates.groups:
+                published.append(estimates)
 
     @staticmethod
     def _publish(tick: int, group: Group, result: Result) -> Estimates:
         described = tick - group.lag
-        names, statuses, places = [], [], []
+        if group.lag > 0:  # a smoother has nothing to say at first
+            begun = [track.origin is None or described >= track.origin for track in result.tracks]
+            result = result if all(begun) else result.only(np.array(begun, bool))
+        names, statuses = [], []
         for place, track in enumerate(result.tracks):
-            if track.origin is not None and described < track.origin:  # a smoother has nothing to say yet
-                continue
             if not track.available:
                 track.available = True
                 track.tell("available", None, "estimates are being published")
             track.estimates += 1
-            track.last = result, place
+            track.result, track.place = result, place
             names.append(track.name)
             statuses.append(track.statuses)
-            places.append(place)
         _, x, P, _, spread, local = result
-        if len(places) < len(x):
-            x, P, local = x[places], P[places], None if local is None else local[places]
-            spread = None if spread is None else [spread[place] for place in places]
         return Estimates(names, tick, described * group.period, x, P, statuses, spread, local)

@@ -1,26 +1,23 @@
 """One sensor's intake: which of its readings count, and for which tick."""
 
-from collections.abc import Sequence
 from math import floor, hypot, inf, nextafter
 from typing import TYPE_CHECKING, Literal
 
-from fusiond.config.group import Group, Source
+from fusiond.config.group import Source
+from fusiond.engine.beat import NEVER
 from fusiond.engine.clock import ClockWatch
+from fusiond.engine.ledger import Ledger, Values
 from fusiond.engine.pace import Pace
-from fusiond.engine.records import OUTCOMES, Outcome, Status
+from fusiond.engine.records import Status
 
 if TYPE_CHECKING:
     from fusiond.engine.track import Track
 
 LIMIT = 1e30  # no larger reading can be squared and summed safely
-NEVER = -(2**62)
 _BURST = 2.0  # seconds within which an unstamped repeat is a duplicate; half a tick at most
 _REMEMBERED = 64  # stamps of one tick
 _FAST_FOR = 8  # ticks
 _HELD_INPUTS = 4096
-_NO_COUNTS = dict.fromkeys(OUTCOMES, 0)
-
-Values = Sequence[float]
 
 
 class _Crowd:
@@ -48,25 +45,24 @@ class _Crowd:
         ]
 
 
-class Channel:
-    """Accepted readings wait in `pending`, by tick, until their group's next estimate takes them."""
+class Channel(Ledger):
+    """Accepted readings wait, by tick, until their group's next estimate takes them."""
 
     __slots__ = (
-        "_beat", "_clock", "_crowds", "_group", "_heed", "_kept", "_mode", "_others", "_regular", "_special",
-        "_stamps", "_stated", "_ticks", "_track", "absent", "changed", "fast_until", "heard", "held", "last",
-        "name", "newest", "pace", "pending", "replacing", "span", "status", "unjudged", "used", "variances",
-        "verdict", "width",
+        "_arrival", "_beat", "_clock", "_column", "_crowds", "_group", "_heed", "_kept", "_mode", "_regular",
+        "_special", "_stamp", "_stated", "_track", "_values", "fast_until", "heard", "held", "name", "pace",
+        "status", "variances", "verdict",
     )  # fmt: skip
 
-    def __init__(self, name: str | None, source: Source, span: slice, group: Group, track: "Track") -> None:
-        self.name, self.span, self.width = name, span, span.stop - span.start
-        self._group, self._track, self._beat = group, track, track.beat
+    def __init__(self, name: str | None, source: Source, span: slice, column: int, track: "Track") -> None:
+        """`span` is where its values lie in the group's, and `column` its place in the track's `Beat`."""
+        super().__init__(span)
+        self.name, self._column, self._track, self._beat = name, column, track, track.beat
+        self._group = group = track.group
         self._mode: Literal["auto", "trust", "arrival"] = source.clock
         self._clock: ClockWatch | None = None
         self._heed = source.clock == "arrival"  # every stamp needs a closer look
-        # By slot: a recent tick, and its newest stamp,
-        self._ticks, self._stamps = [NEVER] * track.beat.slots, [0.0] * track.beat.slots
-        self._kept: dict[int, Values] = {}  # and its values, where a later reading will need them
+        self._kept: dict[int, Values] = {}  # by slot: a tick's values, where a later reading will need them
         self._crowds: dict[int, _Crowd] = {}
         self._stated = 0.0
         self.variances: dict[int, float] | None = {} if getattr(source, "accuracy", None) else None
@@ -77,28 +73,18 @@ class Channel:
             or (self.variances, self.held) != (None, None)
         )
 
-        self.used = 0  # readings
-        self._others: dict[Outcome, int] = {}
-        self.pending: dict[int, Values] = {}
-        self.replacing: set[int] | None = None  # pending ticks that were counted as `superseded` already
-        self.absent = (float("nan"),) * self.width
-        self.last: tuple[Values, float, float] | None = None  # values, stamp and arrival
+        self._values: Values | None = None  # of the newest reading
+        self._stamp = self._arrival = 0.0
         self.pace = Pace(None if group.timeout is None else group.timeout / group.period)
         self._regular = False  # as `pace` says
-        self.heard = self.newest = self.changed = self.fast_until = NEVER
-        self.unjudged = 0  # readings just counted as used, which the guard may yet refuse
+        self.heard = self.fast_until = NEVER
         self.status: Status = "late"
         self.verdict: Status | None = None  # learning, stuck or faulty
 
     @property
-    def counts(self) -> dict[Outcome, int]:
-        return _NO_COUNTS | {"used": self.used} | self._others
-
-    def count(self, outcome: Outcome) -> None:
-        if outcome == "used":
-            self.used += 1
-        else:
-            self._others[outcome] = self._others.get(outcome, 0) + 1
+    def last(self) -> tuple[Values, float, float] | None:
+        """The newest reading's values, stamp and arrival."""
+        return None if self._values is None else (self._values, self._stamp, self._arrival)
 
     def offer(self, values: Values, stamp: float | None, now: float, accuracy: float | None = None) -> None:
         """Take one reading, or count why not. NaN marks a missing component."""
@@ -115,19 +101,23 @@ class Channel:
                 return
             tick = floor(stamp / beat.period + 0.5)
             slot = tick % beat.slots
-        if self._ticks[slot] == tick:
+        ticks, column = beat.ticks[slot], self._column
+        if ticks[column] == tick:
             self._offer_again(values, stamp, now, accuracy)
         elif tick < track.floor and self.name is not None:
             self.count("too_late")
         else:
-            self._ticks[slot] = tick
-            self._stamps[slot] = stamp
+            ticks[column] = tick
+            beat.stamps[slot][column] = stamp
             if self._special:
                 self._kept[slot] = values
                 if not self._admit(tick, beat.tick, accuracy):
                     return
-            self.pending[tick] = values
-            self.last = values, stamp, now
+            if self.lone is None and self.backlog is None:
+                self.lone, self.lone_values = tick, values
+            else:
+                self.pending[tick] = values
+            self._values, self._stamp, self._arrival = values, stamp, now
             if self._regular and tick == beat.tick and self.heard == beat.before and not track.waking:
                 self.heard = tick  # all that `hear` would do
                 track.touched[track] = None
@@ -148,12 +138,12 @@ class Channel:
 
     def relay(self, tick: int, values: Values, variance: float, due: int, now: float) -> None:
         """Take a reading that a worker has accepted. Its packets repeat each one several times."""
-        slot = tick % len(self._ticks)
-        known_tick, known = self._ticks[slot], self._kept.get(slot)
+        slot, stamp = tick % self._beat.slots, tick * self._beat.period
+        known_tick, known = self._beat.ticks[slot][self._column], self._kept.get(slot)
         again = known_tick == tick
         if known_tick > tick or (again and (known == values or repr(known) == repr(values))):  # NaN ≠ NaN
             return
-        self._ticks[slot], self._kept[slot] = tick, values
+        self._beat.ticks[slot][self._column], self._kept[slot] = tick, values
         if (len(values) != self.width or not hypot(*values) < LIMIT) and not self._is_partial(values):
             return
         if tick < self._track.floor:
@@ -162,9 +152,9 @@ class Channel:
         if self.variances is not None:
             self.variances[tick] = variance if 0 <= variance < LIMIT**2 else 0.0
         if again:
-            self._supersede(tick)
+            self.supersede(tick)
         self.pending[tick] = values
-        self.last = values, tick * self._beat.period, now
+        self._values, self._stamp, self._arrival = values, stamp, now
         self.hear(tick, due)
 
     def release(self, tick: int) -> int | None:
@@ -177,20 +167,17 @@ class Channel:
 
     def resume(self, pending: dict[int, Values], heard: int, newest: int) -> None:
         """Take up where a checkpoint left off."""
-        self.pending, self.heard, self.newest, self.changed = pending, heard, newest, newest
+        self.lone, self.backlog = None, pending
+        self.heard, self.newest, self.changed = heard, newest, newest
         for tick, values in pending.items():
-            slot = tick % len(self._ticks)
-            self._ticks[slot], self._stamps[slot], self._kept[slot] = (
-                tick,
-                (tick - 0.5) * self._beat.period,
-                values,
-            )
+            self._beat.remember(self._column, tick, (tick - 0.5) * self._beat.period)
+            self._kept[tick % self._beat.slots] = values
 
     def rewind(self, tick: int) -> None:
         """The host's clock has stepped back to `tick`."""
         for stale in [t for t in self.pending if t > tick + 1]:
             self.drop(stale, "too_late")
-        self._ticks = [NEVER] * len(self._ticks)
+        self._beat.forget(self._column)
         self._crowds.clear()
         if self.status != "silent":
             self.heard = tick
@@ -201,15 +188,6 @@ class Channel:
             self.changed = min(self.changed, tick - 1)
         if self.held is not None:
             self.held.clear()
-
-    def drop(self, tick: int, outcome: Outcome) -> bool:
-        """Take a reading out of `pending`, and count it unless that was done already. Says whether it did."""
-        del self.pending[tick]
-        if self.replacing and tick in self.replacing:
-            self.replacing.remove(tick)
-            return False
-        self.count(outcome)
-        return True
 
     def _is_partial(self, values: Values) -> bool:
         given = [value for value in values if value == value]
@@ -236,19 +214,17 @@ class Channel:
                 self._heed = not self._clock.idle
             if self._clock is None or self._clock.trusted:
                 return stamp if in_range else self._out_of_range(stamp, now)
-        if self.last is None:
+        if self._values is None:
             return now
-        last_values, last_stamp, last_arrival = self.last
-        if 0 <= now - last_arrival < min(_BURST, period / 2) and tuple(values) == tuple(last_values):
+        if 0 <= now - self._arrival < min(_BURST, period / 2) and tuple(values) == tuple(self._values):
             self.count("duplicate")
             return None
-        return (
-            nextafter(max(last_stamp, now), inf) if now == last_arrival and last_stamp - now < 1e-3 else now
-        )
+        together = now == self._arrival and self._stamp - now < 1e-3
+        return nextafter(max(self._stamp, now), inf) if together else now
 
     def _out_of_range(self, stamp: float, now: float) -> float | None:
         tick = self._beat.nearest(stamp)
-        repeat = self._stamps[tick % len(self._ticks)] == stamp and tick in self._ticks
+        repeat = self._beat.recall(self._column, tick) == (tick, stamp)
         self.count("future" if stamp > now else "duplicate" if repeat else "too_late")
         return None
 
@@ -285,8 +261,7 @@ class Channel:
     def _offer_again(self, values: Values, stamp: float, now: float, accuracy: float | None) -> None:
         """A reading for a tick that has one already."""
         tick, arrival = self._beat.nearest(stamp), self._beat.tick
-        slot = tick % len(self._ticks)
-        newest_stamp = self._stamps[slot]
+        slot, (_, newest_stamp) = tick % self._beat.slots, self._beat.recall(self._column, tick)
         crowd = self._crowds.get(slot)
         if crowd is not None and crowd.tick != tick:
             crowd = None
@@ -302,21 +277,15 @@ class Channel:
         crowd.add(stamp, values)
         self.fast_until = max(self.fast_until, tick + _FAST_FOR)
         if stamp > newest_stamp:
-            self._stamps[slot] = stamp
-            self.last = values, stamp, now
+            self._beat.remember(self._column, tick, stamp)
+            self._values, self._stamp, self._arrival = values, stamp, now
         averaged = self._group.within_tick == "mean"
         if not averaged and stamp < newest_stamp:
             self.count("superseded")
         elif not self._special or self._admit(tick, arrival, accuracy):
-            self._supersede(tick)
+            self.supersede(tick)
             self.pending[tick] = crowd.mean() if averaged else values
             self.hear(tick, max(tick, arrival))
-
-    def _supersede(self, tick: int) -> None:
-        """One reading of a tick counts as used, whichever it is, and each further one as superseded."""
-        self.count("superseded")
-        if tick not in self.pending:
-            self.replacing = (self.replacing or set()) | {tick}
 
 
 class InputChannel(Channel):
@@ -332,6 +301,6 @@ class InputChannel(Channel):
         return True
 
     def _out_of_range(self, stamp: float, now: float) -> float | None:
-        if stamp > now or (self.last is not None and stamp <= self.last[1]):
+        if stamp > now or (self._values is not None and stamp <= self._stamp):
             return super()._out_of_range(stamp, now)
         return now - self._group.max_delay * self._beat.period

@@ -1,13 +1,14 @@
 """Steps groups of one shape together: takes their readings, refilters where one came late, and fuses."""
 
 from collections.abc import Callable
+from itertools import compress
 from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
+from fusiond.engine.beat import NEVER
 from fusiond.engine.blueprint import Forms
-from fusiond.engine.channel import NEVER
 from fusiond.engine.filters import Filters, Plans
 from fusiond.engine.guard import Guard
 from fusiond.engine.history import REVIEW, History, Intake
@@ -16,7 +17,7 @@ from fusiond.engine.teacher import Teacher
 from fusiond.engine.track import Track
 from fusiond.engine.waking import wake
 from fusiond.estimation.bank import Fused
-from fusiond.estimation.linalg import Array, Indices, Rows, pieces
+from fusiond.estimation.linalg import Array, Indices, Mask, Rows, pieces
 from fusiond.tuning.repeats import Repeats
 
 _REVIEWED_AT_ONCE = 200  # groups: it bounds the temporary arrays
@@ -29,6 +30,16 @@ class Result(NamedTuple):
     weights: Array
     spread: list[float] | None
     local: Array | None
+
+    def only(self, kept: Mask) -> "Result":
+        return Result(
+            list(compress(self.tracks, kept)),
+            self.x[kept],
+            self.P[kept],
+            self.weights[kept],
+            None if self.spread is None else list(compress(self.spread, kept)),
+            None if self.local is None else self.local[kept],
+        )
 
 
 class Cohort:
@@ -122,15 +133,7 @@ class Cohort:
         for place in np.flatnonzero(~sound):
             self.reset(result.tracks[place])
         sound &= np.array([track.next is not None for track in result.tracks], bool)
-        kept = np.flatnonzero(sound).tolist()
-        return Result(
-            [result.tracks[place] for place in kept],
-            result.x[sound],
-            P[sound],
-            result.weights[sound],
-            None if result.spread is None else [result.spread[place] for place in kept],
-            None if result.local is None else result.local[sound],
-        )
+        return result.only(sound)
 
     def reset(self, track: Track, reason: str = "the estimate has overflowed") -> None:
         track.tell("reset", None, f"{reason}: it starts again from the next readings")

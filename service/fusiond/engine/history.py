@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.engine.track import Late, Track
+from fusiond.engine.ledger import Late
+from fusiond.engine.track import Track
 from fusiond.estimation.linalg import Array, Rows
 
 REVIEW = 16  # ticks between looks at the settled past

@@ -10,7 +10,8 @@ from math import floor, inf
 
 import numpy as np
 
-from fusiond.engine.channel import NEVER, Channel
+from fusiond.engine.beat import NEVER
+from fusiond.engine.channel import Channel
 from fusiond.engine.cohort import Cohort
 from fusiond.engine.records import LocalPacket
 from fusiond.engine.track import Track

@@ -23,8 +23,8 @@ class Pace:
     def note(self, gap: float) -> bool:
         """Returns whether another gap of one tick would change nothing.
 
-        A sensor that reports only on change has long gaps now and then, so the longest is remembered. One long
-        gap in a steady stream is an outage, not a habit: it counts only if another follows.
+        A sensor that reports only on change has long gaps now and then, so the longest is remembered. One
+        long gap in a steady stream is an outage, not a habit: it counts only if another follows.
         """
         self._count = count = self._count + 1
         mean, longest = self.mean, self.longest

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fusiond.engine.beat import NEVER
 from fusiond.engine.blueprint import Blueprint
-from fusiond.engine.channel import LIMIT, NEVER, Channel
+from fusiond.engine.channel import LIMIT, Channel
 from fusiond.engine.cohort import Cohort
 from fusiond.engine.track import Track
 from fusiond.estimation.linalg import Array, diagonal

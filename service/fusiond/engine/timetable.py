@@ -66,7 +66,9 @@ class Timetable:
             self.deadline = deadline
 
     def _anything_waits(self) -> bool:
-        return any(channel.pending for track in self.tracks for channel in track.channels)
+        return any(
+            channel.lone is not None or channel.backlog for track in self.tracks for channel in track.channels
+        )
 
     def notice_step_back(self, now: float) -> None:
         """After a large step back of the host's clock, carry on from the new time rather than wait for the

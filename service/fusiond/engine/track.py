@@ -3,11 +3,11 @@
 from typing import Any
 
 from fusiond.config.group import Group
-from fusiond.engine.beat import Beat
-from fusiond.engine.channel import NEVER, Channel, InputChannel, Values
+from fusiond.engine.beat import NEVER, Beat
+from fusiond.engine.channel import Channel, InputChannel
+from fusiond.engine.ledger import Late
 from fusiond.engine.records import Event, EventKind, Status
 
-Late = tuple[int, int, slice, Values]  # tick, row, span, values
 _MOST_EVENTS = 10_000
 
 
@@ -15,25 +15,27 @@ class Track:
     """A group sleeps (`next` is None) until its first reading, and again once every sensor is silent."""
 
     __slots__ = (
-        "available", "beat", "channels", "earliest", "estimates", "events", "floor", "forgotten", "group", "input",
-        "last", "name", "next", "origin", "parked", "rewound", "row", "statuses", "touched", "waking",
-        "window",
+        "available", "beat", "channels", "earliest", "estimates", "events", "floor", "forgotten", "group",
+        "input", "name", "next", "origin", "parked", "place", "result", "rewound", "row", "statuses",
+        "touched", "waking", "window",
     )  # fmt: skip
 
-    def __init__(self, name: str, row: int, group: Group, window: int, beat: Beat, events: list[Event]) -> None:
+    def __init__(
+        self, name: str, row: int, group: Group, window: int, beat: Beat, events: list[Event]
+    ) -> None:
         """`group` is resolved. `window` is the greatest age, in ticks, at which a reading can be taken in."""
         self.name, self.row, self.group, self.window, self.events = name, row, group, window, events
         self.beat = beat
         self.touched: dict[Track, None] = {}
-        self.channels: list[Channel] = []
-        start = 0
-        for sensor_name, sensor in group.sensors.items():
+        first, start, channels = row * (len(group.sensors) + 1), 0, []
+        for place, (sensor_name, sensor) in enumerate(group.sensors.items()):
             span = slice(start, start := start + len(sensor.observation or ()))
-            self.channels.append(Channel(sensor_name, sensor, span, group, self))
+            channels.append(Channel(sensor_name, sensor, span, first + 1 + place, self))
+        self.channels = tuple(channels)
         source = group.model.input
         self.input: InputChannel | None = None
         if source is not None:
-            self.input = InputChannel(None, source, slice(0, len(source.matrix[0])), group, self)
+            self.input = InputChannel(None, source, slice(0, len(source.matrix[0])), first, self)
 
         initial = group.model.initial
         time = None if initial is None else initial.time
@@ -48,7 +50,8 @@ class Track:
         self.available = False
         self.estimates = 0
         self.statuses: dict[str, Status] = dict.fromkeys(group.sensors, "late")
-        self.last: tuple[Any, int] | None = None  # the newest result, and this group's place in it
+        self.result: Any = None  # the newest that holds an estimate of this group
+        self.place = 0  # in it
 
     @property
     def usable(self) -> list[bool]:
@@ -97,7 +100,7 @@ class Track:
         """Whether every live sensor has reported for this tick, and none is expected to report again."""
         anyone = False
         for channel in self.channels:
-            if tick in channel.pending:
+            if channel.lone == tick or (channel.backlog is not None and tick in channel.backlog):
                 if channel.fast_until >= tick:
                     return False
                 anyone = True
@@ -109,20 +112,22 @@ class Track:
         """Hand over the readings for the estimate of `tick`. False, with none, if every sensor is silent."""
         live = False
         for channel in self.channels:
-            pending = channel.pending
             status: Status
-            if tick in pending and not channel.replacing:
-                current += pending.pop(tick)
+            if channel.lone == tick:  # all that `hand_over` would do
+                current += channel.lone_values
                 channel.used += 1
                 channel.newest = channel.changed = tick
-                channel.unjudged, live = 1, True
-                if pending:
-                    self._sort_out(channel, tick, late)
+                channel.lone, channel.unjudged, live = None, 1, True
                 status = channel.verdict or "ok"
             else:
                 channel.unjudged = 0
-                current += self._sort_out(channel, tick, late) if pending else channel.absent
-                if tick - channel.heard > channel.pace.timeout and channel.changed != tick:
+                if channel.lone is None and channel.backlog is None:
+                    current += channel.absent
+                else:
+                    oldest = tick - self.window
+                    oldest = oldest if oldest > self.floor else self.floor
+                    current += channel.hand_over(tick, oldest, self.row, late)
+                if channel.changed != tick and tick - channel.heard > channel.pace.timeout:
                     status = "silent"
                 else:
                     status, live = channel.verdict or self._timeliness(channel, tick), True
@@ -133,24 +138,6 @@ class Track:
         if not live:
             del current[-self.channels[-1].span.stop :]
         return live
-
-    def _sort_out(self, channel: Channel, tick: int, late: list[Late]) -> Values:
-        current: Values = channel.absent
-        for stamp in list(channel.pending):
-            if stamp > tick:
-                continue
-            if stamp < self.floor or stamp < tick - self.window:
-                channel.drop(stamp, "too_late")
-                continue
-            if stamp == tick:
-                current = channel.pending[stamp]
-            else:
-                late.append((stamp, self.row, channel.span, channel.pending[stamp]))
-            channel.unjudged += channel.drop(stamp, "used")
-            channel.changed = tick
-            if stamp > channel.newest:
-                channel.newest = stamp
-        return current
 
     @staticmethod
     def _timeliness(channel: Channel, tick: int) -> Status:

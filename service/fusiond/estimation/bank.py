@@ -181,7 +181,9 @@ class Bank:
             self._settle(rows, tick, present, before, after, found)
         return found
 
-    def _settle(self, rows: Rows, tick: int, present: Mask, before: Array, after: Array, found: list[Array]) -> None:
+    def _settle(
+        self, rows: Rows, tick: int, present: Mask, before: Array, after: Array, found: list[Array]
+    ) -> None:
         """Cache what was `found` for the groups whose covariance has stopped changing."""
         corner = after[:, :1, :1]
         moved = np.abs(corner - before[:, :1, :1]) > 2 * self._tolerance * np.abs(corner)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from operator import attrgetter
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -104,7 +104,7 @@ class Form:
         return block_diagonal([joint, covariance[:nd, :nd] + outer(mean[:nd])])
 
 
-_arrays: Callable[[Form], tuple[Array, ...]] = attrgetter(*(field.name for field in fields(Form)[1:]))
+_arrays: Callable[[Form], tuple[Any, ...]] = attrgetter(*(field.name for field in fields(Form)[1:]))
 
 
 def _is_shared(array: Array) -> bool:
@@ -131,12 +131,14 @@ class Batcher:
         self._count += 1
 
     def result(self) -> Form:
-        arrays = []
+        arrays: list[Any] = []
         for data, like in zip(self._data, _arrays(self._first), strict=True):
             shape = self._count, *like.shape
             array = np.frombuffer(data, like.dtype)
             shared = array.size == like.size
-            arrays.append(np.broadcast_to(array.reshape(like.shape), shape) if shared else array.reshape(shape))
+            arrays.append(
+                np.broadcast_to(array.reshape(like.shape), shape) if shared else array.reshape(shape)
+            )
         return Form(self._first.shape, *arrays)
 
 

@@ -86,7 +86,7 @@ def invert(covariance: Array) -> Array:
 
 
 def _swept(matrices: Array) -> Array:
-    """Inverses by the sweep operator, which needs no pivoting on a covariance. A singular one gets huge or NaN.
+    """Inverses by the sweep operator, which needs no pivoting here. That of a singular matrix is huge or NaN.
 
     LAPACK takes the matrices one by one. With the batch as the last axis, each step here is one long loop.
     """
