@@ -208,3 +208,23 @@ def test_the_json_schema_knows_the_short_forms_and_refuses_an_unknown_key():
     jsonschema.validate(short, json_schema())
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(yaml.safe_load(CLEAN.replace("noise", "nose")), json_schema())
+
+
+def test_groups_share_equal_matrices_and_no_others(load):
+    rows = [
+        "[[1, 0], [0, 1]]",
+        "[[1, 0], [0, 1]]",
+        "[[0, 1], [1, 0]]",
+        "[[1, -0.0], [0, 1]]",
+        "[[1, 0], [0, 2]]",
+    ]
+    line = "  g{}: {{period: 1, model: {{transition: {}, process_noise: 1}}, sensors: {{a: {{}}}}}}\n"
+    config = load("groups:\n" + "".join(line.format(*pair) for pair in enumerate(rows)))
+    found = [group.model.transition for group in config.groups.values()]
+    assert repr(found) == repr([np.array(json.loads(text), float).tolist() for text in rows])
+    assert found[0] is found[1]
+
+
+def test_a_mistake_in_a_later_group_is_named_with_its_line(load):
+    with pytest.raises(InputError, match=r"plant\.yaml:7: .*hall.*period"):
+        load(CLEAN + "  hall:\n    period: soon\n    sensors: {a: {}}\n")

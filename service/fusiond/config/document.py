@@ -117,6 +117,7 @@ class Document:
     def _read(self, text: str) -> None:
         stack: list[_Open] = []
         anchors: dict[str, tuple[Any, int, int]] = {}
+        texts: dict[str, str] = {}  # one copy of each: a large file repeats its keys and most of its numbers
         for event in yaml.parse(text, _Loader):
             line = event.start_mark.line + 1 if event.start_mark else 1
             value: Any
@@ -125,6 +126,7 @@ class Document:
             if isinstance(event, yaml.ScalarEvent):
                 is_key = bool(stack) and isinstance(stack[-1].content, dict) and stack[-1].key is _NO_KEY
                 value = self._reveal(event.value, line, self._expand or is_key)
+                value = texts.setdefault(value, value)
                 if not is_key and not event.style and event.value in _NULLS:
                     value = None
                 anchor, size, height = event.anchor, 1 + len(event.value) // 64, 0

@@ -15,16 +15,21 @@ from fusiond.config.text import decoded, guessed_line, open_binary
 from fusiond.errors import ConfigError, InputError
 
 
-def read_document(path: Path | str, *, expand: bool = True) -> Document:
+def _read_text(path: Path | str) -> str:
     with open_binary(Path(path)) as file:
-        return Document(decoded(file, path).read(MAX_CHARACTERS + 1), path, expand=expand)
+        return decoded(file, path).read(MAX_CHARACTERS + 1)
+
+
+def read_document(path: Path | str, *, expand: bool = True) -> Document:
+    return Document(_read_text(path), path, expand=expand)
 
 
 def load_config(path: Path | str) -> Config:
     """Read a configuration and check it against the schema. Building an engine checks its mathematics."""
-    document = read_document(path)
-    if not isinstance(document.data, dict):
-        found = "is empty" if document.data is None else "is not a map of keys"
+    text = _read_text(path)
+    data = Document(text, path).data  # its lines are large, so they are read again if there is a mistake
+    if not isinstance(data, dict):
+        found = "is empty" if data is None else "is not a map of keys"
         raise InputError(f"{path}:1: {found}; a configuration needs `groups` (`fusiond init` writes one)")
     if Path(path).is_file() and (line := guessed_line(Path(path))):
         logging.getLogger("fusiond").warning(
@@ -32,22 +37,25 @@ def load_config(path: Path | str) -> Config:
             path,
             line,
         )
-    keys = {key: value for key, value in document.data.items() if not key.startswith("x-")}
+    keys = {key: value for key, value in data.items() if not key.startswith("x-")}
     try:
         return _validated(keys, Path(path).absolute().parent)
     except ValidationError as error:
         mistake = explain(error, Config)
-        raise InputError(f"{path}:{document.line(mistake.key)}: {mistake}") from None
+        raise InputError(f"{path}:{Document(text, path).line(mistake.key)}: {mistake}") from None
 
 
 def _validated(keys: dict[str, Any], folder: Path) -> Config:
-    """One group at a time, so that a mistake repeated in every group is met only once."""
+    """One group at a time, so that a mistake repeated in every group is met only once.
+
+    It empties `groups` as it goes: a process keeps the most memory that it has ever needed.
+    """
     groups = keys.get("groups")
     if not isinstance(groups, dict) or not groups:
         return Config.model_validate(keys)
-    checked = {}
-    for name, group in groups.items():
-        config = Config.model_validate({**keys, "groups": {name: group}}, context={"folder": folder})
+    checked, context = {}, {"folder": folder, "matrices": {}}
+    for name in list(groups):
+        config = Config.model_validate({**keys, "groups": {name: groups.pop(name)}}, context=context)
         checked.update(config.groups)
     return config.model_copy(update={"groups": checked})
 

@@ -14,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationInfo,
     WithJsonSchema,
     model_validator,
 )
@@ -103,6 +104,15 @@ def matrix(value: Any) -> list[list[float]]:
     return [[number(entry) for entry in row] for row in _rows(value)]
 
 
+def _shared(rows: Any, info: ValidationInfo) -> Any:
+    """One copy of each row and matrix among those of a file. No matrix is changed once it is read."""
+    seen = (info.context or {}).get("matrices")
+    if seen is None or isinstance(rows, str):
+        return rows
+    rows = [seen.setdefault(repr(row), row) for row in rows]  # as text, since 0.0 == -0.0
+    return seen.setdefault(tuple(map(id, rows)), rows)
+
+
 def is_learn(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == "learn"
 
@@ -182,7 +192,9 @@ Number = Annotated[float, BeforeValidator(number), WithJsonSchema(_NUMBER)]
 Probability = Annotated[Number, Field(ge=0, le=1)]
 Whole = Annotated[int, BeforeValidator(whole)]
 Numbers = Annotated[list[float], BeforeValidator(numbers), _either(_NUMBER, _array(_NUMBER))]
-Matrix = Annotated[list[list[float]], BeforeValidator(matrix), _either(*_matrices(_NUMBER))]
+Matrix = Annotated[
+    list[list[float]], BeforeValidator(matrix), AfterValidator(_shared), _either(*_matrices(_NUMBER))
+]
 NumbersOrLearn = Annotated[
     list[float] | Learn,
     BeforeValidator(lambda value: "learn" if is_learn(value) else numbers(value)),
@@ -191,11 +203,13 @@ NumbersOrLearn = Annotated[
 MatrixOrLearn = Annotated[
     list[list[float]] | Learn,
     BeforeValidator(lambda value: "learn" if is_learn(value) else matrix(value)),
+    AfterValidator(_shared),
     _either(_LEARN, *_matrices(_NUMBER)),
 ]
 PartlyLearned = Annotated[
     list[list[float | Learn]],
     BeforeValidator(_partly_learned),
+    AfterValidator(_shared),
     _either(*_matrices({"anyOf": [_NUMBER, _LEARN]})),
 ]
 Duration = Annotated[
