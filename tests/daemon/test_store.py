@@ -22,7 +22,7 @@ def store(folder, **assignment):
 
 
 def save(into, groups):
-    into.write(into.encode(groups))
+    into.write(into.encode(groups.items()))
 
 
 def test_each_group_comes_from_the_shard_that_wrote_it_last(tmp_path):
@@ -43,7 +43,7 @@ def test_a_clock_set_back_does_not_make_an_old_checkpoint_look_newer(tmp_path, m
 
 
 def test_a_newer_checkpoint_is_refused_and_left_alone(tmp_path):
-    file, data = store(tmp_path).file, checkpoints.seal(msgpack.packb({"version": 2}))
+    file, data = store(tmp_path).file, b"".join(checkpoints.seal(msgpack.packb({"version": 2})))
     file.write_bytes(data)
     with pytest.raises(InputError, match="has version 2, but this fusiond reads version 1"):
         store(tmp_path).load(["a"])

@@ -17,12 +17,26 @@ from tests.formats.mutations import COUNT, mutate_bytes, mutate_value
 CHECKPOINT = Checkpoint(1.5e9, {"küche": {"x": [0.1, 1e-300], "raw": b"\0\1", "by_tick": {7: None}}})
 
 
+def encoded(checkpoint):
+    return b"".join(checkpoints.encode(checkpoint.saved, checkpoint.groups.items()))
+
+
+def sealed(body):
+    return b"".join(checkpoints.seal(body))
+
+
 def test_a_checkpoint_survives_exactly():
-    assert checkpoints.decode(checkpoints.encode(CHECKPOINT)) == CHECKPOINT
+    assert checkpoints.decode(encoded(CHECKPOINT)) == CHECKPOINT
+
+
+def test_the_pieces_make_up_one_sealed_map():
+    groups = {f"g{index}": {"x": index} for index in range(20)}  # more than the shortest header can count
+    content = {"version": 1, "saved": 1.5, "groups": groups}
+    assert encoded(Checkpoint(1.5, groups)) == sealed(msgpack.packb(content))
 
 
 def test_every_truncation_and_every_flipped_bit_is_noticed():
-    data = checkpoints.encode(CHECKPOINT)
+    data = encoded(CHECKPOINT)
     flips = (
         data[:i] + bytes([data[i] ^ 1 << bit]) + data[i + 1 :] for i in range(len(data)) for bit in range(8)
     )
@@ -32,7 +46,7 @@ def test_every_truncation_and_every_flipped_bit_is_noticed():
 
 
 def test_no_version_means_version_one():
-    assert checkpoints.decode(checkpoints.seal(msgpack.packb({"saved": 1.0, "groups": {}}))) == (1.0, {})
+    assert checkpoints.decode(sealed(msgpack.packb({"saved": 1.0, "groups": {}}))) == (1.0, {})
 
 
 def feed(pipeline, steps):
@@ -65,7 +79,7 @@ def test_no_checkpoint_crashes_the_engine_or_makes_it_publish_a_non_number(role)
                 body = msgpack.packb(content | {"groups": {name: mutate_value(snapshot[name], draw)}})
             tried += 1
             try:
-                found = checkpoints.decode(checkpoints.seal(body)).groups
+                found = checkpoints.decode(sealed(body)).groups
             except (DamagedError, NewerError):
                 continue
             if name not in loaded or draw.random() < 0.05:
@@ -74,5 +88,5 @@ def test_no_checkpoint_crashes_the_engine_or_makes_it_publish_a_non_number(role)
         reset += len(pipeline.engine.restore(loaded))
         for block in feed(pipeline, steps[80:]):
             assert np.isfinite(block.x).all() and np.isfinite(block.P).all()
-        checkpoints.encode(Checkpoint(1.0, pipeline.engine.snapshot()))
+        checkpoints.encode(1.0, pipeline.engine.states())
     assert reset > 0

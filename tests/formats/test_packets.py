@@ -58,7 +58,7 @@ resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
 from fusiond.formats import checkpoints, packets
 nested = b"\\xdd\\x00\\x20\\x00\\x00" * 500_000  # arrays in arrays, each claiming two million items
 for data in (nested, b"\\x91" * 1_000_000, b"\\xdd\\xff\\xff\\xff\\xff", bytes(packets.MAX_BYTES + 1)):
-    for parse, content in ((packets.decode, data), (checkpoints.decode, checkpoints.seal(data))):
+    for parse, content in ((packets.decode, data), (checkpoints.decode, b"".join(checkpoints.seal(data)))):
         try:
             parse(content)
         except (packets.PacketError, checkpoints.DamagedError):

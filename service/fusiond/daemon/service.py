@@ -194,7 +194,7 @@ class Service:
         if self._writing is not None:
             await asyncio.shield(self._writing)  # one that a stop has interrupted
         try:
-            data = self.store.encode(self.pipeline.engine.snapshot())
+            data = self.store.encode(self.pipeline.engine.states())
         except Exception:
             self.store.failures += 1
             log.exception("cannot make a checkpoint; please report it", extra=about("checkpoint"))
@@ -225,7 +225,7 @@ class Service:
         if (pipeline.groups, config.timezone) == (old.groups, self.config.timezone):
             pipeline, resumed = old, len(old.groups)  # as for most shards, when one group is edited
         else:
-            kept = {name: state for name, state in old.engine.snapshot().items() if name in pipeline.groups}
+            kept = {name: state for name, state in old.engine.states() if name in pipeline.groups}
             resumed = _restore(pipeline, kept)
             pipeline.succeed(old, self.clock())
         if fixed := [key for key in _FIXED if getattr(config, key) != getattr(self.config, key)]:

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -46,18 +46,18 @@ class Store:
                     newest[name] = checkpoint.saved, state
         return {name: state for name, (_, state) in newest.items()}
 
-    def encode(self, snapshot: dict[str, Any]) -> bytes:
+    def encode(self, states: Iterable[tuple[str, Any]]) -> list[bytes]:
         # Later than all that was loaded, even if the clock has since been set back.
         self._newest = max(time.time(), self._newest + 0.001)
-        return checkpoints.encode(Checkpoint(self._newest, snapshot))
+        return checkpoints.encode(self._newest, states)
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: list[bytes]) -> None:
         """Replace the file in one step. A failure is logged and leaves the old file as it was."""
         unfinished = self.file.with_name(f"{self.file.name}.{os.getpid()}.tmp")
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with unfinished.open("wb") as file:
-                file.write(data)
+                file.writelines(data)
                 file.flush()
                 os.fsync(file.fileno())
             unfinished.replace(self.file)

@@ -185,12 +185,13 @@ class Engine:
         teacher = batch.cohort and batch.cohort.teacher
         return teacher.learned(track.row) if teacher else {}
 
-    def snapshot(self) -> dict[str, Any]:
+    def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each group's filters and learned parameters, as plain data."""
-        return {
-            name: snapshots.save(self.role, batch.blueprints[track.row], track, batch.cohort)
-            for name, (batch, track) in self._homes.items()
-        }
+        for name, (batch, track) in self._homes.items():
+            yield name, snapshots.save(self.role, batch.blueprints[track.row], track, batch.cohort)
+
+    def snapshot(self) -> dict[str, Any]:
+        return dict(self.states())
 
     def restore(self, snapshot: Mapping[str, Any]) -> dict[str, str]:
         """Resume from a snapshot, before any reading. Returns why each group that starts afresh does so."""

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import msgpack
@@ -25,12 +26,19 @@ class NewerError(ValueError):
     """An intact checkpoint from a later release."""
 
 
-def encode(checkpoint: Checkpoint) -> bytes:
-    return seal(msgpack.packb({"version": VERSION, "saved": checkpoint.saved, "groups": checkpoint.groups}))
+def encode(saved: float, groups: Iterable[tuple[str, Any]]) -> list[bytes]:
+    """In pieces, and each group packed as it comes: a process keeps the most memory it has ever needed."""
+    packer = msgpack.Packer()
+    packed = [packer.pack(name) + packer.pack(state) for name, state in groups]
+    head = [packer.pack(part) for part in ("version", VERSION, "saved", saved, "groups")]
+    return seal(packer.pack_map_header(3), *head, packer.pack_map_header(len(packed)), *packed)
 
 
-def seal(body: bytes) -> bytes:
-    return _SIGNATURE + zlib.crc32(body).to_bytes(4) + body
+def seal(*body: bytes) -> list[bytes]:
+    checksum = 0
+    for piece in body:
+        checksum = zlib.crc32(piece, checksum)
+    return [_SIGNATURE, checksum.to_bytes(4), *body]
 
 
 def decode(data: bytes) -> Checkpoint:
