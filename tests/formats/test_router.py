@@ -184,3 +184,19 @@ def test_filters_match_as_another_mqtt_library_does():
         assert sorted(tree.covering(topic)) == sorted(
             name for name in filters if topic_matches_sub(name, topic)
         )
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"value": "other"}, {"time": "at"}, {"time_unit": "ms"}, {"missing": [1]}, {"range": [2, 3]},
+     {"match": {"id": "b"}}, {"readings": "list"}, {"accuracy": "other"},
+     {"accuracy": "other", "accuracy_scale": 2}],
+)  # fmt: skip
+def test_a_sensor_reads_by_its_own_keys_whatever_its_neighbours_are(keys):
+    message = {"y": 1, "other": 5, "t": NOW, "at": NOW - 1, "id": "a", "list": [{"y": 9}]}
+    first = {"accuracy": "other"} if "accuracy_scale" in keys else {}
+    spy = Spy({"a": {"topic": "x", **first}, "b": {"topic": "x", **keys}})
+    spy.router.deliver("x", wire(message), NOW, False)
+    found = [channel.offers or dict(channel.counts) for channel in spy.channels.values()]
+    assert found == [heard(message, **first), heard(message, **keys)]
+    assert found[0] != found[1]

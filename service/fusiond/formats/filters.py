@@ -13,16 +13,21 @@ class _Level:
 class Filters:
     def __init__(self, filters: Iterable[str]) -> None:
         self._root = _Level()
+        self._plain: set[str] = set()  # those that match themselves alone, and need no place in the tree
         for topic_filter in filters:
-            node = self._root
             # Messages of a shared subscription arrive without its $share/NAME/ prefix.
-            for level in topic_filter.split("/")[2 if topic_filter.startswith("$share/") else 0 :]:
+            shared = topic_filter.startswith("$share/")
+            if not (shared or "+" in topic_filter or "#" in topic_filter):
+                self._plain.add(topic_filter)
+                continue
+            node = self._root
+            for level in topic_filter.split("/")[2 if shared else 0 :]:
                 node = node.below.setdefault(level, _Level())
             node.filters.append(topic_filter)
 
     def covering(self, topic: str) -> list[str]:
         """The filters that match a topic or, given a filter, everything that it matches."""
-        found: list[str] = []
+        found = [topic] if topic in self._plain else []
         nodes = [self._root]
         for depth, level in enumerate(topic.split("/")):
             wild = depth > 0 or not level.startswith("$")

@@ -65,8 +65,16 @@ def _numbers_in(texts: Sequence[str]) -> set[float]:
     return found
 
 
+def manner(source: Source) -> str:
+    """Equal for sources that one `Reader` can serve."""
+    keys = [getattr(source, key) for key in Source.model_fields if key != "topic"]
+    if isinstance(source, Sensor):
+        keys += [source.accuracy, source.accuracy_scale, source.noise is None]
+    return repr(keys)
+
+
 class Reader:
-    """One source's keys, compiled."""
+    """One source's keys, compiled. It keeps nothing of what it reads."""
 
     def __init__(self, source: Source, width: int, timezone: str | None) -> None:
         self._width = width
@@ -88,7 +96,8 @@ class Reader:
         ]
         self._list = None if source.readings is None else paths.parse(source.readings)
         self._indexed = any(steps and paths.is_index(steps[0]) for steps in self._values)
-        self._words = MISSING_WORDS | {text.strip().lower() for text in source.missing or ()}
+        words = {text.strip().lower() for text in source.missing or ()}
+        self._words = MISSING_WORDS | words if words else MISSING_WORDS
         self._sentinels = _numbers_in(source.missing or ())
         self._low, self._high = source.range or (-inf, inf)
         self._screens = bool(self._sentinels or source.range)

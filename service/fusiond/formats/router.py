@@ -8,7 +8,7 @@ from fusiond.config.schema import Config
 from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
 from fusiond.formats.filters import Filters
 from fusiond.formats.payloads import Malformed, decode
-from fusiond.formats.readings import Reader, Reading, Unusable
+from fusiond.formats.readings import Reader, Reading, Unusable, manner
 
 if TYPE_CHECKING:
     from fusiond.engine.base import Engine
@@ -37,8 +37,11 @@ class Router:
     def __init__(self, config: Config, engine: "Engine") -> None:
         self._groups = config.groups
         self._by_filter: dict[str, list[Route]] = {}
+        readers: dict[tuple[str, int], Reader] = {}
         for group, sensor, source, channel in engine.sources():
-            route = Route(Reader(source, channel.width, config.timezone), channel, group, sensor)
+            if (kind := (manner(source), channel.width)) not in readers:
+                readers[kind] = Reader(source, channel.width, config.timezone)
+            route = Route(readers[kind], channel, group, sensor)
             self._by_filter.setdefault(source_topic(group, sensor, source), []).append(route)
         self._filters = Filters(self._by_filter)
         self._by_topic: dict[str, Sequence[Route]] = {}
