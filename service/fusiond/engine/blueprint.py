@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,12 @@ class Forms(NamedTuple):
     local: Form | None  # an estimator for each sensor, where they are asked for and `main` has none
 
 
+@lru_cache(maxsize=16)
+def _equations(blueprint: "Blueprint") -> System:
+    """A group that learns nothing seldom needs them once it runs. They are large, and quick to make again."""
+    return lower(build_plant(blueprint.group))
+
+
 class Blueprint:
     """Raises ConfigError, with a key inside the group, for a model that cannot be estimated."""
 
@@ -53,18 +59,33 @@ class Blueprint:
         self.varying = varying  # the matrices change with time, so no part of the state stays unseen
         with np.errstate(all="ignore"):
             try:
-                self.unknowns, self.plant = find_unknowns(group, resolved, build_plant(resolved))
-                self.system = lower(self.plant)
-                self._scales = natural_scales(self.system)
+                self.unknowns, plant = find_unknowns(group, resolved, build_plant(resolved))
+                self._kept = lower(plant) if self.unknowns else None
+                system = self.system
+                self._scales = natural_scales(system)
                 self._sights: dict[tuple[tuple[int, ...], int], Sight] = {}
-                self.whole = self._sight(self.system, range(len(self.plant.sensors)))
-                self._stationary = self.system.stationary_moment() is not None
-                if not all(np.isfinite(part).all() for part in (*self._scales, self.system.noise)):
+                self.whole = self._sight(system, range(len(plant.sensors)))
+                stationary = system.stationary_moment() is not None
+                if not all(np.isfinite(part).all() for part in (*self._scales, system.noise)):
                     raise np.linalg.LinAlgError
             except (np.linalg.LinAlgError, OverflowError):
                 raise ConfigError(("model",), "has numbers too large or too small to compute with") from None
-        self.states = len(self.plant.transition)
+        self.states = len(plant.transition)
         self._check_sight()
+        needs_moment, driven = len(system.loadings) > 0, bool(plant.control.size)
+        # With no `initial`, the plant's own steady state serves as the prior.
+        self.starts_stationary = (self.offline or needs_moment) and stationary and not driven
+        # X is x̂ x̂ᵀ + P, for want of a start to carry it from, or because an input moves it.
+        uncarried = driven or (resolved.model.initial is None and not stationary)
+        self.moment_from_estimate = needs_moment and uncarried and not self.offline
+
+    @property
+    def system(self) -> System:
+        return self._kept or _equations(self)
+
+    @property
+    def plant(self) -> Plant:
+        return self.system.plant
 
     def _check_sight(self) -> None:
         unseen = np.flatnonzero(~self.whole.states)
@@ -90,19 +111,6 @@ class Blueprint:
     def supervised(self) -> bool:
         return self.group.guard or bool(self.unknowns)
 
-    @property
-    def starts_stationary(self) -> bool:
-        """Whether, with no `initial`, the plant's own steady state serves as the prior."""
-        needed = self.offline or len(self.system.loadings) > 0
-        return needed and self._stationary and not self.plant.control.size
-
-    @property
-    def moment_from_estimate(self) -> bool:
-        """Whether X is x̂ x̂ᵀ + P, for want of a start to carry it from, or because an input moves it."""
-        if self.offline or not len(self.system.loadings):
-            return False
-        return bool(self.plant.control.size) or (self.group.model.initial is None and not self._stationary)
-
     @cached_property
     def fingerprint(self) -> str:
         group = self.group
@@ -114,10 +122,10 @@ class Blueprint:
             ]
             for name, sensor in group.sensors.items()
         ]
-        parts = [
+        parts: list[Any] = [
             [group.period, self.fusion, group.estimator, group.lag, self.unknowns.offsets],
             group.model.model_dump(include=_MODEL_KEYS, exclude_defaults=True),
-            self.plant.control.tolist(),
+            [[]] * self.states if group.model.input is None else group.model.input.matrix,
             sensors,
             [sensor.ages for sensor in self.plant.sensors] if self.offline else None,
         ]
@@ -133,12 +141,14 @@ class Blueprint:
         return np.concatenate(offsets), np.concatenate(scales)
 
     def _sight(self, system: System, sensors: Sequence[int]) -> Sight:
-        """Kept from the first plant, so that a stored state means the same after every retuning."""
+        """Always of the first plant, so that a stored state means the same after every retuning."""
         key = tuple(sensors), system.copies
-        if key not in self._sights:
+        if (found := self._sights.get(key)) is None:
             first = with_lag(self.system, system.copies)
-            self._sights[key] = sight(first, sensors, None if self.varying else self._scales)
-        return self._sights[key]
+            found = sight(first, sensors, None if self.varying else self._scales)
+            if self.unknowns or self.varying:  # no other group's forms are made again
+                self._sights[key] = found
+        return found
 
     def form(self, system: System, fusion: Fusion, scales: Scales) -> Form:
         """`system` already has its lag."""

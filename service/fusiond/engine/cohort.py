@@ -48,7 +48,9 @@ class Cohort:
     def __init__(self, history: History, plans: Plans, plain: bool) -> None:
         first = plans.blueprints[0]
         self.history, self.tracks = history, history.tracks
-        self.filters = filters = Filters(plans, self.tracks[0].window + 2)
+        # The ticks that a late reading can reach; and for a worker's packets, the one before them.
+        depth = self.tracks[0].window + 1 + plain
+        self.filters = filters = Filters(plans, depth)
         self.monitor = Monitor(history, filters)
         self._all = np.arange(len(self.tracks))
         self._follows_estimate, self._offline = first.moment_from_estimate, first.offline

@@ -8,7 +8,7 @@ import numpy as np
 from fusiond.engine.blueprint import Blueprint, Forms
 from fusiond.estimation.bank import Bank
 from fusiond.estimation.form import Batcher
-from fusiond.estimation.linalg import Array, Indices, Mask, Rows, outer, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, Rows, diagonal, outer, reciprocal
 from fusiond.estimation.sight import Scales
 from fusiond.estimation.system import System
 
@@ -17,13 +17,28 @@ _EXACT = 1e-13
 _AS_GOOD_AS_LEARNED = 1e-3
 
 
+def _jumps(system: System, variances: Array) -> Array:
+    H = system.sense[:, : system.core]
+    result: Array = (H * variances) @ H.T
+    return result
+
+
+def _signal_and_noise(forms: Forms) -> Array:
+    """Each value's variance under a jump of the state by its natural size, and that of its own noise."""
+    system = forms.system
+    return np.array(
+        [diagonal(_jumps(system, forms.scales.core)), diagonal(system.noise)[-len(system.sense) :]]
+    )
+
+
 class Plans:
     """The blueprints and forms of groups of one shape, gathered one group at a time."""
 
     def __init__(self) -> None:
         self.blueprints: list[Blueprint] = []
-        self.systems: list[System] = []
+        self.systems: dict[int, System] = {}  # by row, where they are not the blueprint's: a worker's
         self.scales: list[Scales] = []
+        self.signal_and_noise: list[Array] = []
         self.calibrations: list[tuple[Array, Array]] = []
         self.forms: dict[str, Batcher] = {}
 
@@ -31,8 +46,10 @@ class Plans:
         self.blueprints.append(blueprint)
         self.calibrations.append(calibration)
         if forms is not None:
-            self.systems.append(forms.system)
+            if forms.system is not blueprint.system:
+                self.systems[len(self.blueprints) - 1] = forms.system
             self.scales.append(forms.scales)
+            self.signal_and_noise.append(_signal_and_noise(forms))
             for name in ("watch", "main", "local"):
                 if (form := getattr(forms, name)) is not None:
                     self.forms.setdefault(name, Batcher(form)).add(form)
@@ -54,8 +71,10 @@ class Filters:
         self.stamped = {name: bank for name, bank in self.banks.items() if not bank.form.shape.offline}
         self.main = self.banks["main"]
         self.watch = self.banks.get("watch", self.main)
-        self.systems = plans.systems
+        self._systems = plans.systems
+        self._sizes = self.system(0).size, self.system(0).core
         self.calibration = np.array(plans.calibrations)  # (groups, 2, values): the stated offsets and scales
+        self.signal_and_noise = np.array(plans.signal_and_noise)
         self._core = np.array([scales.core for scales in plans.scales])
         self._vague = np.array([scales.vague for scales in plans.scales]) * _VAGUE
         self._reader = None
@@ -65,33 +84,36 @@ class Filters:
             for reader, blueprint in zip(self._reader, blueprints, strict=True):
                 reader[:, : blueprint.whole.restore.shape[1]] = blueprint.whole.restore[:nd]
 
+    def system(self, row: int) -> System:
+        return self._systems.get(row) or self.blueprints[row].system
+
     def retune(self, row: int, forms: Forms) -> None:
         for name, bank in self.banks.items():
             form = getattr(forms, name)
             if form.basis.shape != bank.form.basis.shape[1:]:  # a rank that rounding has changed
                 form = replace(form, basis=bank.form.basis[row])
             bank.retune(row, form)
-        self.systems[row] = forms.system
+        self._systems[row], self.signal_and_noise[row] = forms.system, _signal_and_noise(forms)
         self._core[row], self._vague[row] = forms.scales.core, forms.scales.vague * _VAGUE
 
     def _over_z(self, variances: Array, bank: Bank, copies: bool = False) -> Array:
         """Variances of d, repeated for each ξ. A smoother's copies of x get none, or their own."""
-        system = self.systems[0]
-        base = np.tile(variances, system.size // system.core)
-        extra = bank.form.spread.shape[-1] - system.size
+        size, core = self._sizes
+        base = np.tile(variances, size // core)
+        extra = bank.form.spread.shape[-1] - size
         rest = np.tile(variances.max(axis=-1, keepdims=True) * copies, extra)
         return np.concatenate([base, rest], axis=-1)
 
     def start(self, row: int, tick: int, mean: Array, covariance: Array) -> None:
         """From a prior for d."""
-        mean, covariance = self.systems[row].prior(mean, covariance)
+        mean, covariance = self.system(row).prior(mean, covariance)
         for bank in self.banks.values():
             extra = (0, bank.form.spread.shape[-1] - len(mean))
             bank.start(row, tick, np.pad(mean, extra), np.pad(covariance, extra))
 
     def prior_from(self, row: int, readings: Array) -> tuple[Array, Array]:
         """A prior for d where none is stated: vague, about the least-squares fit to the first readings."""
-        system, vague = self.systems[row], self._vague[row]
+        system, vague = self.system(row), self._vague[row]
         moment = system.stationary_moment() if self.blueprints[row].starts_stationary else None
         if moment is not None:
             return np.zeros(system.core), moment
@@ -103,7 +125,7 @@ class Filters:
 
     def forgets_within(self, row: int, ticks: int) -> bool:
         """Whether a vague prior would shrink to a confident one in so many ticks."""
-        system = self.systems[row]
+        system = self.system(row)
         decay = np.abs(np.linalg.eigvals(system.step[: system.core, : system.core])).min()
         return not self.blueprints[row].starts_stationary and bool(min(decay, 1.0) ** ticks < 0.1)
 
@@ -114,7 +136,7 @@ class Filters:
     def restart_offline(self, row: int, tick: int) -> None:
         """Its expected covariance knows nothing of a total silence, so it starts again from its own
         estimate."""
-        bank, system = self.main, self.systems[row]
+        bank, system = self.main, self.system(row)
         mean = np.linalg.lstsq(bank.form.spread[row], bank.mean[tick % bank.depth, row])[0][: system.core]
         prior = self.prior_from(row, system.sense[:, : system.core] @ mean)
         for slot in range(bank.depth):
@@ -122,10 +144,7 @@ class Filters:
 
     def jumps(self, row: int) -> Array:
         """The covariance of the readings under a jump of the state by its natural size."""
-        system = self.systems[row]
-        H = system.sense[:, : system.core]
-        result: Array = (H * self._core[row]) @ H.T
-        return result
+        return _jumps(self.system(row), self._core[row])
 
     def jolt(self, row: int, tick: int, size: float, banks: Iterable[Bank]) -> None:
         for bank in banks:

@@ -1,6 +1,7 @@
 """One sensor's readings that wait for an estimate, and the count of what became of all the others."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 
 from fusiond.engine.beat import NEVER
 from fusiond.engine.records import OUTCOMES, Outcome
@@ -8,6 +9,11 @@ from fusiond.engine.records import OUTCOMES, Outcome
 Values = Sequence[float]
 Late = tuple[int, int, slice, Values]  # tick, row, span, values
 _NO_COUNTS = dict.fromkeys(OUTCOMES, 0)
+
+
+@cache
+def _nothing(width: int) -> Values:
+    return (float("nan"),) * width
 
 
 class Ledger:
@@ -20,7 +26,7 @@ class Ledger:
 
     def __init__(self, span: slice) -> None:
         self.span, self.width = span, span.stop - span.start
-        self.absent = (float("nan"),) * self.width
+        self.absent = _nothing(self.width)
         self.lone: int | None = None
         self.lone_values: Values = self.absent
         self.backlog: dict[int, Values] | None = None

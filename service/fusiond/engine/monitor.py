@@ -60,11 +60,9 @@ class Monitor:
         if form.shape.fusion != "measurement":
             parts = (weights.T * form.projector[row]).reshape(len(channels), -1).sum(axis=1) / n
             return [float(part) for part in parts]
-        system, stated = self._filters.systems[row], self._history.stated
-        noise = diagonal(system.noise)[-len(system.sense) :] + (
-            0 if stated is None else stated[:, row].mean(axis=0)
-        )
-        information = diagonal(self._filters.jumps(row)) / np.maximum(noise, 1e-150)
+        (signal, noise), stated = self._filters.signal_and_noise[row], self._history.stated
+        noise = noise + (0 if stated is None else stated[:, row].mean(axis=0))
+        information = signal / np.maximum(noise, 1e-150)
         own = [float(information[c.span].sum()) * fit for c, fit in zip(channels, usable, strict=True)]
         total = sum(own)
         return [part / total if total else 0.0 for part in own]

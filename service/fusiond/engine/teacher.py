@@ -172,7 +172,7 @@ class Teacher:
     def learned(self, row: int) -> dict[Key, Any]:
         """The values in use, in the configuration's terms. A sensor that has never reported has none."""
         blueprint, tuner = self._filters.blueprints[row], self.tuners[row]
-        plant, (offset, scale) = self._filters.systems[row].plant, self._stated[row]
+        plant, (offset, scale) = self._filters.system(row).plant, self._stated[row]
         A, perturbation = plant.transition, blueprint.group.model.perturbation
         if perturbation is not None:
             A = A - perturbation.moments()[0] * np.array(perturbation.matrix)

@@ -23,7 +23,7 @@ from fusiond.estimation.weights import best_weights, fusion_weights
 
 _UNSETTLED = 2  # matches no pattern of readings
 _EXACT_COAST = 2000
-_CHUNK_BYTES = 600_000
+_CHUNK_BYTES = 800_000  # of theta and the sources' covariance
 
 
 class Fused(NamedTuple):
@@ -32,6 +32,11 @@ class Fused(NamedTuple):
     weights: Array
     local: Array  # (groups, estimators · states)
     cached: bool  # the covariance is one that was given before
+
+
+def _applied(found: list[Array], innovation: Array) -> list[Array]:
+    found[0] = np.matvec(found[0], innovation)
+    return found
 
 
 class Bank:
@@ -52,7 +57,7 @@ class Bank:
         size = shape.carried + form.moment_noise.shape[-1]
         self._ny = ny
         self._all = np.arange(groups)
-        self._chunk = max(1, _CHUNK_BYTES // form.theta[0].nbytes)
+        self._chunk = max(1, _CHUNK_BYTES // (form.theta[0].nbytes + 8 * (size + form.noise.shape[-1]) ** 2))
         self.mean = np.zeros((depth, groups, shape.stacked))
         self.carried = np.zeros((depth, groups, size, size))
         self.trusted = np.ones((groups, count), bool)
@@ -81,12 +86,12 @@ class Bank:
         changed = self._changed(rows, tick, present)
         if changed is None:
             return self._tests[rows]
-        some, among = changed
-        S = self.innovation_covariance(some, tick, None if stated is None else stated[among])
-        if isinstance(among, slice):
-            return innovation_tests(S, present)
-        tests = self._tests[rows].copy()
-        tests[among] = innovation_tests(S, present[among])
+        if isinstance(changed[1], slice) and len(present) <= self._chunk:
+            return innovation_tests(self.innovation_covariance(rows, tick, stated), present)
+        tests = self._tests[self._all[rows]]
+        for some, among in self._chunks(*changed):
+            S = self.innovation_covariance(some, tick, None if stated is None else stated[among])
+            tests[among] = innovation_tests(S, present[among])
         return tests
 
     def update(
@@ -101,9 +106,9 @@ class Bank:
     ) -> Fused | None:
         """Take in one tick's readings. Only the `final` tick of a refiltering is fused."""
         changed = self._changed(rows, tick, present)
-        gain, *fusion = self._gains(rows, tick, changed, present, stated, final)
+        correction, *fusion = self._correct(rows, tick, changed, innovation, present, stated, final)
         stacked = self.form.shape.stacked
-        corrected = forecast[:, : gain.shape[1]] + np.matvec(gain, innovation)
+        corrected = forecast[:, : correction.shape[1]] + correction
         self.mean[(tick + 1) % self.depth, rows] = corrected[:, :stacked]
         if not (final and fusion):
             return None
@@ -122,31 +127,35 @@ class Bank:
             return rows, slice(None)
         return (self._all[rows][among], among) if len(among) else None
 
-    def _gains(
+    def _correct(
         self,
         rows: Rows,
         tick: int,
         changed: tuple[Rows, Rows] | None,
+        innovation: Array,
         present: Mask,
         stated: Array | None,
         final: bool,
     ) -> list[Array]:
-        """What `_recur` returns, from the cache where that holds."""
+        """What `_recur` returns, from the cache where that holds, with the gain applied to the innovation."""
         if changed is None:
             self._stay(rows, tick)
-            return [part[rows] for part in self._steady]
+            return _applied([part[rows] for part in self._steady], innovation)
         everyone = isinstance(changed[1], slice)
         if everyone and len(present) <= self._chunk:
-            return self._recur(rows, tick, present, stated, final)
-        wanted = self._steady if final else [self._steady[0][:, : self.form.shape.stacked]]
+            return _applied(self._recur(rows, tick, present, stated, final), innovation)
+        gains, *fusion = self._steady if final else [self._steady[0][:, : self.form.shape.stacked]]
         if everyone:
-            parts = [np.empty((len(present), *part.shape[1:])) for part in wanted]
+            parts = [
+                np.empty((len(present), *shape))
+                for shape in (gains.shape[1:2], *(p.shape[1:] for p in fusion))
+            ]
         else:
             self._stay(rows, tick)
-            parts = [part[self._all[rows]] for part in wanted]
+            parts = _applied([gains[rows], *(part[self._all[rows]] for part in fusion)], innovation)
         for some, among in self._chunks(*changed):
             found = self._recur(some, tick, present[among], None if stated is None else stated[among], final)
-            for part, own in zip(parts, found, strict=True):
+            for part, own in zip(parts, _applied(found, innovation[among]), strict=True):
                 part[among] = own
         return parts
 

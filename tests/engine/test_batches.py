@@ -1,0 +1,81 @@
+"""A group's estimates must not depend on the groups that are stepped with it."""
+
+import numpy as np
+import pytest
+
+from fusiond.config.group import Group
+from fusiond.engine.beat import Beat
+from fusiond.engine.blueprint import Blueprint
+from fusiond.engine.centre import Centre
+from fusiond.estimation import bank
+from fusiond.estimation.form import Batcher
+from tests.cases import known_start
+from tests.engine.rig import level
+from tests.runs import drive, estimates, simulate
+
+LOSSY = {"delay": [0.5, 0.15, 0.1, 0.05]}
+
+
+def target(seed, link=None, **keys):
+    random = np.random.default_rng(seed)
+    model = {
+        "transition": [[1, 0.1], [0, random.uniform(0.9, 1)]],
+        "process_noise": np.diag(random.uniform(0.1, 1, 2)).tolist(),
+        **known_start(2),
+    }
+    sensors = {
+        name: {"observation": [[1, 0]], "noise": random.uniform(0.05, 0.5), "link": link or {}}
+        for name in "abc"
+    }
+    return Group.model_validate({"period": 1, "max_delay": 3, "model": model, "sensors": sensors, **keys})
+
+
+@pytest.mark.parametrize("fusion", ["matrix", "diagonal", "measurement"])
+@pytest.mark.parametrize("chunk_bytes", [bank._CHUNK_BYTES, 20_000])
+def test_a_group_among_many_gets_the_estimates_that_it_gets_alone(fusion, chunk_bytes, monkeypatch):
+    monkeypatch.setattr(bank, "_CHUNK_BYTES", chunk_bytes)
+    # Enough to be inverted together. Those on a sound link settle and use their cached gains.
+    groups = {f"g{i}": target(i, LOSSY if i % 3 else None, fusion=fusion) for i in range(120)}
+    packets = simulate(groups, 140)
+    together = estimates(groups, packets)
+    for name in ("g0", "g1", "g60", "g119"):
+        own = {e.t: e for e in together if e.group == name}
+        alone = estimates({name: groups[name]}, [p for p in packets if p[1].split("/")[1] == name])
+        assert len(alone) > 130
+        for estimate in alone:
+            np.testing.assert_allclose(own[estimate.t].x, estimate.x, atol=1e-7)
+            np.testing.assert_allclose(own[estimate.t].P, estimate.P, atol=1e-9)
+            assert own[estimate.t].sensors == estimate.sensors
+
+
+def test_retuning_one_group_leaves_those_that_shared_its_matrices_alone():
+    usual, other = (Blueprint(level(model={"process_noise": q})).forms().main for q in (0.1, 7))
+    batcher = Batcher(usual)
+    for _ in range(3):
+        batcher.add(usual)
+    batch = batcher.result().put(1, other)
+    for row, form in enumerate([usual, other, usual]):
+        np.testing.assert_array_equal(batch.one(row).noise, form.noise)
+        np.testing.assert_array_equal(batch.take(np.array([row])).noise[0], form.noise)
+    assert not np.array_equal(usual.noise, other.noise)
+
+
+def test_a_report_needs_no_equations_made_again(monkeypatch):
+    groups = {f"g{i}": target(i, fusion="measurement") for i in range(40)}
+    centre, packets = Centre(groups), simulate(groups, 5)
+    list(drive(centre, packets))
+    monkeypatch.delattr("fusiond.engine.blueprint._equations")
+    for name, group in groups.items():
+        precision = np.array([1 / sensor.noise[0][0] for sensor in group.sensors.values()])
+        weights = [sensor.weight for sensor in centre.report(name, packets[-1][0]).sensors.values()]
+        np.testing.assert_allclose(weights, precision / precision.sum())
+
+
+@pytest.mark.parametrize("period", [1e-6, 1e-3, 0.1, 1 / 3, 30, 86_400])
+def test_every_instant_within_a_beats_bounds_belongs_to_its_tick(period):
+    beat = Beat(period, 4, 1)
+    for now in np.random.default_rng(0).uniform(-4e9, 4e9, 500).tolist():
+        beat.move(now)
+        assert beat.tick == beat.nearest(now)
+        if beat.start < beat.end:
+            assert beat.nearest(beat.start) == beat.tick == beat.nearest(beat.end)
