@@ -1,7 +1,6 @@
 """One daemon process from start to stop: its event loop, servers and signals."""
 
 import asyncio
-import gc
 import multiprocessing
 import signal
 import sys
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 
 from fusiond.config.load import located
 from fusiond.config.schema import Config
-from fusiond.daemon import http, logs
+from fusiond.daemon import http, logs, memory
 from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.live import Live
 from fusiond.daemon.logs import log
@@ -68,7 +67,7 @@ async def _serve(path: Path, config: Config, assignment: Assignment, listen: str
             spare = 0 if exact else SPARE_PORTS
             await servers.enter_async_context(http.serve(listen, service, Live(service), spare))
         log.info("%s runs %d of %d groups", service.name, len(service.pipeline.groups), len(config.groups))
-        gc.freeze()  # or each full collection walks every group's objects, and delays a tick
+        memory.settle()
         await service.run()
     log.info("stopped")
 

@@ -1,7 +1,6 @@
 """The running service: messages from the broker, through the pipeline, back to the broker."""
 
 import asyncio
-import gc
 import secrets
 import time
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from prometheus_client import Histogram
 
 from fusiond.config.load import load_config, located
 from fusiond.config.schema import Broker, Config, address
-from fusiond.daemon import connection, home_assistant, presence
+from fusiond.daemon import connection, home_assistant, memory, presence
 from fusiond.daemon.assignment import Assignment, process_name
 from fusiond.daemon.client import Outgoing, Session
 from fusiond.daemon.endpoint import join_address, reachable
@@ -211,9 +210,7 @@ class Service:
                 config = await asyncio.to_thread(load_config, self._path)
                 self._switch(config, await asyncio.to_thread(self._build, config))
                 self.reload_succeeded = True
-                gc.unfreeze()  # the old engine was frozen with all else, to keep collections short
-                gc.collect()
-                gc.freeze()
+                memory.settle()
             except Exception as error:
                 self.reload_succeeded = False
                 unforeseen = not isinstance(error, InputError)
