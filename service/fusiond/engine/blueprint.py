@@ -19,6 +19,7 @@ from fusiond.estimation.offline import offline_form
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.sight import Scales, Sight, natural_scales, sight
 from fusiond.estimation.system import System, lower, with_lag
+from fusiond.tuning.referee import tails
 
 # What a stored or received state depends on. Topics, guards and timeouts can change without a reset.
 _MODEL_KEYS = {"transition", "noise_input", "process_noise", "descriptor", "perturbation", "initial"}
@@ -64,13 +65,13 @@ class Blueprint:
                 system = self.system
                 self._scales = natural_scales(system)
                 self._sights: dict[tuple[tuple[int, ...], int], Sight] = {}
-                self.whole = self._sight(system, range(len(plant.sensors)))
+                self.whole = self._look(range(len(plant.sensors)), 0)
                 stationary = system.stationary_moment() is not None
                 if not all(np.isfinite(part).all() for part in (*self._scales, system.noise)):
                     raise np.linalg.LinAlgError
             except (np.linalg.LinAlgError, OverflowError):
                 raise ConfigError(("model",), "has numbers too large or too small to compute with") from None
-        self.states = len(plant.transition)
+        self.states, self.tails = len(plant.transition), tails(plant)
         self._check_sight()
         needs_moment, driven = len(system.loadings) > 0, bool(plant.control.size)
         # With no `initial`, the plant's own steady state serves as the prior.
@@ -140,12 +141,16 @@ class Blueprint:
             scales.append(np.broadcast_to(sensor.scale if isinstance(sensor.scale, list) else 1.0, width))
         return np.concatenate(offsets), np.concatenate(scales)
 
+    def _look(self, sensors: Sequence[int], copies: int) -> Sight:
+        """Always at the first plant, so that a stored state means the same after every retuning."""
+        return sight(with_lag(self.system, copies), sensors, None if self.varying else self._scales)
+
     def _sight(self, system: System, sensors: Sequence[int]) -> Sight:
-        """Always of the first plant, so that a stored state means the same after every retuning."""
+        if not system.copies and len(sensors) == len(self.group.sensors):
+            return self.whole
         key = tuple(sensors), system.copies
         if (found := self._sights.get(key)) is None:
-            first = with_lag(self.system, system.copies)
-            found = sight(first, sensors, None if self.varying else self._scales)
+            found = self._look(sensors, system.copies)
             if self.unknowns or self.varying:  # no other group's forms are made again
                 self._sights[key] = found
         return found

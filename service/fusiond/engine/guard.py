@@ -7,25 +7,12 @@ from fusiond.engine.history import History
 from fusiond.engine.teacher import Teacher
 from fusiond.engine.track import Track
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows, diagonal, outer
-from fusiond.estimation.plant import Plant
 from fusiond.estimation.recursion import innovation_tests
 from fusiond.tuning.health import BIAS, Fault, Finding, Health, Scene
 from fusiond.tuning.referee import GATE, Evidence, Referee
 from fusiond.tuning.repeats import Repeats
 
 _FAULTS: dict[str | None, Fault] = {"stuck": "stuck", "faulty": "faulty"}
-
-
-def _tails(plant: Plant) -> Array:
-    """How much wider than for Gaussian noise the gate must be: products of random variables have long
-    tails."""
-    widths = []
-    for sensor in plant.sensors:
-        mean, variance = sensor.fading
-        width = 1 + 3 * variance**0.5 / max(abs(mean), variance**0.5, 1e-300)
-        width *= (4 if sensor.multiplicative else 1) * (1 if plant.perturbation is None else 2)
-        widths += [width] * len(sensor.observation)
-    return np.array(widths)
 
 
 class Guard:
@@ -36,7 +23,7 @@ class Guard:
         self._widths = [channel.width for channel in self._tracks[0].channels]
         self._health = Health(len(self._tracks), self._spans, repeats)
         self._referees: dict[int, Referee] = {}
-        self._usual_gates = GATE * np.array([_tails(b.plant) for b in filters.blueprints])
+        self._usual_gates = GATE * np.array([b.tails for b in filters.blueprints])
         self._alarms = self._usual_gates[
             :, None
         ].copy()  # the gates, but open or shut to steer the quick test

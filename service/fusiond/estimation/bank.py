@@ -35,8 +35,8 @@ class Fused(NamedTuple):
 
 
 def _applied(found: list[Array], innovation: Array) -> list[Array]:
-    found[0] = np.matvec(found[0], innovation)
-    return found
+    gain, *fusion = found
+    return [np.matvec(gain, innovation), *fusion]
 
 
 class Bank:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, diagonal, reciprocal
+from fusiond.estimation.plant import Plant
 from fusiond.estimation.recursion import innovation_tests
 
 GATE = 5.0  # standard deviations, for Gaussian noise
@@ -16,6 +17,18 @@ _CONVICTED = 8  # readings in a row that the others contradict
 ABANDONED = 120  # readings after which a discredited sensor is believed, if no other is left
 _APPEAL = 1000  # ticks for which a sensor that was away can undo a step that it did not see
 _AGREEMENT = 0.3  # real sensors differ by about this fraction of a sudden change
+
+
+def tails(plant: Plant) -> Array:
+    """How much wider than for Gaussian noise the gate must be: products of random variables have long
+    tails."""
+    widths = []
+    for sensor in plant.sensors:
+        mean, variance = sensor.fading
+        width = 1 + 3 * variance**0.5 / max(abs(mean), variance**0.5, 1e-300)
+        width *= (4 if sensor.multiplicative else 1) * (1 if plant.perturbation is None else 2)
+        widths += [width] * len(sensor.observation)
+    return np.array(widths)
 
 
 class Evidence(NamedTuple):
