@@ -9,11 +9,9 @@ from fusiond.engine.blueprint import Blueprint
 from fusiond.engine.centre import Centre
 from fusiond.estimation import bank
 from fusiond.estimation.form import Batcher
-from tests.cases import known_start
+from tests.cases import BAD_LINK, known_start
 from tests.engine.rig import level
 from tests.runs import drive, estimates, simulate
-
-LOSSY = {"delay": [0.5, 0.15, 0.1, 0.05]}
 
 
 def target(seed, link=None, **keys):
@@ -35,7 +33,7 @@ def target(seed, link=None, **keys):
 def test_a_group_among_many_gets_the_estimates_that_it_gets_alone(fusion, chunk_bytes, monkeypatch):
     monkeypatch.setattr(bank, "_CHUNK_BYTES", chunk_bytes)
     # Enough to be inverted together. Those on a sound link settle and use their cached gains.
-    groups = {f"g{i}": target(i, LOSSY if i % 3 else None, fusion=fusion) for i in range(120)}
+    groups = {f"g{i}": target(i, BAD_LINK if i % 3 else None, fusion=fusion) for i in range(120)}
     packets = simulate(groups, 140)
     together = estimates(groups, packets)
     for name in ("g0", "g1", "g60", "g119"):
