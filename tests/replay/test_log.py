@@ -41,6 +41,7 @@ def test_a_log_gives_one_message_for_each_of_the_engines_estimates(tmp_path):
             "P": e.P.tolist(),
             "value": e.value,
             "std": pytest.approx(e.std),
+            "uncertainty": pytest.approx(1.96 * e.std),
             "sensors": e.sensors,
         }
         for e in expected

@@ -14,7 +14,7 @@ from fusiond.engine.channel import Channel
 from fusiond.engine.cohort import Cohort
 from fusiond.engine.filters import Plans
 from fusiond.engine.history import History
-from fusiond.engine.records import Event, GroupReport, SensorReport
+from fusiond.engine.records import Z95, Event, GroupReport, SensorReport
 from fusiond.engine.timetable import Timetable
 from fusiond.engine.track import Track
 from fusiond.errors import ConfigError, Key
@@ -176,8 +176,18 @@ class Engine:
             )
             status = channel.status if track.next is not None else "silent"
             finite = [figure if figure is not None and isfinite(figure) else None for figure in figures]
-            sensors[str(channel.name)] = SensorReport(status, channel.counts, *finite)
-        return GroupReport(track.available, track.estimates, value, std, consistency, sensors)
+            name, first = str(channel.name), channel.span.start
+            learned = self.learned(group)
+            offset, gain = (learned.get(("sensors", name, key), [None])[0] for key in ("offset", "scale"))
+            noise = (
+                None if cohort is None else float(cohort.filters.signal_and_noise[track.row, 1, first]) ** 0.5
+            )
+            since = channel.since * track.group.period if channel.since else None
+            sensors[name] = SensorReport(
+                status, channel.counts, finite[0], finite[1], finite[2], finite[3], finite[4]
+            )._replace(reason=track.reasons.get(name), since=since, offset=offset, gain=gain, noise=noise)
+        uncertainty = None if std is None else Z95 * std
+        return GroupReport(track.available, track.estimates, value, std, consistency, sensors, uncertainty)
 
     def learned(self, group: str) -> dict[Key, Any]:
         """The learned values in use, by their keys in the group's configuration."""

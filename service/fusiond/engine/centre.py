@@ -12,7 +12,7 @@ from fusiond.engine.blueprint import Blueprint, Forms
 from fusiond.engine.channel import Channel
 from fusiond.engine.cohort import Result
 from fusiond.engine.inbox import Inbox
-from fusiond.engine.records import Estimates, LocalPacket
+from fusiond.engine.records import Z95, Estimates, LocalPacket
 from fusiond.engine.track import Track
 from fusiond.engine.worker import REPEATS
 
@@ -108,4 +108,7 @@ class Centre(Engine):
             names.append(track.name)
             statuses.append(track.statuses)
         _, x, P, _, spread, local = result
-        return Estimates(names, tick, described * group.period, x, P, statuses, spread, local)
+        uncertainty, reasons = (Z95 * np.sqrt(P[:, 0, 0])).tolist(), [t.reasons for t in result.tracks]
+        return Estimates(
+            names, tick, described * group.period, x, P, statuses, spread, local, uncertainty, reasons
+        )

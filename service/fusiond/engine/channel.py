@@ -51,7 +51,7 @@ class Channel(Ledger):
     __slots__ = (
         "_arrival", "_beat", "_clock", "_column", "_crowds", "_group", "_heed", "_kept", "_mode", "_regular",
         "_special", "_stamp", "_stated", "_track", "_values", "fast_until", "heard", "held", "name", "pace",
-        "status", "variances", "verdict",
+        "reason", "since", "status", "variances", "verdict",
     )  # fmt: skip
 
     def __init__(self, name: str | None, source: Source, span: slice, column: int, track: "Track") -> None:
@@ -80,6 +80,8 @@ class Channel(Ledger):
         self.heard = self.fast_until = NEVER
         self.status: Status = "late"
         self.verdict: Status | None = None  # learning, stuck or faulty
+        self.reason: str | None = None
+        self.since = 0  # the tick at which it took its status
 
     @property
     def last(self) -> tuple[Values, float, float] | None:
@@ -135,6 +137,11 @@ class Channel(Ledger):
         if track.waking:
             track.wake(tick, due)
         track.touched[track] = None
+
+    def set_available(self, online: bool, now: float) -> None:
+        """The device or its bridge has spoken. Offline, it is silent until its next reading."""
+        if not online:
+            self.heard = min(self.heard, self._beat.nearest(now) - int(self.pace.timeout) - 1)
 
     def relay(self, tick: int, values: Values, variance: float, due: int, now: float) -> None:
         """Take a reading that a worker has accepted. Its packets repeat each one several times."""

@@ -1,7 +1,7 @@
 """What the engine hands out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
 
 from fusiond.estimation.linalg import Array
@@ -14,6 +14,7 @@ Outcome = Literal[
 EventKind = Literal["status", "clock", "available", "unavailable", "step", "reset", "conflict", "mismatch"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
+Z95 = 1.96  # deviations in half of a normal 95% interval
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +27,8 @@ class Estimate:
     P: Array
     sensors: dict[str, Status]
     spread: float | None = None  # how far apart the learned offsets lie
+    uncertainty: float = float("nan")  # half the width of a 95% interval for the true `value`
+    reasons: dict[str, str] = field(default_factory=dict)  # why each `stuck` or `faulty` sensor is so
 
     @property
     def value(self) -> float:
@@ -49,11 +52,16 @@ class Estimates(NamedTuple):
     sensors: list[dict[str, Status]]  # shared between ticks: read only
     spread: list[float] | None
     local: Array | None  # (groups, sensors, n) where asked for; NaN for a state that a sensor cannot see
+    uncertainty: list[float]
+    reasons: list[dict[str, str]]  # of the `stuck` and `faulty` sensors; shared between ticks: read only
 
     def each(self) -> Iterator[Estimate]:
         for row, group in enumerate(self.groups):
             spread = None if self.spread is None else self.spread[row]
-            yield Estimate(group, self.t, self.x[row], self.P[row], dict(self.sensors[row]), spread)
+            sensors, reasons = dict(self.sensors[row]), dict(self.reasons[row])
+            yield Estimate(
+                group, self.t, self.x[row], self.P[row], sensors, spread, self.uncertainty[row], reasons
+            )
 
 
 class LocalPacket(NamedTuple):
@@ -89,6 +97,13 @@ class SensorReport(NamedTuple):
     delay: float | None  # seconds from that reading's stamp to its arrival
     weight: float | None  # its share in the fused estimate
     innovation: float | None  # its newest innovation, in standard deviations
+    reason: str | None = None  # why it is `stuck` or `faulty`
+    since: float | None = None  # when it took its present status, in seconds since the epoch
+    offset: float | None = None  # of its first value: reading = gain · truth + offset
+    gain: float | None = None
+    noise: float | None = None  # the standard deviation of that value's noise
+    local: float | None = None  # its own estimate of the first state, under a weighted fusion
+    local_std: float | None = None
 
 
 class GroupReport(NamedTuple):
@@ -98,3 +113,5 @@ class GroupReport(NamedTuple):
     std: float | None
     consistency: float | None  # running mean of squared normalised innovations: near 1 if the model fits
     sensors: dict[str, SensorReport]
+    uncertainty: float | None = None
+    warnings: tuple[str, ...] = ()  # sentences about the group as a whole

@@ -16,8 +16,8 @@ class Track:
 
     __slots__ = (
         "available", "beat", "channels", "earliest", "estimates", "events", "floor", "forgotten", "group",
-        "input", "name", "next", "origin", "parked", "place", "result", "rewound", "row", "statuses",
-        "touched", "waking", "window",
+        "input", "name", "next", "origin", "parked", "place", "reasons", "result", "rewound", "row",
+        "statuses", "touched", "waking", "window",
     )  # fmt: skip
 
     def __init__(
@@ -50,6 +50,7 @@ class Track:
         self.available = False
         self.estimates = 0
         self.statuses: dict[str, Status] = dict.fromkeys(group.sensors, "late")
+        self.reasons: dict[str, str] = {}
         self.result: Any = None  # the newest that holds an estimate of this group
         self.place = 0  # in it
 
@@ -134,7 +135,7 @@ class Track:
             if status != channel.status:
                 if status == "silent" or channel.status == "silent":
                     self._announce(channel, status, tick)
-                self._restate(channel, status)
+                self._restate(channel, status, tick)
         if not live:
             del current[-self.channels[-1].span.stop :]
         return live
@@ -151,14 +152,20 @@ class Track:
         else:
             self.tell("status", channel.name, f"is {status}: it reports again")
 
-    def _restate(self, channel: Channel, status: Status) -> None:
-        channel.status = status
+    def _restate(self, channel: Channel, status: Status, tick: int) -> None:
+        if status != channel.status:
+            channel.status, channel.since = status, tick
         self.statuses = self.statuses.copy()  # estimates still hold the old ones
         self.statuses[channel.name or ""] = status
+        self.reasons = {
+            str(c.name): c.reason or "it was distrusted before the last restart"
+            for c in self.channels
+            if c.status in ("stuck", "faulty")
+        }
 
     def judge(self, channel: Channel, verdict: Status | None, reason: str | None, tick: int) -> None:
-        channel.verdict = verdict
+        channel.verdict, channel.reason = verdict, reason
         if channel.status != "silent":
-            self._restate(channel, verdict or self._timeliness(channel, tick))
+            self._restate(channel, verdict or self._timeliness(channel, tick), tick)
             if reason is not None:
                 self.tell("status", channel.name, f"is {verdict or 'ok'}: {reason}")

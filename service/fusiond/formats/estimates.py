@@ -20,15 +20,19 @@ def messages(block: Estimates) -> list[dict[str, Any]]:
             "P": P,
             "value": x[0],
             "std": sqrt(max(P[0][0], 0.0)),
+            "uncertainty": uncertainty,
             "sensors": sensors,
         }
-        for group, x, P, sensors in zip(
-            block.groups, block.x.tolist(), block.P.tolist(), block.sensors, strict=True
+        for group, x, P, uncertainty, sensors in zip(
+            block.groups, block.x.tolist(), block.P.tolist(), block.uncertainty, block.sensors, strict=True
         )
     ]
     if block.spread is not None:
         for message, spread in zip(result, block.spread, strict=True):
             message["spread"] = spread
+    for message, reasons in zip(result, block.reasons, strict=True):
+        if reasons:
+            message["reasons"] = reasons
     return result
 
 
