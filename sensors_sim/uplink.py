@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from fusiond.config.schema import Broker
-from fusiond.daemon.connection import Client, check, connect
+from fusiond.daemon.mqtt.connection import Client, check, connect
 from fusiond.errors import RunError
 
 RETRY = 0.5  # seconds

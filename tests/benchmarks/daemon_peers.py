@@ -9,9 +9,9 @@ import aiomqtt
 import msgpack
 
 from fusiond.config.schema import Broker
-from fusiond.daemon.client import Outgoing, Session
-from fusiond.daemon.connection import open_client
-from fusiond.daemon.inbox import Inbox
+from fusiond.daemon.mqtt.client import Outgoing, Session
+from fusiond.daemon.mqtt.connection import open_client
+from fusiond.daemon.mqtt.inbox import Inbox
 from fusiond.daemon.process import run_loop
 
 READINGS = "fusiond/+/sensor/+"

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from fusiond.config.schema import Broker
-from fusiond.daemon.connection import connect
+from fusiond.daemon.mqtt.connection import connect
 from fusiond.errors import RunError
 from tests.daemon.rigs import Sensors, after, none_silent, stated
 from tests.services import Daemon, Listener, Process, free_port, program, wait_for, write_config

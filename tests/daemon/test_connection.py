@@ -4,7 +4,7 @@ import socket
 import pytest
 
 from fusiond.config.schema import Broker
-from fusiond.daemon.connection import connect
+from fusiond.daemon.mqtt.connection import connect
 from fusiond.errors import RunError
 from tests.services import free_port
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pytest
 
-from fusiond.daemon.embedded_limits import MAX_PACKET, MAX_UNREAD
+from fusiond.daemon.mqtt.embedded_limits import MAX_PACKET, MAX_UNREAD
 from tests.daemon.rigs import stated
 from tests.services import Daemon, Listener, free_port, program, wait_for, write_config
 

@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
-from fusiond.daemon import inbox as limits
-from fusiond.daemon.inbox import Inbox
+from fusiond.daemon.mqtt import inbox as limits
+from fusiond.daemon.mqtt.inbox import Inbox
 
 
 def test_a_flooding_topic_loses_its_older_messages_and_no_other_topic_any():

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from fusiond.config.schema import Broker, Embedded
-from fusiond.daemon import embedded
-from fusiond.daemon.connection import connect
+from fusiond.daemon.mqtt import embedded
+from fusiond.daemon.mqtt.connection import connect
 from fusiond.errors import InputError, RunError
 from tests.daemon.rigs import stated
 from tests.services import Daemon, Mosquitto, free_port, program, run_fusiond, write_config

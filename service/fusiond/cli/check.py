@@ -20,7 +20,7 @@ def command(
 ) -> None:
     """Validate a configuration; say what is subscribed to and learned."""
     from fusiond.config.load import load_config, located
-    from fusiond.daemon import connection
+    from fusiond.daemon.mqtt import connection
     from fusiond.engine.centre import Centre
 
     settings = load_config(config)
@@ -29,7 +29,7 @@ def command(
         if settings.broker is not None:
             connection.check(settings.broker)
         elif settings.embedded.model_fields_set:
-            from fusiond.daemon import embedded
+            from fusiond.daemon.mqtt import embedded
 
             embedded.check(settings.embedded)
     broker = (

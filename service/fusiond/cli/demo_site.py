@@ -12,11 +12,12 @@ import numpy as np
 
 from fusiond.config.load import load_config
 from fusiond.config.schema import Broker, Embedded
-from fusiond.daemon import embedded, http
 from fusiond.daemon.assignment import Assignment
-from fusiond.daemon.connection import connect
-from fusiond.daemon.live import Live, Workshop
+from fusiond.daemon.mqtt import embedded
+from fusiond.daemon.mqtt.connection import connect
 from fusiond.daemon.service import Service
+from fusiond.daemon.web import http
+from fusiond.daemon.web.live import Live, Workshop
 from fusiond.engine.records import Estimates, Outcome
 from fusiond.errors import RunError
 from fusiond.estimation.linalg import Array
@@ -171,7 +172,7 @@ async def _stop(service: Service, task: asyncio.Task[None]) -> None:
 
 async def _connected(services: list[Service]) -> None:
     for _ in range(3000):
-        if all(service.link.ready for service in services):
+        if all(service.client.ready for service in services):
             return
         await asyncio.sleep(0.01)
     raise RunError("the demo cannot reach its own broker on 127.0.0.1; check the firewall")

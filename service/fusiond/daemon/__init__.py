@@ -1,1 +1,1 @@
-"""The running service: MQTT, the tick timer, metrics and HTTP."""
+"""The running service: `mqtt` carries its messages, `service` drives the engine, `web` shows the result."""

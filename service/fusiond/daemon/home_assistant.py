@@ -9,8 +9,8 @@ import orjson
 from fusiond.config.group import Group
 from fusiond.config.topics import estimate_topic
 from fusiond.daemon.assignment import digest, slug
-from fusiond.daemon.client import Outgoing
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.presence import group_availability
 from fusiond.engine.records import STATUSES
 

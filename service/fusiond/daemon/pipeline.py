@@ -7,9 +7,9 @@ from typing import NamedTuple
 from fusiond.config.schema import Config
 from fusiond.config.topics import estimate_topic, local_topic
 from fusiond.daemon.assignment import Assignment
-from fusiond.daemon.client import Outgoing
-from fusiond.daemon.inbox import Received
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.client import Outgoing
+from fusiond.daemon.mqtt.inbox import Received
 from fusiond.daemon.presence import group_availability
 from fusiond.engine.centre import Centre
 from fusiond.engine.records import Estimates, GroupReport

@@ -9,8 +9,8 @@ import msgpack
 
 from fusiond.config.topics import escape
 from fusiond.daemon.assignment import slug
-from fusiond.daemon.client import Outgoing
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.client import Outgoing
 
 CLAIMS = "fusiond/process/+/claim"
 REPEAT = 10.0  # seconds between claims while there is a conflict

@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 
 from fusiond.config.load import located
 from fusiond.config.schema import Config
-from fusiond.daemon import http, logs, memory
+from fusiond.daemon import logs, memory
 from fusiond.daemon.assignment import Assignment
-from fusiond.daemon.live import Live
 from fusiond.daemon.logs import log
 from fusiond.daemon.service import Service
 from fusiond.daemon.store import Store
+from fusiond.daemon.web import http
+from fusiond.daemon.web.live import Live
 
 T = TypeVar("T")
 
@@ -59,7 +60,7 @@ async def _serve(path: Path, config: Config, assignment: Assignment, listen: str
     _stop_with_parent(service)
     async with AsyncExitStack() as servers:
         if config.broker is None and assignment.hosts_broker:
-            from fusiond.daemon import embedded  # slow to import
+            from fusiond.daemon.mqtt import embedded  # slow to import
 
             with located(path):
                 await servers.enter_async_context(embedded.serve(config.embedded))

@@ -11,13 +11,14 @@ from prometheus_client import Histogram
 
 from fusiond.config.load import load_config, located
 from fusiond.config.schema import Broker, Config, address
-from fusiond.daemon import connection, home_assistant, memory, presence
+from fusiond.daemon import home_assistant, memory, presence
 from fusiond.daemon.assignment import Assignment, process_name
-from fusiond.daemon.client import Outgoing, Session
-from fusiond.daemon.endpoint import join_address, reachable
-from fusiond.daemon.inbox import RELEASE, Inbox, Received
-from fusiond.daemon.link import Link
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt import connection
+from fusiond.daemon.mqtt.client import Outgoing, Session
+from fusiond.daemon.mqtt.endpoint import join_address, reachable
+from fusiond.daemon.mqtt.inbox import RELEASE, Inbox, Received
+from fusiond.daemon.mqtt.reconnecting import ReconnectingClient
 from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.store import Store
 from fusiond.engine.records import Estimates
@@ -71,7 +72,7 @@ class Service:
         session = Session(
             self.name if stable else self._instance, self._broker.persistent, self.presence.offline
         )
-        self.link = Link(self._broker, session, self._inbox, self._announce)
+        self.client = ReconnectingClient(self._broker, session, self._inbox, self._announce)
         self._discovery: list[Outgoing] = []
         self._farewells: list[Outgoing] = []
         self._stopping = asyncio.Event()
@@ -88,17 +89,17 @@ class Service:
     async def run(self) -> None:
         """Until `stop`. It ends with all that was received counted, and a checkpoint written."""
         async with asyncio.TaskGroup() as tasks:
-            link = tasks.create_task(self.link.run())
+            client = tasks.create_task(self.client.run())
             jobs = (self._pump(), self._keep_checkpoints(), self._serve_reloads(), self._repeat_claims())
             others = [tasks.create_task(job) for job in jobs]
             try:
                 await self._stopping.wait()
                 for task in others:
                     task.cancel()
-                self.link.send([*self.pipeline.availability(running=False), self.presence.offline], True)
-                await self.link.flush()
+                self.client.send([*self.pipeline.availability(running=False), self.presence.offline], True)
+                await self.client.flush()
             finally:
-                link.cancel()
+                client.cancel()
         self._step(self._inbox.take(everything=True))  # the broker has been told that these arrived
         await self._checkpoint()
 
@@ -121,7 +122,7 @@ class Service:
             self._answer(received)
             messages, blocks = pipeline.process(received, self.clock())
             if messages:
-                self.link.send(messages)
+                self.client.send(messages)
                 took = time.perf_counter() - began
                 self.latencies.observe(took)
                 for block in blocks:
@@ -131,7 +132,7 @@ class Service:
             if self._inbox.shed:
                 self._count_overload()
             if changes := pipeline.drain_events(self.clock()):
-                self.link.send(changes, essential=True)
+                self.client.send(changes, essential=True)
         except Exception:
             self.errors += 1
             log.exception("internal error; please report it", extra=about("error"))
@@ -141,7 +142,7 @@ class Service:
     def _answer(self, received: list[Received]) -> None:
         for topic, payload, retained in [m for m in received if m[0].startswith("fusiond/process/")]:
             if topic == self.presence.topic or topic.endswith("/claim"):
-                self.link.send(self.presence.hear(topic, payload, retained), essential=True)
+                self.client.send(self.presence.hear(topic, payload, retained), essential=True)
 
     def _count_overload(self) -> None:
         shed = self._inbox.shed
@@ -167,20 +168,20 @@ class Service:
         self._discovery = discovery
         self.presence.set_work(pipeline.work)
         readings = dict.fromkeys(pipeline.subscriptions, self._broker.qos)
-        self.link.subscribe({presence.CLAIMS: 0, self.presence.topic: 0, **readings})
-        if self.link.ready:
+        self.client.subscribe({presence.CLAIMS: 0, self.presence.topic: 0, **readings})
+        if self.client.ready:
             self._announce()
 
     def _announce(self) -> None:
         own = [self.presence.online, self.presence.claim()]
-        self.link.send([*self._farewells, *self._discovery, *self.pipeline.availability(), *own], True)
+        self.client.send([*self._farewells, *self._discovery, *self.pipeline.availability(), *own], True)
         self._farewells = []
 
     async def _repeat_claims(self) -> None:
         while True:
             await asyncio.sleep(presence.REPEAT)
             if self.presence.conflicts:
-                self.link.send([self.presence.claim()], essential=True)
+                self.client.send([self.presence.claim()], essential=True)
 
     async def _keep_checkpoints(self) -> None:
         while True:

@@ -11,7 +11,7 @@ from pathlib import Path
 from fusiond.config.schema import Config, address
 from fusiond.daemon import process
 from fusiond.daemon.assignment import Assignment
-from fusiond.daemon.endpoint import join_address
+from fusiond.daemon.mqtt.endpoint import join_address
 from fusiond.errors import InputError, RunError
 
 

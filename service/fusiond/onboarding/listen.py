@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, suppress
 from typing import NamedTuple
 
 from fusiond.config.schema import Broker, Embedded, address
-from fusiond.daemon.connection import check, connect
+from fusiond.daemon.mqtt.connection import check, connect
 from fusiond.errors import RunError
 
 RETRY = 0.5  # seconds
@@ -122,7 +122,7 @@ async def _embedded(settings: Embedded, stack: AsyncExitStack) -> Broker:
         _, writer = await asyncio.wait_for(asyncio.open_connection(host, port), 2)
         writer.close()
     except OSError:
-        from fusiond.daemon.embedded import serve
+        from fusiond.daemon.mqtt.embedded import serve
 
         await stack.enter_async_context(serve(settings))
         say(f"no broker runs at {settings.listen}, so this command runs one")

@@ -20,11 +20,11 @@ from urllib.parse import parse_qs, urlsplit
 import orjson
 
 from fusiond.config.schema import address
-from fusiond.daemon import metrics
-from fusiond.daemon.endpoint import join_address, reachable
-from fusiond.daemon.live import Live
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.endpoint import join_address, reachable
 from fusiond.daemon.service import Service
+from fusiond.daemon.web import metrics
+from fusiond.daemon.web.live import Live
 from fusiond.errors import RunError
 
 T = TypeVar("T")
@@ -124,7 +124,7 @@ class _Handler(BaseHTTPRequestHandler):
         match url.path:
             case "/healthz":
                 return server.ask(lambda: _Reply(200, b"ok\n"))
-            case "/readyz" if server.ask(lambda: server.service.link.ready):
+            case "/readyz" if server.ask(lambda: server.service.client.ready):
                 return _Reply(200, b"ready\n")
             case "/readyz":
                 return _Reply(503, b"not connected to the broker\n")
@@ -137,7 +137,7 @@ class _Handler(BaseHTTPRequestHandler):
                 return _Reply(200, orjson.dumps(view, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
             case path if path in _FILES:
                 name, kind = _FILES[path]
-                return _Reply(200, (files("fusiond.daemon") / "page" / name).read_bytes(), kind)
+                return _Reply(200, (files("fusiond.daemon.web") / "page" / name).read_bytes(), kind)
         return _Reply(404, b"not found\n")
 
     def _send(self, reply: _Reply) -> None:

@@ -12,7 +12,15 @@ from gmqtt.mqtt.constants import MQTTv50, MQTTv311
 from gmqtt.mqtt.handler import MQTTConnectError
 from gmqtt.storage import PersistentStorage
 
-from fusiond.daemon.client import SESSION_EXPIRY, STALLED, TIMEOUT, Client, Outgoing, RefusedError, corked
+from fusiond.daemon.mqtt.client import (
+    SESSION_EXPIRY,
+    STALLED,
+    TIMEOUT,
+    Client,
+    Outgoing,
+    RefusedError,
+    corked,
+)
 
 _IN_FLIGHT = 20  # unacknowledged messages: what Mosquitto allows by default
 _TYPICAL_BYTES = 256  # to express the transport's buffer in messages

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from fusiond.config.schema import Broker
-from fusiond.daemon.endpoint import Endpoint
-from fusiond.daemon.inbox import RELEASE, Inbox, Received
+from fusiond.daemon.mqtt.endpoint import Endpoint
+from fusiond.daemon.mqtt.inbox import RELEASE, Inbox, Received
 from fusiond.errors import RunError
 
 TIMEOUT = 4.0  # seconds for the broker to accept a connection

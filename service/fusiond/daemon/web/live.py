@@ -51,7 +51,7 @@ class Live:
         self._watch([*list(service.pipeline.groups)[:PAGE], *shown])
         return {
             "role": service.assignment.role,
-            "connected": service.link.ready,
+            "connected": service.client.ready,
             "total": len(service.pipeline.groups),
             "page": page,
             "pages": pages,

@@ -7,9 +7,9 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from fusiond.config.schema import Broker
-from fusiond.daemon.client import Client, RefusedError, Session
-from fusiond.daemon.endpoint import Endpoint, endpoint
-from fusiond.daemon.inbox import Inbox
+from fusiond.daemon.mqtt.client import Client, RefusedError, Session
+from fusiond.daemon.mqtt.endpoint import Endpoint, endpoint
+from fusiond.daemon.mqtt.inbox import Inbox
 from fusiond.errors import InputError, RunError
 
 __all__ = ["Client", "check", "connect", "open_client"]
@@ -63,11 +63,11 @@ def check(broker: Broker) -> None:
 
 def _library(broker: Broker) -> type[Client]:
     if broker.client == "aiomqtt":
-        from fusiond.daemon.client_aiomqtt import AiomqttClient
+        from fusiond.daemon.mqtt.client_aiomqtt import AiomqttClient
 
         return AiomqttClient
     try:
-        from fusiond.daemon.client_gmqtt import GmqttClient
+        from fusiond.daemon.mqtt.client_gmqtt import GmqttClient
     except ImportError:
         raise InputError("broker.client: gmqtt is not installed. Install fusiond's `fast` extra") from None
     return GmqttClient

@@ -14,9 +14,9 @@ from amqtt.errors import BrokerError
 from amqtt.plugins.base import BaseAuthPlugin
 
 from fusiond.config.schema import Embedded, address
-from fusiond.daemon.embedded_limits import BoundedBroker
-from fusiond.daemon.endpoint import read_password
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.embedded_limits import BoundedBroker
+from fusiond.daemon.mqtt.endpoint import read_password
 from fusiond.errors import ConfigError, RunError
 
 

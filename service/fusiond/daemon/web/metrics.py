@@ -109,20 +109,20 @@ def _entries(value: Any, place: tuple[str, ...] = ()) -> Iterator[tuple[str, flo
 
 def _process_metrics(service: Service) -> Iterator[Metric]:
     yield from PROCESS_COLLECTOR.collect()
-    link, store, part = service.link, service.store, service.assignment
+    client, store, part = service.client, service.store, service.assignment
     info = GaugeMetricFamily("fusiond_info", "This process.", labels=["version", "role", "shard"])
     info.add_metric([_VERSION, part.role, f"{part.shard}/{part.shards}"], 1)
     yield info
     gauges = {
-        "broker_connected": (link.ready, "1 while connected to the broker and subscribed."),
+        "broker_connected": (client.ready, "1 while connected to the broker and subscribed."),
         "conflicting_processes": (service.presence.conflicts, "Other processes that claim the same work."),
         "last_reload_successful": (service.reload_succeeded, "0 if the last reload was refused."),
         "checkpoint_timestamp_seconds": (store and store.saved, "When the last checkpoint was written."),
     }
     counters = {
-        "broker_connections": (link.connections, "Connections made to the broker."),
+        "broker_connections": (client.connections, "Connections made to the broker."),
         "messages_shed": (service.shed, "Received messages that were shed under overload."),
-        "messages_dropped": (link.dropped, "Messages not sent because the broker was away or slow."),
+        "messages_dropped": (client.dropped, "Messages not sent because the broker was away or slow."),
         "local_packets_malformed": (service.pipeline.bad_packets, "Unreadable packets from workers."),
         "checkpoint_failures": (store.failures if store else 0, "Checkpoints that could not be written."),
         "internal_errors": (service.errors, "Unforeseen errors; each is logged."),

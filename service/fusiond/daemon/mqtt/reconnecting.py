@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from fusiond.config.schema import Broker
-from fusiond.daemon.client import MAX_BACKLOG, STALLED, Client, Outgoing, Session
-from fusiond.daemon.connection import open_client
-from fusiond.daemon.inbox import Inbox
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.client import MAX_BACKLOG, STALLED, Client, Outgoing, Session
+from fusiond.daemon.mqtt.connection import open_client
+from fusiond.daemon.mqtt.inbox import Inbox
 from fusiond.errors import InputError, RunError
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 2.0  # seconds between rounds of attempts
@@ -17,7 +17,7 @@ _REMINDER = 60.0  # seconds after which an unchanged failure is logged again
 _SHORT_LIVED = 10.0
 
 
-class Link:
+class ReconnectingClient:
     def __init__(self, broker: Broker, session: Session, inbox: Inbox, on_ready: Callable[[], None]) -> None:
         self.ready = False  # connected and subscribed
         self.connections = 0

@@ -18,7 +18,15 @@ from paho.mqtt.client import MQTTMessage, MQTTMessageInfo
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from fusiond.daemon.client import SESSION_EXPIRY, STALLED, TIMEOUT, Client, Outgoing, RefusedError, corked
+from fusiond.daemon.mqtt.client import (
+    SESSION_EXPIRY,
+    STALLED,
+    TIMEOUT,
+    Client,
+    Outgoing,
+    RefusedError,
+    corked,
+)
 
 _READS_PER_TURN = 256
 _QUIET = logging.Logger("aiomqtt", logging.CRITICAL)  # failures are reported through `lost`
