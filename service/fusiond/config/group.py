@@ -1,12 +1,13 @@
 """The schema of one group. Shapes and the theory's limits are checked in `plant.py`."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from fusiond.config.source import Path, Source
+from fusiond.config.source import Bounds, Path, Source
 from fusiond.config.values import (
     Duration,
+    Label,
     Learn,
     MatrixOrLearn,
     Name,
@@ -16,6 +17,8 @@ from fusiond.config.values import (
     PartlyLearned,
     Probability,
     Section,
+    Tolerance,
+    TopicFilter,
     TopicName,
     Whole,
     is_learn,
@@ -29,7 +32,7 @@ __all__ = [
     "Output", "Perturbation", "Section", "Sensor", "Source",
 ]  # fmt: skip
 
-Preset = Literal["level", "trend", "constant_velocity"]
+Preset = Literal["level", "trend", "constant_velocity", "angle", "counter"]
 _MAX_SENSORS = 1000  # bounds the validation; `plant.py` has the limits of the mathematics
 _ROUNDING = 1e-6  # of probabilities written with a few digits
 
@@ -104,12 +107,27 @@ class Input(Source):
     matrix: Matrix = Field(description="B: B u joins the right side of the state equation.")
 
 
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        raise ValueError("has one name twice; give each state its own")
+    return names
+
+
 class Model(Section):
     """A preset, or the plant M x⁺ = (A + g Â) x + Γ w."""
 
     preset: Preset | None = Field(default=None, description="A ready-made plant.")
     dimensions: Annotated[Whole, Field(ge=1, le=100)] | None = Field(
         default=None, description="How many quantities a preset follows."
+    )
+    turn: Annotated[Number, Field(gt=0)] | None = Field(
+        default=None, description="With the preset `angle`: a whole turn. Default: 360."
+    )
+    states: Annotated[list[Name], AfterValidator(_distinct)] | None = Field(
+        default=None, description="A name for each state."
+    )
+    continuous: bool = Field(
+        default=False, description="The matrices are those of dx/dt, and Q is a spectral density."
     )
     transition: PartlyLearned | None = Field(default=None, description="A; single entries may be `learn`.")
     noise_input: Matrix | None = Field(default=None, description="Γ. Default: the identity.")
@@ -182,9 +200,28 @@ class Sensor(Source):
         default=1.0,
         description="What turns the stated accuracy into a standard deviation in the value's unit.",
     )
+    tolerance: Tolerance | None = Field(
+        default=None, description="The maker's bound on the calibration error: a number, or a share as in 3%."
+    )
+    unit: Name | None = Field(default=None, description="The unit of its readings, such as °F or inHg.")
+    hold: bool = Field(default=False, description="It reports on change, so silence means unchanged.")
+    availability: TopicFilter | None = Field(
+        default=None, description="A topic on which the device or its bridge says online or offline."
+    )
+    enabled: bool = Field(default=True, description="False: ignore it, and keep what was learned of it.")
+    installed: Label | None = Field(
+        default=None, description="A date or any label. When it changes, this sensor is learned afresh."
+    )
     link: Link | None = Field(
         default=None, description="Delay and loss, for the simulator and `offline_gain`."
     )
+
+    @property
+    def tolerance_parts(self) -> tuple[float, float]:
+        """The bound is the first plus the second times the size of the value. Zeros if none is stated."""
+        if isinstance(self.tolerance, str):
+            return 0.0, float(self.tolerance.rstrip("%")) / 100
+        return self.tolerance or 0.0, 0.0
 
     @field_validator("scale")
     @classmethod
@@ -203,13 +240,13 @@ class Output(Section):
     )
     retain: bool = Field(default=False, description="Ask the broker to keep the newest estimate.")
     encoding: Literal["json", "msgpack"] = Field(default="json", description="The payload's encoding.")
-    unit: Name | None = Field(default=None, description="The value's unit, for display.")
+    unit: Name | None = Field(default=None, description="The value's unit. Readings are converted to it.")
 
 
 def _model(value: Any) -> Any:
     if isinstance(value, str):
-        if value not in ("level", "trend", "constant_velocity"):
-            raise ValueError(f"must be level, trend, constant_velocity or a map, not {shown(value)}")
+        if value not in get_args(Preset):
+            raise ValueError(f"must be {', '.join(get_args(Preset))} or a map, not {shown(value)}")
         return {"preset": value}
     if isinstance(value, dict) and value.get("transition") is None and value.get("preset") is None:
         states_a_plant = {"noise_input", "descriptor"} & {key for key in value if value[key] is not None}
@@ -249,6 +286,9 @@ class Group(Section):
     )
     timeout: Duration | None = Field(default=None, description="Quiet time after which a sensor is silent.")
     guard: bool = Field(default=True, description="Handle outliers, stuck sensors and steps.")
+    range: Bounds | None = Field(
+        default=None, description="[lowest, highest] of the quantity itself. The value never leaves it."
+    )
     output: Output = Field(default=Output(), description="Where and how estimates are published.")
     model: Annotated[Model, BeforeValidator(_model, json_schema_input_type=Preset | Model)] = Field(
         default=Model(preset="level"), description="A preset, or the plant's matrices."

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from fusiond.config import units
+from fusiond.config.continuous import discretise
 from fusiond.config.group import Group, Matrix, Model, Sensor
 from fusiond.errors import ConfigError, Key
 from fusiond.estimation import plant as equations
@@ -17,8 +19,15 @@ MAX_WINDOW_BYTES = 256 << 20  # of the covariances kept for late readings
 
 
 def resolve(group: Group) -> Group:
-    """The same group with its preset written out, and a `fusion`. Raises ConfigError for a wrong shape."""
-    model = group.model
+    """The same group as the engine sees it: in discrete time and in one unit, with its preset written out.
+
+    It has a `fusion`, an angle has its `turn`, and `output.unit` is set if any unit is stated.
+    Raises ConfigError for a wrong shape or unit, or for keys that cannot go together.
+    """
+    group = _in_one_unit(group)
+    if group.model.preset in ("angle", "counter"):
+        _check_one_quantity(group)
+    model = _with_turn(group)
     preset = model.preset or ("level" if model.transition is None else None)
     seen = None
     if preset is not None:
@@ -40,10 +49,81 @@ def resolve(group: Group) -> Group:
     weighted = preset is None or group.estimator == "offline_gain"
     fusion = group.fusion or ("matrix" if weighted else "measurement")
     resolved = group.model_copy(update={"model": model, "sensors": sensors, "fusion": fusion})
+    if model.continuous:
+        resolved = resolved.model_copy(update={"model": discretise(resolved)})
     _check_size(resolved, states)
     if group.estimator == "offline_gain":
         _check_offline(resolved)
     return resolved
+
+
+def _in_one_unit(group: Group) -> Group:
+    """What is stated of a sensor is in its own unit, and is converted as its readings will be."""
+    if not any(sensor.unit for sensor in group.sensors.values()):
+        return group
+    lines, unit, sensors = units.conversions(group), units.group_unit(group), dict(group.sensors)
+    for name, line in lines.items():
+        sensor = sensors[name]
+        update: dict[str, Any] = {"unit": unit}
+        if isinstance(sensor.noise, list):
+            update["noise"] = [[entry * line.gain**2 for entry in row] for row in sensor.noise]
+        if isinstance(sensor.tolerance, float):
+            update["tolerance"] = sensor.tolerance * line.gain
+        if isinstance(sensor.offset, list):
+            # A scale turns about the zero of the sensor's unit, which need not be the group's zero.
+            scales = sensor.scale if isinstance(sensor.scale, list) else [1.0]
+            if len(sensor.offset) == len(scales) or 1 in (len(sensor.offset), len(scales)):
+                offsets = np.array(sensor.offset) * line.gain + line.shift * (1 - np.array(scales))
+                update["offset"] = offsets.tolist()
+        sensors[name] = sensor.model_copy(update=update)
+    output = group.output.model_copy(update={"unit": unit})
+    return group.model_copy(update={"sensors": sensors, "output": output})
+
+
+def _with_turn(group: Group) -> Model:
+    model, unit = group.model, group.output.unit
+    if model.preset != "angle":
+        if model.turn is not None:
+            raise ConfigError(("model", "turn"), "goes only with `preset: angle`")
+        return model
+    try:
+        usual = 360.0 if model.turn or unit is None else units.conversion("°", unit)(360.0)
+    except units.UnitError:
+        raise ConfigError(("output", "unit"), f"is {unit}, which is no angle; state `model.turn`") from None
+    return model.model_copy(update={"turn": model.turn or usual})
+
+
+def _check_one_quantity(group: Group) -> None:
+    """An angle or a counter is one value that every sensor reads. A resolved group passes too."""
+    model, angle = group.model, group.model.preset == "angle"
+    unfit: dict[Key, object] = {
+        ("model", "dimensions"): (model.dimensions or 1) > 1,
+        ("model", "transition"): model.transition not in (None, [[1.0]]),
+        ("model", "noise_input"): model.noise_input not in (None, [[1.0]]),
+        **{
+            ("model", key): getattr(model, key)
+            for key in ("continuous", "descriptor", "perturbation", "input")
+        },
+        ("lag",): group.lag,
+        ("fusion",): group.fusion not in (None, "measurement"),
+        ("estimator",): group.estimator != "kalman",
+        ("guard",): not group.guard,
+        ("range",): angle and group.range,
+    }
+    for name, sensor in group.sensors.items():
+        unfit["sensors", name, "observation"] = sensor.observation not in (None, [[1.0]])
+        unfit["sensors", name, "scale"] = angle and sensor.scale == "learn"
+        unfit["sensors", name, "tolerance"] = angle and isinstance(sensor.tolerance, str)
+        for key in ("fading", "coupling", "multiplicative"):
+            unfit["sensors", name, key] = getattr(sensor, key)
+    for where, stated in unfit.items():
+        if stated:
+            what = "a point on a circle" if angle else "a total"
+            raise ConfigError(
+                where,
+                f"cannot go with `model: {model.preset}` as written, since every sensor reads {what} "
+                "directly; leave it out",
+            )
 
 
 def _write_out(model: Model, preset: str, period: float) -> tuple[Model, int]:
@@ -51,9 +131,13 @@ def _write_out(model: Model, preset: str, period: float) -> tuple[Model, int]:
     dimensions = model.dimensions or 1
     if dimensions > MAX_STATES // 2:
         raise ConfigError(("model", "dimensions"), f"is {dimensions}, and the limit is {MAX_STATES // 2}")
-    A, gamma = (
-        ([[1.0]], [[1.0]]) if preset == "level" else ([[1, period], [0, 1]], [[period**2 / 2], [period]])
-    )
+    A: Matrix
+    if preset in ("trend", "constant_velocity"):
+        A, gamma = [[1, period], [0, 1]], [[period**2 / 2], [period]]
+        if model.continuous:
+            A, gamma = [[0, 1], [0, 0]], [[0], [1]]
+    else:
+        A, gamma = [[0.0 if model.continuous else 1.0]], [[1.0]]
     update: dict[str, Any] = {"preset": preset}
     for key, matrix in (("transition", A), ("noise_input", gamma)):
         if getattr(model, key) is None:
@@ -99,6 +183,8 @@ def _check_model(model: Model, states: int) -> None:
     if w[0] > MAX_STATES:
         raise ConfigError(("model", "noise_input"), f"has {w[0]} columns, and the limit is {MAX_STATES}")
     _check_covariance(("model", "process_noise"), model.process_noise, w)
+    if model.states is not None and len(model.states) != states:
+        raise ConfigError(("model", "states"), f"has {_count(len(model.states), 'name')}, but {x[1]}")
     _check_shape(("model", "descriptor"), model.descriptor, x, x)
     if model.perturbation is not None:
         _check_shape(("model", "perturbation", "matrix"), model.perturbation.matrix, x, x)

@@ -146,6 +146,24 @@ def name(value: Any) -> str:
     return text
 
 
+def _label(value: Any) -> str:
+    if isinstance(value, dict | list | tuple):
+        raise ValueError(f"must be a date or a few words, not {shown(value)}")
+    return name(value)
+
+
+def _tolerance(value: Any) -> float | str:
+    """A number, or a share as text that ends in %."""
+    text = value.strip() if isinstance(value, str) else None
+    try:
+        size = number(value if text is None else text.removeprefix("±").removesuffix("%"))
+    except ValueError:
+        size = -1.0
+    if size < 0:
+        raise ValueError(f"must be a number such as 0.5 or a share such as 3%, from 0 up, not {shown(value)}")
+    return f"{size!r}%" if text and text.endswith("%") else size
+
+
 def topic_filter(topic: str) -> str:
     if not topic or _CONTROL.search(topic) or len(topic.encode()) > 65535:
         raise ValueError("must be an MQTT topic: printable text, not empty")
@@ -216,6 +234,10 @@ Duration = Annotated[
     float, BeforeValidator(duration), _either({"type": "number", "exclusiveMinimum": 0}, {"type": "string"})
 ]
 Name = Annotated[str, BeforeValidator(name)]
+Label = Annotated[str, BeforeValidator(_label), WithJsonSchema({"type": ["string", "number"]})]
+Tolerance = Annotated[
+    float | str, BeforeValidator(_tolerance), _either({"type": "number", "minimum": 0}, {"type": "string"})
+]
 TopicFilter = Annotated[str, AfterValidator(topic_filter)]
 TopicName = Annotated[str, AfterValidator(_topic_name)]
 Zone = Annotated[str, AfterValidator(zone)]

@@ -1,0 +1,170 @@
+"""Units as devices and loggers write them, and the straight line that turns one into another.
+
+Pint knows the units. It costs half a second and some 30 MB, so the common ones are recognised without it,
+and it is imported only to convert, or to look up a rare one.
+"""
+
+import math
+import re
+import unicodedata
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fusiond.errors import ConfigError, Key
+
+if TYPE_CHECKING:
+    from fusiond.config.group import Group
+
+# Pint's name, and what people write. A bare C or F on a sensor is never a coulomb or a farad.
+_SPELLINGS = {
+    "degC": "°C C °c degc degreeC degreesC celsius Celsius Cel oC *C",
+    "degF": "°F F °f degf degreeF degreesF fahrenheit Fahrenheit oF *F",
+    "kelvin": "K °K Kelvin",
+    "percent": "% %RH %rh %rH %rF RH% pct",
+    "degree": "° deg Deg degrees Degrees",
+    "radian": "rad",
+    "hPa": "hpa HPa",
+    "kPa": "kpa KPa",
+    "mbar": "mb mBar",
+    "inHg": "inhg InHg \"Hg",
+    "psi": "PSI",
+    "km/hour": "km/h kph kmh km/hr",
+    "knot": "kn kt kts knots",
+    "lux": "lx Lux",
+    "kWh": "kwh KWh kW-h",
+    "ppm": "PPM ppmv",
+    "ppb": "PPB ppbv",
+    "liter": "L l",
+    "liter/minute": "L/min l/min lpm",
+    "gallon/minute": "gal/min gpm",
+    "ft**3/minute": "ft3/min cfm CFM",
+    "1/minute": "bpm",
+}  # fmt: skip
+_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+# Scales of their own: each converts to nothing but itself.
+_LABELS = frozenset(["pH", "AQI", "IAQ", "UVI", "NTU", "FNU", "PSU", "dB", "dBA", "dBm", "lqi", "var", "VA"])
+_COMMON = frozenset(
+    [*_SPELLINGS, *_LABELS, "Pa", "bar", "mmHg", "W", "kW", "Wh", "V", "mV", "A", "mA", "Hz", "m", "cm", "mm"]
+) | {"m/s", "mph", "kg", "g", "m**3", "μg/m**3", "mg/m**3", "W/m**2"}
+# Pint evaluates arithmetic, so it is given nothing but a product of words with small powers.
+_FACTOR = r"(?:[^\W\d]|[°%‰]|(?<=H)2(?=O))+(?:\*\*-?\d)?"
+_PRODUCT = re.compile(rf"(?:1|{_FACTOR})(?:[*/]{_FACTOR}){{0,5}}")
+_LONGEST = 40  # characters
+
+
+class UnitError(ValueError):
+    """Its text completes a sentence that starts with whatever has the unit."""
+
+
+class Conversion(NamedTuple):
+    """converted = gain · value + shift. A difference or a deviation takes the gain alone."""
+
+    gain: float = 1.0
+    shift: float = 0.0
+
+    def __call__(self, value: Any) -> Any:
+        """A number, or an array of them."""
+        return value * self.gain + self.shift
+
+    def inverse(self) -> "Conversion":
+        return Conversion(1 / self.gain, -self.shift / self.gain)
+
+
+SAME = Conversion()
+
+
+def canonical(unit: str) -> str:
+    """One spelling for the many: `℃`, `deg C` and `°C` give the same text."""
+    text = unicodedata.normalize("NFKC", re.sub("[º˚]", "°", unit)).replace("−", "-").strip()
+    if name := _NAMES.get(joined := re.sub(r"[\s_.]", "", text)) or (joined in _COMMON and joined):
+        return name
+    text = re.sub(r"(?<=[a-zA-Z])\^?(-?\d)(?![\dO])", r"**\1", re.sub(r"\s*([/*·])\s*", r"\1", text))
+    return re.sub(r"[\s·]+", "*", text).replace("ug/", "μg/")
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in ("ppb = 1e-9", "CCF = 100 * ft**3", "MCF = 1000 * ft**3"):
+        registry.define(definition)
+    return registry
+
+
+@lru_cache(maxsize=256)
+def _parsed(name: str) -> Any:
+    """Pint's unit, or None."""
+    if len(name) > _LONGEST or not _PRODUCT.fullmatch(name):
+        return None
+    try:
+        return _registry().parse_units(name)
+    except Exception:  # Pint's parser raises errors of many unrelated classes
+        return None
+
+
+def is_known(unit: str) -> bool:
+    name = canonical(unit)
+    return name in _COMMON or _parsed(name) is not None
+
+
+def _require(unit: str) -> None:
+    if not is_known(unit):
+        raise UnitError(f"is {unit!r}, which is not a known unit; write one such as °F, hPa, inHg or µg/m³")
+
+
+@lru_cache(maxsize=256)
+def conversion(source: str, target: str) -> Conversion:
+    """Raises UnitError for a unit that is unknown, or for units of two different quantities."""
+    _require(source)
+    names = canonical(source), canonical(target)
+    if names[0] == names[1]:
+        return SAME
+    _require(target)
+    unlike = UnitError(f"is {source}, which cannot be converted to {target}")
+    if _LABELS.intersection(names):
+        raise unlike
+    registry, (old, new) = _registry(), map(_parsed, names)
+    try:
+        # To Pint an angle, a count and a share all have no dimension. Their root units tell them apart.
+        if registry.get_root_units(old)[1] != registry.get_root_units(new)[1]:
+            raise unlike
+        zero, one, far = (float(registry.convert(value, old, new)) for value in (0.0, 1.0, 100.0))
+    except (TypeError, ValueError, ArithmeticError):
+        raise unlike from None
+    gain = (far - zero) / 100
+    if not (math.isfinite(gain) and gain > 0 and math.isclose(one - zero, gain, rel_tol=1e-6)):
+        raise unlike  # a logarithmic scale
+    return Conversion(float(f"{gain:.14g}"), float(f"{zero:.14g}"))
+
+
+def group_unit(group: "Group") -> str | None:
+    """The unit of a group's estimate, if it is stated anywhere."""
+    units = [sensor.unit for sensor in group.sensors.values()]
+    if group.output.unit is None and any(units) and group.model.preset == "angle" and not group.model.turn:
+        return "°"
+    return group.output.unit or units[0]
+
+
+def conversions(group: "Group") -> dict[str, Conversion]:
+    """By sensor, what brings its readings to the group's unit; a sensor that needs nothing is left out.
+
+    Give it the group as stated: in a resolved one, every sensor has the group's unit. Raises ConfigError.
+    """
+    found, target = {}, group_unit(group)
+    for name, sensor in group.sensors.items():
+        if sensor.unit is None:
+            continue
+        key: Key = "sensors", name, "unit"
+        try:
+            _require(sensor.unit)
+            if target is None:
+                first = next(iter(group.sensors))
+                raise UnitError(f"is {sensor.unit}, but {first} has no unit to convert to; set `output.unit`")
+            if group.output.unit is not None and not is_known(target):
+                key = "output", "unit"
+            if (line := conversion(sensor.unit, target)) != SAME:
+                found[name] = line
+        except UnitError as error:
+            raise ConfigError(key, str(error)) from None
+    return found
