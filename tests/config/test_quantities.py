@@ -26,6 +26,8 @@ def stated(a=None, b=None, **keys):
     [
         *((212, name, 100, "°C") for name in ("°F", "F", "℉", "deg F", "degF", "º F", "deg_F")),
         (20, "C", 293.15, "K"),
+        (300, "K", 80.33, "°F"),
+        (32, "°F", 491.67, "degR"),
         (20, "℃", 20, "Celsius"),
         (29.92, "inHg", 1013.21, "hPa"),
         (1013, "mb", 101300, "Pa"),

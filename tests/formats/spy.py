@@ -16,6 +16,9 @@ class SpyChannel:
     def offer(self, values, stamp, now, accuracy=None):
         self.offers.append(([value if value == value else None for value in values], stamp, accuracy))
 
+    def set_available(self, online, now):
+        self.offers.append(online)
+
     def count(self, outcome):
         self.counts[outcome] += 1
 

@@ -200,3 +200,48 @@ def test_a_sensor_reads_by_its_own_keys_whatever_its_neighbours_are(keys):
     found = [channel.offers or dict(channel.counts) for channel in spy.channels.values()]
     assert found == [heard(message, **first), heard(message, **keys)]
     assert found[0] != found[1]
+
+
+def test_a_reading_is_screened_as_sent_and_offered_in_the_groups_unit():
+    keys = {"topic": "x", "accuracy": "acc"}
+    spy = Spy({"c": {**keys, "unit": "°C"}, "f": {**keys, "unit": "°F", "range": [40, 200], "missing": 185}})
+    for y in (68, 185, 20):
+        spy.router.deliver("x", wire({"y": y, "acc": 1.8}), NOW)
+    assert [values for values, *_ in spy.channels["c"].offers] == [[68], [185], [20]]
+    assert spy.channels["f"].offers == [([pytest.approx(20)], None, pytest.approx(1))]
+    assert spy.channels["f"].counts == {"missing": 2}
+
+
+@pytest.mark.parametrize(
+    ("payload", "told"),
+    [
+        ("Online", [True]),
+        ("OFFLINE\n", [False]),
+        ({"state": "offline"}, [False]),
+        ('"{\\"state\\": \\"online\\"}"', [True]),
+        ("false", [False]),
+        *((other, []) for other in ("", "sleeping", "0", {"state": ["online"]}, b"\xff\xfe")),
+    ],
+)
+def test_every_sensor_behind_a_bridge_is_told_of_its_availability(payload, told):
+    spy = Spy({name: {"topic": name, "availability": "bridge/+"} for name in "ab"})
+    spy.router.deliver("bridge/state", wire(payload), NOW, retained=True)
+    assert spy.router.subscriptions == ["a", "b", "bridge/+"]
+    assert [(channel.offers, channel.counts) for channel in spy.channels.values()] == [(told, {})] * 2
+
+
+def test_one_topic_may_carry_both_readings_and_availability():
+    spy = Spy({"a": {"topic": "node/#", "availability": "node/a"}})
+    for payload in ("online", {"state": "online", "y": 3}, "offline"):
+        spy.router.deliver_decoded("node/a", payload, NOW)
+    assert spy.router.subscriptions == ["node/#"]
+    assert (spy.channels["a"].offers, spy.channels["a"].counts) == (
+        [True, True, ([3], None, None), False],
+        {},
+    )
+
+
+def test_a_disabled_sensor_is_not_listened_to():
+    spy = Spy({"a": {"topic": "x"}, "b": {"topic": "x", "availability": "y", "enabled": False}})
+    spy.router.deliver("x", b"1", NOW)
+    assert (spy.router.subscriptions, spy.channels["b"].offers) == (["x"], [])

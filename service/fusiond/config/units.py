@@ -1,7 +1,7 @@
 """Units as devices and loggers write them, and the straight line that turns one into another.
 
-Pint knows the units. It costs half a second and some 30 MB, so the common ones are recognised without it,
-and it is imported only to convert, or to look up a rare one.
+Pint knows the units. It is slow to load and large, so it is imported only to look up a rare unit, or to
+convert something other than a temperature.
 """
 
 import math
@@ -71,6 +71,7 @@ class Conversion(NamedTuple):
 
 
 SAME = Conversion()
+_TO_CELSIUS = {"degC": SAME, "degF": Conversion(5 / 9, -160 / 9), "kelvin": Conversion(1.0, -273.15)}
 
 
 def canonical(unit: str) -> str:
@@ -121,6 +122,9 @@ def conversion(source: str, target: str) -> Conversion:
     if names[0] == names[1]:
         return SAME
     _require(target)
+    if _TO_CELSIUS.keys() >= set(names):
+        there, back = _TO_CELSIUS[names[0]], _TO_CELSIUS[names[1]].inverse()
+        return Conversion(there.gain * back.gain, back(there.shift))
     unlike = UnitError(f"is {source}, which cannot be converted to {target}")
     if _LABELS.intersection(names):
         raise unlike

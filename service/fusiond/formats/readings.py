@@ -9,6 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from fusiond.config.group import Sensor, Source
+from fusiond.config.units import SAME, Conversion
 from fusiond.config.values import shown
 from fusiond.engine.records import Outcome
 from fusiond.formats import paths, stamps
@@ -19,6 +20,7 @@ MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "?", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "nil", "none"}
     | {"missing", "unavailable", "unknown", "undefined", "offline"}
 )
+_AVAILABILITY = {"online": True, "offline": False, "true": True, "false": False}
 
 Reading = tuple[list[float], float | None, float | None]  # values (NaN: missing), stamp, accuracy
 
@@ -57,6 +59,12 @@ def is_missing(value: Any) -> bool:
     return value is None or value != value or (type(value) is str and value.strip().lower() in MISSING_WORDS)
 
 
+def availability(message: Any) -> bool | None:
+    """True for `online`, False for `offline`, None for anything else. Shelly says `true` and `false`."""
+    state = message.get("state") if type(message) is dict else message
+    return _AVAILABILITY.get(str(state).strip().lower()) if type(state) in (str, bool) else None
+
+
 def _numbers_in(texts: Sequence[str]) -> set[float]:
     found = set()
     for text in texts:
@@ -74,10 +82,13 @@ def manner(source: Source) -> str:
 
 
 class Reader:
-    """One source's keys, compiled. It keeps nothing of what it reads."""
+    """One source's keys, compiled. It keeps nothing of what it reads. `conversion` gives the group's unit."""
 
-    def __init__(self, source: Source, width: int, timezone: str | None) -> None:
+    def __init__(
+        self, source: Source, width: int, timezone: str | None, conversion: Conversion = SAME
+    ) -> None:
         self._width = width
+        self._conversion = conversion
         self._bare = source.value is None
         stated = [source.value] if isinstance(source.value, str) else source.value or ["y"]
         self._values = [paths.parse(path) for path in stated]
@@ -100,11 +111,12 @@ class Reader:
         self._words = MISSING_WORDS | words if words else MISSING_WORDS
         self._sentinels = _numbers_in(source.missing or ())
         self._low, self._high = source.range or (-inf, inf)
-        self._screens = bool(self._sentinels or source.range)
+        self._screens = bool(self._sentinels or source.range) or conversion != SAME
         self._accuracy = None
         if isinstance(source, Sensor) and source.accuracy is not None:
             self._accuracy = paths.parse(source.accuracy)
-            self._accuracy_scale, self._needs_accuracy = source.accuracy_scale, source.noise is None
+            self._accuracy_scale = source.accuracy_scale * conversion.gain
+            self._needs_accuracy = source.noise is None
         # With neither key, a map is one reading: the router then skips `items`.
         self.selects = bool(self._match) or self._list is not None
 
@@ -193,11 +205,12 @@ class Reader:
         raise Unusable("malformed", f"the value is {shown(value)}, not a number")
 
     def _screened(self, values: list[float]) -> list[float]:
+        """Sentinels and the range are those of the values as sent, so they come before the conversion."""
         kept = [v if self._low <= v <= self._high and v not in self._sentinels else nan for v in values]
         if all(v != v for v in kept) and (refused := [v for v in values if v == v]):
             key = "listed under `missing`" if refused[0] in self._sentinels else "outside `range`"
             raise Unusable("missing", f"the value {refused[0]:g} is {key}", routine=True)
-        return kept
+        return [self._conversion(value) for value in kept]
 
     def _check(self, values: list[float]) -> None:
         if all(value != value for value in values) and len(values) in (1, self._width):

@@ -1,14 +1,16 @@
 """From a message on a topic to readings in the engine's channels."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fusiond.config.group import Input, Sensor, Source
 from fusiond.config.schema import Config
 from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
+from fusiond.config.units import SAME, Conversion, conversions
 from fusiond.formats.filters import Filters
 from fusiond.formats.payloads import Malformed, decode
-from fusiond.formats.readings import Reader, Reading, Unusable, manner
+from fusiond.formats.readings import Reader, Reading, Unusable, availability, manner
 
 if TYPE_CHECKING:
     from fusiond.engine.base import Engine
@@ -37,17 +39,30 @@ class Router:
     def __init__(self, config: Config, engine: "Engine") -> None:
         self._groups = config.groups
         self._by_filter: dict[str, list[Route]] = {}
-        readers: dict[tuple[str, int], Reader] = {}
+        self._watchers: dict[str, list[Channel]] = {}  # by the filter of their availability
+        readers: dict[tuple[str, int, Conversion], Reader] = {}
+        lines: dict[str, dict[str, Conversion]] = {}
         for group, sensor, source, channel in engine.sources():
-            if (kind := (manner(source), channel.width)) not in readers:
-                readers[kind] = Reader(source, channel.width, config.timezone)
+            line = SAME
+            if isinstance(source, Sensor):
+                if not source.enabled:
+                    continue
+                if source.availability is not None:
+                    self._watchers.setdefault(source.availability, []).append(channel)
+                if source.unit is not None:
+                    if group not in lines:
+                        lines[group] = conversions(config.groups[group])
+                    line = lines[group].get(str(sensor), SAME)
+            if (kind := (manner(source), channel.width, line)) not in readers:
+                readers[kind] = Reader(source, channel.width, config.timezone, line)
             route = Route(readers[kind], channel, group, sensor)
             self._by_filter.setdefault(source_topic(group, sensor, source), []).append(route)
-        self._filters = Filters(self._by_filter)
+        filters = list({**self._by_filter, **self._watchers})
+        self._filters = Filters(filters)
         self._by_topic: dict[str, Sequence[Route]] = {}
         self._problems: dict[tuple[str, str | None], Unusable] = {}
         # A broker may send a message once for each subscription that matches it.
-        self.subscriptions = [name for name in self._by_filter if set(self._filters.covering(name)) <= {name}]
+        self.subscriptions = [name for name in filters if set(self._filters.covering(name)) <= {name}]
 
     def routes(self, topic: str) -> Sequence[Route]:
         routes = self._by_topic.get(topic)
@@ -55,7 +70,7 @@ class Router:
             routes = [
                 route
                 for name in self._filters.covering(topic)
-                for route in self._by_filter[name]
+                for route in self._by_filter.get(name, ())
                 # A wide wildcard must not feed a group its own estimates.
                 if topic != estimate_topic(route.group, self._groups[route.group])
             ]
@@ -71,16 +86,33 @@ class Router:
     def deliver(self, topic: str, payload: bytes, now: float, retained: bool = False) -> None:
         """Offer a message's readings, and count what is unusable. No payload makes this raise."""
         routes = self._by_topic.get(topic) or self.routes(topic)
-        if routes:
+        if routes or (self._watchers and self.watchers(topic)):
             try:
                 message = decode(payload)
             except Malformed as error:
                 self._refuse(routes, Unusable("malformed", str(error)))
             else:
-                self._offer(routes, message, now, retained)
+                if not (self._watchers and self._tell_availability(topic, message, now)):
+                    self._offer(routes, message, now, retained)
 
     def deliver_decoded(self, topic: str, payload: object, now: float, retained: bool = False) -> None:
-        self._offer(self._by_topic.get(topic) or self.routes(topic), payload, now, retained)
+        if not (self._watchers and self._tell_availability(topic, payload, now)):
+            self._offer(self._by_topic.get(topic) or self.routes(topic), payload, now, retained)
+
+    def watchers(self, topic: str) -> list["Channel"]:
+        """The channels whose `availability` this topic is."""
+        return [channel for name in self._filters.covering(topic) for channel in self._watchers.get(name, ())]
+
+    def _tell_availability(self, topic: str, message: Any, now: float) -> bool:
+        """Whether the message says that and no more. A retained one counts: it is how a last will is kept."""
+        with suppress(Malformed):
+            message = unwrapped(message)
+        online = availability(message)
+        if online is None or not (channels := self.watchers(topic)):
+            return False
+        for channel in channels:
+            channel.set_available(online, now)
+        return type(message) is not dict or len(message) == 1
 
     def problems(self) -> list[tuple[str, str | None, str]]:
         """Group, sensor and reason, for each source that was sent something unusable since the last call."""
