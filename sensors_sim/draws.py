@@ -1,11 +1,18 @@
 """Random draws from the distributions that a configuration can state."""
 
+import zlib
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fusiond.config.group import Distribution
 
 Array = NDArray[np.float64]
+
+
+def seeds(seed: int, *names: str) -> np.random.SeedSequence:
+    """A stream of its own for each name."""
+    return np.random.SeedSequence([seed % 2**64, *(zlib.crc32(name.encode()) for name in names)])
 
 
 def root(covariance: Array) -> Array:

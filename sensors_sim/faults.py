@@ -5,6 +5,7 @@ import numpy as np
 from sensors_sim.draws import Array
 
 FAULTS = ("stuck", "drift", "jump", "spikes", "noisy", "silent")
+RESET = "reset"  # of a counter: it counts on from zero
 
 DRIFT = 0.02  # a reading
 JUMP = 15
@@ -14,9 +15,9 @@ NOISY = 10  # times the healthy deviation
 
 class Fault:
     def __init__(self, kind: str, deviation: Array, random: np.random.Generator) -> None:
-        if kind not in FAULTS:
+        if kind not in (*FAULTS, RESET):
             raise ValueError(f"there is no fault {kind!r}; choose one of {', '.join(FAULTS)}")
-        self._kind = kind
+        self.kind = kind
         self._deviation = deviation
         self._random = random
         self._first: Array | None = None
@@ -25,11 +26,15 @@ class Fault:
     def spoil(self, y: Array) -> Array | None:
         """What the broken sensor sends in place of `y`, if anything."""
         self._readings += 1
-        match self._kind:
+        match self.kind:
             case "stuck":
                 if self._first is None:
                     self._first = y
                 return self._first
+            case "reset":
+                if self._first is None:
+                    self._first = y
+                return y - self._first
             case "drift":
                 return y + DRIFT * self._readings * self._deviation
             case "jump":

@@ -10,10 +10,15 @@ from sensors_sim.link import Payload
 _UNITS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
+def concrete(topic: str, name: str) -> str:
+    """A topic that a filter matches."""
+    level = re.sub(r"[+#/]", "_", name)
+    return "/".join(level if part in ("+", "#") else part for part in topic.split("/"))
+
+
 class Envelope:
     def __init__(self, source: Source, topic: str, name: str, accuracy: str | None = None) -> None:
-        level = re.sub(r"[+#/]", "_", name)
-        self.topic = "/".join(level if part in ("+", "#") else part for part in topic.split("/"))
+        self.topic = concrete(topic, name)
         paths = source.value or "y"
         self._values = [parse(path) for path in ([paths] if isinstance(paths, str) else paths)]
         self._time = parse(source.time or "t")

@@ -22,8 +22,12 @@ class Path(NamedTuple):
 
 
 class Plant:
-    def __init__(self, model: Model, random: np.random.Generator) -> None:
+    """A counter takes each step upward, an angle wraps, and the first state stops at the ends of `bounds`."""
+
+    def __init__(self, model: Model, random: np.random.Generator, bounds: tuple[float, float] | None) -> None:
         self._random = random
+        self._preset, self._turn, self._bounds = model.preset, model.turn, bounds
+        self._speed = (model.dimensions or 1) if model.preset in ("trend", "constant_velocity") else None
         self._A = np.array(model.transition, dtype=float)
         states = len(self._A)
         self._gamma = noise_input(model)
@@ -42,6 +46,8 @@ class Plant:
 
     def run(self, ticks: int) -> Path:
         w = self._random.standard_normal((ticks, len(self._noise))) @ self._noise.T
+        if self._preset == "counter":
+            w = np.abs(w)
         u = self._inputs(ticks)
         drive = w @ self._gamma.T + u @ self._B.T
         A = np.broadcast_to(self._A, (ticks, *self._A.shape))
@@ -54,10 +60,18 @@ class Plant:
             for k in range(ticks):
                 if self._solution is not None:
                     carried = self._solution[0] @ carried + self._solution[1] @ drive[k]
+                if self._bounds is not None:
+                    self._confine(carried, *self._bounds)
                 x[k] = carried
                 carried = A[k] @ carried + drive[k]
         self._carried = carried
-        return Path(x, w, u)
+        return Path(x % self._turn if self._turn else x, w, u)
+
+    def _confine(self, x: Array, low: float, high: float) -> None:
+        if not low <= x[0] <= high:
+            x[0] = min(max(x[0], low), high)
+            if self._speed is not None and self._speed < len(x):
+                x[self._speed] = 0.0
 
     def _inputs(self, ticks: int) -> Array:
         u = np.zeros((ticks, len(self._u)))

@@ -10,8 +10,10 @@ ACCURACY = (0.1, 0.5)  # range of the deviations that readings state for themsel
 
 
 class Instrument:
-    def __init__(self, sensor: Sensor, random: np.random.Generator) -> None:
+    def __init__(self, sensor: Sensor, random: np.random.Generator, error: float) -> None:
+        """`error` is its calibration error as a share of its `tolerance`, from −1 to 1."""
         self._sensor = sensor
+        self._error = error
         self._random = random
         self._C = np.array(sensor.observation, dtype=float)
         noise = np.array(sensor.noise, dtype=float)
@@ -28,6 +30,9 @@ class Instrument:
         """A reading for each tick of the path, and the accuracy that each states, if the sensor does."""
         sensor, random, ticks = self._sensor, self._random, len(path.x)
         y = path.x @ self._C.T
+        if sensor.tolerance is not None:
+            fixed, share = sensor.tolerance_parts
+            y += self._error * (fixed + share * np.abs(y))
         if isinstance(sensor.fading, Distribution):
             y *= draw(sensor.fading, ticks, random)[:, None]
         if (gain := sensor.multiplicative) is not None:

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.config.group import Group, Sensor
-from fusiond.config.topics import input_topic, sensor_topic
+from fusiond.config.group import Group
+from fusiond.config.topics import input_topic
+from fusiond.config.units import SAME, conversions
 from fusiond.errors import ConfigError, RunError
-from sensors_sim.draws import Array
+from sensors_sim.device import Device
+from sensors_sim.draws import seeds
 from sensors_sim.faults import Fault
-from sensors_sim.link import Line, Payload
+from sensors_sim.link import Payload
 from sensors_sim.payloads import Envelope
 from sensors_sim.plant import Plant
-from sensors_sim.sensor import Instrument
 from sensors_sim.stand_ins import complete
 
 EPOCH = 1_767_225_600.0  # 2026-01-01 UTC: a fixed start makes a seeded log the same every day
@@ -46,7 +47,7 @@ class Simulation:
         self._sites: dict[str, _Site] = {}
         for name, group in groups.items():
             try:
-                self._sites[name] = _Site(name, complete(group), seed, start, ticks)
+                self._sites[name] = _Site(name, group, seed, start, ticks)
             except ConfigError as error:
                 raise error.under("groups", name) from None
         self._due = [(site.time, i, site) for i, site in enumerate(self._sites.values()) if ticks != 0]
@@ -72,51 +73,27 @@ class Simulation:
 
     def set_fault(self, group: str, sensor: str, kind: str | None) -> None:
         """Break a sensor from its next reading on, or mend it with None."""
-        device = self._sites[group].devices[sensor]
-        device.fault = None if kind is None else Fault(kind, device.instrument.deviation, device.random)
-
-
-def _seed(seed: int, *names: str) -> np.random.SeedSequence:
-    return np.random.SeedSequence([seed % 2**64, *(zlib.crc32(name.encode()) for name in names)])
-
-
-class _Device:
-    """One sensor with its link."""
-
-    def __init__(self, group: str, name: str, sensor: Sensor, seed: int) -> None:
-        # Separate streams: a fault or another link leaves the healthy readings as they were.
-        readings, faults, link = _seed(seed, group, "sensor", name).spawn(3)
-        self.instrument = Instrument(sensor, np.random.default_rng(readings))
-        self.random = np.random.default_rng(faults)
-        self.envelope = Envelope(sensor, sensor_topic(group, name, sensor), name, sensor.accuracy)
-        self.line = Line(sensor.link, int(link.generate_state(1)[0])) if sensor.link else None
-        self.every = sensor.link.every if sensor.link else 1
-        self.fault: Fault | None = None
-        self.readings: Array = np.empty(0)
-        self.accuracy: Array | None = None
-
-    def send(self, row: int, t: float) -> Payload | None:
-        y = self.readings[row] if self.fault is None else self.fault.spoil(self.readings[row])
-        if y is None:
-            return None
-        return self.envelope.wrap(t, y.tolist(), None if self.accuracy is None else float(self.accuracy[row]))
+        self._sites[group].set_fault(sensor, kind)
 
 
 class _Site:
     """One group's plant and devices."""
 
-    def __init__(self, name: str, group: Group, seed: int, start: float, ticks: int | None) -> None:
+    def __init__(self, name: str, stated: Group, seed: int, start: float, ticks: int | None) -> None:
+        group, lines = complete(stated), conversions(stated)
         self._name = name
         self._period = group.period
-        self._plant = Plant(group.model, np.random.default_rng(_seed(seed, name, "plant")))
-        self.devices = {key: _Device(name, key, sensor, seed) for key, sensor in group.sensors.items()}
+        self._plant = Plant(group.model, np.random.default_rng(seeds(seed, name, "plant")), group.range)
+        self.devices = {key: Device(name, group, key, lines.get(key, SAME), seed) for key in group.sensors}
+        self._online: dict[str, bool] = {}  # what was last said on each availability topic
+        self._announces = True
         control, initial = group.model.input, group.model.initial
         self._control = Envelope(control, input_topic(name, control), "input") if control else None
         self.tick = round(start / group.period)
         if initial is not None and initial.time is not None:
-            stated = round(initial.time / group.period)
-            self.tick = max(self.tick, stated)
-            self._plant.run(min(self.tick - stated, LONGEST_CATCH_UP))
+            origin = round(initial.time / group.period)
+            self.tick = max(self.tick, origin)
+            self._plant.run(min(self.tick - origin, LONGEST_CATCH_UP))
         self._first = self.tick
         self.end = None if ticks is None else self.tick + ticks
         # First blocks of unequal length keep a thousand groups from all drawing in the same tick.
@@ -125,6 +102,11 @@ class _Site:
     @property
     def time(self) -> float:
         return self.tick * self._period
+
+    def set_fault(self, sensor: str, kind: str | None) -> None:
+        device = self.devices[sensor]
+        device.fault = None if kind is None else Fault(kind, device.instrument.deviation, device.random)
+        self._announces = True
 
     def step(self, into: Step) -> None:
         if self._row == len(self._path.x):
@@ -136,6 +118,8 @@ class _Site:
                 f"{self.tick - self._first} ticks; simulate fewer ticks"
             )
         into.truth.append((self._name, t, self._path.x[row].tolist()))
+        if self._announces:
+            self._announce(into, t)
         if self._control is not None:
             into.packets.append((t, self._control.topic, self._control.wrap(t, self._path.u[row].tolist())))
         for device in self.devices.values():
@@ -147,6 +131,17 @@ class _Site:
                 into.packets.append((t, device.envelope.topic, payload))
         self._row += 1
         self.tick += 1
+
+    def _announce(self, into: Step, t: float) -> None:
+        """Devices that share an availability topic are behind one bridge, which is online while any is."""
+        online: dict[str, bool] = {}
+        for device in self.devices.values():
+            if device.availability is not None:
+                online[device.availability] = online.get(device.availability, False) or device.online
+        for topic, state in online.items():
+            if state != self._online.get(topic):
+                into.packets.append((t, topic, {"state": "online" if state else "offline"}))
+        self._online, self._announces = online, False
 
     def _draw(self, ticks: int) -> None:
         self._path = self._plant.run(ticks)

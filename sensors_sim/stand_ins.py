@@ -6,23 +6,26 @@ import numpy as np
 
 from fusiond.config.group import Distribution, Group, Initial, Model, Sensor
 from fusiond.config.plant import resolve
+from fusiond.config.units import SAME, Conversion, conversions
 from sensors_sim.draws import Array
 
 DEVIATIONS = (0.2, 0.3, 0.4, 0.5)  # of the first, second, ... sensor's noise
 STEP = 0.3  # of the state in one tick, in deviations of the best sensor
+PACE = 20.0  # the same for a counter, whose readings are far finer than its steps
 ROOM = 20.0  # from a preset's start to the end of a valid range
+TOTAL = 1000.0  # at which a counter starts
 FADING = Distribution.model_validate({"uniform": [0.5, 1]})
 
 
 def complete(group: Group) -> Group:
     """The same group with every matrix stated and no `learn` left."""
-    group = resolve(group)
+    lines, group = conversions(group), resolve(group)
     sensors = {name: _sensor(sensor, i) for i, (name, sensor) in enumerate(group.sensors.items())}
     model = group.model.model_copy(
         update={
             "transition": _transition(group.model).tolist(),
             "process_noise": _process_noise(group.model, list(sensors.values())).tolist(),
-            "initial": group.model.initial or _start_in_range(group),
+            "initial": group.model.initial or _start(group, lines),
         }
     )
     return group.model_copy(update={"model": model, "sensors": sensors})
@@ -75,17 +78,29 @@ def _process_noise(model: Model, sensors: list[Sensor]) -> Array:
     best = variances[variances > 0].min() if variances.any() else DEVIATIONS[0] ** 2
     gamma = noise_input(model)
     seen = np.abs(np.vstack([np.array(sensor.observation, dtype=float) for sensor in sensors]) @ gamma).max()
-    noise: Array = STEP**2 * best / (seen or 1.0) ** 2 * np.eye(gamma.shape[1])
+    noise: Array = (
+        (PACE if model.preset == "counter" else STEP) ** 2
+        * best
+        / (seen or 1.0) ** 2
+        * np.eye(gamma.shape[1])
+    )
     return noise
 
 
-def _start_in_range(group: Group) -> Initial | None:
-    """A preset wanders from zero, unless a sensor's valid range would make those readings missing."""
-    for sensor in group.sensors.values():
-        if group.model.preset is not None and sensor.range is not None:
-            low, high = sensor.range
-            margin = min((high - low) / 2, ROOM)
-            C = np.array(sensor.observation, dtype=float)
-            mean = np.linalg.pinv(C) @ np.full(len(C), np.clip(0, low + margin, high - margin))
-            return Initial.model_construct(mean=mean.tolist(), covariance=np.zeros((len(mean),) * 2).tolist())
-    return None
+def _start(group: Group, lines: dict[str, Conversion]) -> Initial | None:
+    """A preset wanders from zero, unless that is out of the quantity's range, or of a sensor's valid one."""
+    if group.model.preset is None:
+        return None
+    first = np.eye(1, len(group.model.transition or ()))
+    ranges = [(first, *group.range)] if group.range else []
+    for name, sensor in group.sensors.items():
+        if sensor.range is not None:
+            line = lines.get(name, SAME)
+            ranges.append((np.array(sensor.observation, float), line(sensor.range[0]), line(sensor.range[1])))
+    usual = TOTAL if group.model.preset == "counter" else 0.0
+    if not (ranges or usual):
+        return None
+    C, low, high = ranges[0] if ranges else (first, -np.inf, np.inf)
+    margin = min((high - low) / 2, ROOM)
+    mean = np.linalg.pinv(C) @ np.full(len(C), np.clip(usual, low + margin, high - margin))
+    return Initial.model_construct(mean=mean.tolist(), covariance=np.zeros((len(mean),) * 2).tolist())
