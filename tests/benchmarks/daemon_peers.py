@@ -9,10 +9,10 @@ import aiomqtt
 import msgpack
 
 from fusiond.config.schema import Broker
+from fusiond.daemon.loop import run_loop
 from fusiond.daemon.mqtt.client import Outgoing, Session
 from fusiond.daemon.mqtt.connection import open_client
 from fusiond.daemon.mqtt.inbox import Inbox
-from fusiond.daemon.process import run_loop
 
 READINGS = "fusiond/+/sensor/+"
 ESTIMATE = b"x" * 520  # the size of a standard group's

@@ -11,9 +11,9 @@ import orjson
 
 from fusiond.config.group import Group
 from fusiond.config.schema import Broker
+from fusiond.daemon.loop import run_loop
 from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.mqtt.connection import connect
-from fusiond.daemon.process import run_loop
 from sensors_sim import Simulation
 from tests.benchmarks.daemon_load import peer, site
 from tests.benchmarks.markdown import print_table

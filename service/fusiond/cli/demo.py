@@ -31,7 +31,7 @@ def command(
 
     from fusiond.cli import demo_view
     from fusiond.cli.demo_site import Site
-    from fusiond.daemon.process import run_loop
+    from fusiond.daemon.loop import run_loop
 
     watched = sys.stdout.isatty() and not json
     site = Site(path, seed)

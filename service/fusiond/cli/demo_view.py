@@ -14,7 +14,7 @@ from rich.text import Text
 
 from fusiond.cli.demo_site import Site
 from fusiond.daemon import logs
-from fusiond.daemon.process import on_signal
+from fusiond.daemon.loop import on_signal
 
 _STYLES = {
     "ok": "green",

@@ -34,6 +34,7 @@ def command(
     import asyncio
 
     from fusiond.config.load import load_config, located
+    from fusiond.daemon.loop import run_loop
     from sensors_sim import Simulation
 
     settings = load_config(config)
@@ -52,7 +53,7 @@ def command(
             _write(simulation, log, truths)
             return
         with suppress(KeyboardInterrupt, asyncio.CancelledError):
-            asyncio.run(_publish(settings, seed, ticks, truths))
+            run_loop(_publish(settings, seed, ticks, truths))
 
 
 def _open(path: Path) -> BinaryIO:
@@ -79,8 +80,8 @@ def _write(simulation: Simulation, log: BinaryIO, truths: BinaryIO | None) -> No
 
 async def _publish(settings: Config, seed: int, ticks: int | None, truths: BinaryIO | None) -> None:
     import asyncio
-    import signal
 
+    from fusiond.daemon.loop import on_signal
     from sensors_sim import node
     from sensors_sim.uplink import uplink
 
@@ -90,8 +91,7 @@ async def _publish(settings: Config, seed: int, ticks: int | None, truths: Binar
             truths.flush()
 
     if (task := asyncio.current_task()) is not None:
-        with suppress(NotImplementedError):  # Windows
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        on_signal("SIGTERM", task.cancel)
     async with uplink(_broker(settings), lambda text: typer.echo(text, err=True)) as client:
         await node.publish(settings.groups, client, seed, ticks, on_truth=on_truth)
 

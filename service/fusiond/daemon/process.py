@@ -2,24 +2,20 @@
 
 import asyncio
 import multiprocessing
-import signal
 import sys
-from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Any, TypeVar
 
 from fusiond.config.load import located
 from fusiond.config.schema import Config
 from fusiond.daemon import logs, memory
 from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.logs import log
+from fusiond.daemon.loop import on_signal, run_loop
 from fusiond.daemon.service import Service
 from fusiond.daemon.store import Store
 from fusiond.daemon.web import http
 from fusiond.daemon.web.live import Live
-
-T = TypeVar("T")
 
 SPARE_PORTS = 100
 
@@ -29,27 +25,6 @@ def run(path: Path, config: Config, assignment: Assignment, listen: str | None, 
     logs.configure(config.log_format)
     sys.setswitchinterval(0.0005)  # while a thread reloads, the loop waits this long after each system call
     run_loop(_serve(path, config, assignment, listen, exact))
-
-
-def run_loop(job: Coroutine[Any, Any, T]) -> T:
-    """As `asyncio.run`, on uvloop where that is installed."""
-    factory: Callable[[], asyncio.AbstractEventLoop]
-    try:
-        import uvloop
-
-        factory = uvloop.new_event_loop
-    except ImportError:
-        factory = asyncio.SelectorEventLoop  # Windows' default loop cannot watch aiomqtt's socket
-    with asyncio.Runner(loop_factory=factory) as runner:
-        return runner.run(job)
-
-
-def on_signal(name: str, action: Callable[[], None]) -> None:
-    loop = asyncio.get_running_loop()
-    if sys.platform != "win32":
-        loop.add_signal_handler(getattr(signal, name), action)
-    elif hasattr(signal, name):
-        signal.signal(getattr(signal, name), lambda *_: loop.call_soon_threadsafe(action))
 
 
 async def _serve(path: Path, config: Config, assignment: Assignment, listen: str | None, exact: bool) -> None:

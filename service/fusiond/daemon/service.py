@@ -80,6 +80,19 @@ class Service:
         self._writing: asyncio.Future[None] | None = None
         self._adopt()
 
+    @property
+    def unready(self) -> str | None:
+        """Why the process is not doing its job, if it is not."""
+        return None if self.client.ready else "not connected to the broker"
+
+    def gauges(self) -> dict[str, tuple[float, str]]:
+        """The process's own figures for the metrics: by name, the value and its meaning."""
+        return {
+            "broker_connected": (self.client.ready, "1 while connected to the broker and subscribed."),
+            "conflicting_processes": (self.presence.conflicts, "Other processes that claim the same work."),
+            "last_reload_successful": (self.reload_succeeded, "0 if the last reload was refused."),
+        }
+
     def stop(self) -> None:
         self._stopping.set()
 
