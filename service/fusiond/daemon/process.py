@@ -12,6 +12,7 @@ from fusiond.daemon import logs, memory
 from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.logs import log
 from fusiond.daemon.loop import on_signal, run_loop
+from fusiond.daemon.mqtt import embedded
 from fusiond.daemon.service import Service
 from fusiond.daemon.store import Store
 from fusiond.daemon.web import http
@@ -35,8 +36,6 @@ async def _serve(path: Path, config: Config, assignment: Assignment, listen: str
     _stop_with_parent(service)
     async with AsyncExitStack() as servers:
         if config.broker is None and assignment.hosts_broker:
-            from fusiond.daemon.mqtt import embedded  # slow to import
-
             with located(path):
                 await servers.enter_async_context(embedded.serve(config.embedded))
         if listen is not None:
