@@ -1,0 +1,167 @@
+"""The real Home Assistant, set to US units, against Mosquitto. `.ci/install-home-assistant` installs it."""
+
+import itertools
+import json
+import os
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fusiond.config.group import Group
+from fusiond.daemon.home_assistant import discovery
+from fusiond.daemon.home_assistant.classes import _CLASSES
+from tests.services import Listener, Mosquitto, Process, wait_for
+
+HERE = Path(__file__).parent
+PYTHON = Path(os.environ.get("HOME_ASSISTANT", HERE.parents[1] / ".venv/home-assistant")) / "bin/python"
+ODD = "a'\"\\ }} {{ 7*7 }} %} ü"
+
+
+class Home:
+    """Home Assistant, and a way to play fusiond's part with estimates of the test's choice."""
+
+    def __init__(self, folder, broker, client, core):
+        self.folder, self.broker, self.client, self.core = folder, broker, client, core
+        self._marks = itertools.count(1)
+
+    def entities(self, group):
+        file = self.folder / "states.json"
+        found = json.loads(file.read_text()) if file.exists() else {}
+        return {key.partition(f"_{group}_")[2]: state for key, state in found.items() if f"_{group}_" in key}
+
+    def wait(self, condition, what):
+        return self.core.wait_until(condition, what)
+
+    def announce(self, groups):
+        groups = {name: {"period": 1, "sensors": {"a": {}}, **keys} for name, keys in groups.items()}
+        groups = {name: Group.model_validate(keys) for name, keys in groups.items()}
+        for topic in ("process", *(f"fusiond/{name}/availability" for name in groups)):
+            self.client.publish(topic, "online", retain=True)
+        for message in discovery("homeassistant", groups, "process"):
+            self.client.publish(message.topic, message.payload, retain=True)
+        for name, group in groups.items():
+
+            def available(name=name, group=group):
+                states = [entity["state"] for entity in self.entities(name).values()]
+                return states == ["unknown"] * (4 + len(group.sensors))
+
+            self.wait(available, f"the entities of {name}")
+
+    def send(self, group, values, uncertainty, **keys):
+        """Returns the group's entities, once Home Assistant has read every value."""
+        for value in values:
+            figures = {"value": value, "std": uncertainty / 2, "uncertainty": uncertainty}
+            self.client.publish(f"fusiond/{group}/estimate", {**figures, "sensors": {"a": "ok"}, **keys})
+        if group != "mark":
+            mark = next(self._marks)
+            self.send("mark", [mark], 0.1)
+            self.wait(lambda: self.entities("mark")["value"]["state"] == f"{mark:.1f}", "the mark")
+        return self.entities(group)
+
+    def rows(self, entity):
+        query = (
+            "SELECT state FROM states JOIN states_meta USING (metadata_id) WHERE states_meta.entity_id = ?"
+        )
+        with closing(sqlite3.connect(self.folder / "home-assistant_v2.db")) as database:
+            found = database.execute(f"{query} ORDER BY state_id", [entity["id"]]).fetchall()
+        return [float(state) for (state,) in found if state not in ("unknown", "unavailable")]
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    if not PYTHON.exists():
+        pytest.skip("Home Assistant is not installed")
+    folder = tmp_path_factory.mktemp("home")
+    with (
+        Mosquitto(folder) as broker,
+        Listener(broker.port) as client,
+        Process([PYTHON, "-I", HERE / "home_assistant_core.py", folder, broker.port], folder, "core") as core,
+    ):
+        home = Home(folder, broker, client, core)
+        home.announce({"mark": {}})
+        yield home
+
+
+@pytest.fixture
+def home(running):
+    before = len(running.core.log)
+    yield running
+    assert running.core.log[before:] == ""
+
+
+def test_a_temperature_and_its_uncertainty_are_shown_in_the_users_unit(home):
+    home.announce({"den": {"sensors": {"a": {"unit": "C"}}}})
+    value, std, uncertainty = map(home.send("den", [21.3712], 0.5).get, ("value", "std", "uncertainty"))
+    assert float(value["state"]) == pytest.approx(21.4 * 1.8 + 32)
+    assert (value["unit_of_measurement"], value["uncertainty"], value["precision"]) == ("°F", 0.9, 1)
+    assert (value["id"], std["id"]) == ("sensor.den", "sensor.den_uncertainty")
+    assert (std["state"], uncertainty["state"]) == ("0.25", "0.5")
+    assert std["device_class"] == uncertainty["device_class"] == "temperature_delta"
+
+
+def test_a_pressures_uncertainty_is_converted_with_it(home):
+    home.announce({"sky": {"output": {"unit": "hPa"}}})
+    found = home.send("sky", [1013.2], 1.0)
+    assert found["value"]["unit_of_measurement"] == found["uncertainty"]["unit_of_measurement"] == "inHg"
+    assert float(found["uncertainty"]["state"]) == pytest.approx(0.02953, rel=1e-3)
+
+
+def test_a_change_far_below_the_uncertainty_writes_no_row(home):
+    home.announce({"hall": {"output": {"unit": "°C"}}})
+    random = np.random.default_rng(0)
+    for _ in range(30):  # astride a boundary of the rounding
+        found = home.send("hall", 20.05 + random.uniform(-0.02, 0.02, 10), random.uniform(0.5, 0.55))
+    home.send("hall", [25], 0.5)
+    rows = wait_for(lambda: (rows := home.rows(found["value"])) and rows[-1] == 77 and rows)
+    assert rows[:-1] == [pytest.approx(68.09, abs=0.1)]
+    assert len(home.rows(found["uncertainty"])) == len(home.rows(found["std"])) == 1
+
+
+def test_rounding_keeps_a_total_rising_an_angle_in_its_turn_and_a_value_in_its_range(home):
+    home.announce(
+        {
+            "meter": {"model": "counter", "output": {"unit": "kWh"}},
+            "wind": {"model": "angle"},
+            "tank": {"range": [3, 97]},
+            "exact": {},
+        }
+    )
+    home.send("meter", [8400.7], 10)
+    meter = home.send("meter", [8400.71], 0.01)["value"]
+    assert (meter["device_class"], meter["state_class"]) == ("energy", "total_increasing")
+    assert wait_for(lambda: len(rows := home.rows(meter)) > 1 and rows) == pytest.approx(
+        [8400, 8400.71], abs=0.002
+    )
+    wind = home.send("wind", [359.7, 0.4, 359.2], 10)["value"]
+    assert (float(wind["state"]), wind["state_class"]) == (0, "measurement_angle")
+    assert float(home.send("tank", [96], 60)["value"]["state"]) == 97
+    assert float(home.send("exact", [0.0, 1.25e-4], 0)["value"]["state"]) == 1.25e-4
+
+
+def test_every_class_and_unit_is_one_that_home_assistant_takes(home):
+    groups = {}
+    for index, kind in enumerate(_CLASSES):
+        unit, hint = list(kind.units)[-1], "co2" if kind.name == "carbon_dioxide" else kind.name
+        keys = {"output": {"unit": unit}, "sensors": {"a": {"value": f"{hint} {kind.hint[:3]}"}}}
+        groups[f"kind{index}x"] = {**keys, "model": "counter" if kind.total else "level"}
+    home.announce(groups)
+    for name in groups:
+        home.client.publish(
+            f"fusiond/{name}/estimate", {"value": 5, "std": 1, "uncertainty": 2, "sensors": {}}
+        )
+    home.send("nobody", [], 1)
+    values = [home.entities(name)["value"] for name in groups]
+    assert [value.get("device_class") for value in values] == [kind.name for kind in _CLASSES]
+    assert all(float(value["state"]) and value["precision"] is not None for value in values)
+
+
+def test_the_problem_entity_gives_the_reasons(home):
+    home.announce({"loft": {"sensors": {"a": {}, ODD: {}, "off": {"enabled": False}}}})
+    fine = home.send("loft", [1], 1, sensors={"a": "late", ODD: "ok", "off": "silent"})["problem"]
+    assert (fine["state"], fine["reason"], fine["device_class"]) == ("off", "", "problem")
+    sensors, reasons = {"a": "silent", ODD: "faulty"}, {ODD: 'reads 4 above "the others"'}
+    broken = home.send("loft", [1], 1, sensors=sensors, reasons=reasons)["problem"]
+    assert (broken["state"], broken["reason"]) == ("on", f'a: silent\n{ODD}: reads 4 above "the others"')
