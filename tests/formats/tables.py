@@ -4,6 +4,7 @@ import io
 
 from fusiond.config.text import decoded
 from fusiond.formats.tables.options import Options
+from fusiond.formats.tables.recording import Catalogue, Recording
 from fusiond.formats.tables.table import Table
 
 
@@ -13,7 +14,8 @@ def table(content, encoding=None, **options):
     def reopen():
         return decoded(io.BufferedReader(io.BytesIO(data)), "data.csv", encoding)
 
-    return Table(reopen, "data.csv", Options(**options))
+    catalogue = Catalogue([Table(reopen, "data.csv", Options(**options))])
+    return Recording(catalogue, catalogue.choose(Options(**options))[0])
 
 
 def meaning(content, **options):

@@ -223,7 +223,7 @@ def test_a_broken_table_is_refused_with_the_line_and_the_cause(content, message)
 
 
 def test_an_unknown_column_is_answered_with_those_that_exist():
-    with pytest.raises(InputError, match="`c`, but the table has time, Küche, b"):
+    with pytest.raises(InputError, match="`c`, but the table has Küche, b"):
         table(CLEAN, columns=["B", "c"])
 
 
@@ -244,5 +244,6 @@ def test_no_name_becomes_a_formula_or_a_second_value_column():
         'a,"b"',
         "x;=1",
         "value status",
+        "uncertainty",
     ]
     assert row[0] == "-5"

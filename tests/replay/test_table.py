@@ -84,7 +84,8 @@ def test_each_row_gets_the_kalman_estimate_through_empty_cells_and_absent_rows(r
     kept = np.r_[0:40, 44:80]
     rows = replay(text(10 * kept, values[kept]), STATED)
     _, means, variances = kalman(values)
-    assert list(rows[0]) == ["time", "value", "std", "a", "b", "c"]
+    assert list(rows[0]) == ["time", "value", "std", "a", "b", "c", "uncertainty"]
+    assert column(rows, "uncertainty") == pytest.approx(1.96 * column(rows, "std"))
     assert column(rows) == pytest.approx(means[kept, 0, 0], abs=1e-6)
     assert column(rows, "std") ** 2 == pytest.approx(variances[kept, 0, 0], abs=1e-6)
 
@@ -148,7 +149,7 @@ def test_a_row_is_empty_once_every_sensor_is_silent(replay):
     values = readings(100)
     values[20:80] = np.nan
     rows = replay(text(range(0, 1000, 10), values), STATED)
-    assert list(rows[79].values()) == ["790", "", "", "silent", "silent", "silent"]
+    assert list(rows[79].values()) == ["790", "", "", "silent", "silent", "silent", ""]
     assert float(rows[22]["std"]) > float(rows[19]["std"])
     assert float(rows[80]["value"]) == pytest.approx(values[80, 2], abs=1)
 
@@ -188,7 +189,7 @@ def test_the_command_writes_a_picture_and_a_configuration_that_is_ready_to_run(t
     source.write_text(text(range(1500), readings(1500), r"time,=1+1,$\x$,<script>"))
     out, learned, picture = tmp_path / "out.csv", tmp_path / "learned.yaml", tmp_path / "out.png"
     fusiond("replay", source, "-o", out, "--learned", learned, "--plot", picture)
-    assert out.read_text().startswith("time,value,std,'=1+1,$\\x$,<script>\n")
+    assert out.read_text().startswith("time,value,std,'=1+1,$\\x$,<script>,uncertainty\n")
     assert picture.read_bytes().startswith(b"\x89PNG")
     group = load_config(learned).groups["table"]
     assert [sensor.noise[0][0] for sensor in group.sensors.values()] == pytest.approx(R, rel=0.5)

@@ -7,11 +7,23 @@ from typer import Argument, Option
 
 
 def command(
-    input: Annotated[Path, Argument(help="A packet log (.jsonl) or a table (.csv); - reads standard input.")],
+    input: Annotated[
+        list[Path],
+        Argument(help="Tables (.csv, .xlsx, .parquet, .gz) or packet logs (.jsonl); - is standard input."),
+    ],
     config: Annotated[Path | None, Option("--config", "-c", help="A table needs none.")] = None,
-    output: Annotated[Path | None, Option("--output", "-o", help="Default: standard output.")] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help=".csv, .tsv, .jsonl or .parquet. Default: standard output."),
+    ] = None,
     learned: Annotated[Path | None, Option(help="Write the configuration with what was learned.")] = None,
     plot: Annotated[Path | None, Option(help="Draw readings and estimate: .png, .svg or .pdf.")] = None,
+    report: Annotated[Path | None, Option(help="Write a page that compares the sensors: .html.")] = None,
+    truth: Annotated[Path | None, Option(help="Score the estimates against these true states.")] = None,
+    quantity: Annotated[str | None, Option(help="Which quantity to fuse, by a part of its name.")] = None,
+    reference: Annotated[
+        str | None, Option(help="The column or file to calibrate the others against.")
+    ] = None,
     group: Annotated[str | None, Option(help="Replay only this group of the configuration.")] = None,
     columns: Annotated[str | None, Option(help="The sensors to fuse, with commas between.")] = None,
     full: Annotated[
@@ -28,10 +40,13 @@ def command(
     decimal: Annotated[Literal["point", "comma"] | None, Option(help="Settles 1,234 and 1.234.")] = None,
     sensor_column: Annotated[str | None, Option(help="Long form: the column that names the sensor.")] = None,
     value_column: Annotated[str | None, Option(help="Long form: the column of values.")] = None,
+    sheet: Annotated[
+        str | None, Option(help="The sheet of a workbook. Default: the first with numbers.")
+    ] = None,
     encoding: Annotated[str | None, Option(help="For a code page other than Windows-1252.")] = None,
     quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
 ) -> None:
-    """Fuse a recording: a packet log or a table."""
+    """Fuse a recording: tables, or packet logs."""
     import csv
 
     from fusiond.errors import InputError
@@ -44,6 +59,7 @@ def command(
         if not (names := [name.strip() for name in cells if name.strip()]):
             raise InputError("--columns is empty; name the columns, as in --columns a,b,c")
     options = Options(
-        names, time_column, sensor_column, value_column, time_unit, time_format, date_order, timezone, decimal
-    )
-    Job(input, config, output, learned, plot, group, encoding, full, quiet, options).run()
+        names, time_column, sensor_column, value_column, time_unit, time_format, date_order, timezone,
+        decimal, quantity=quantity, reference=reference, sheet=sheet,
+    )  # fmt: skip
+    Job(input, config, output, learned, plot, group, encoding, full, quiet, options, report, truth).run()

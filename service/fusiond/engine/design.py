@@ -94,6 +94,30 @@ def design(group: Group, lag: int | None = None) -> Design:
     return result
 
 
+def cautions(group: Group) -> list[str]:
+    """Doubts about a stated model that is valid, but is probably not what was meant."""
+    model, rows = group.model, group.model.transition or []
+    if (
+        model.continuous
+        or model.descriptor
+        or not rows
+        or any(len(r) != len(rows) or "learn" in r for r in rows)
+    ):
+        return []
+    A = np.array(rows, float)
+    modes = np.linalg.eigvals(A / (np.abs(A).max() or 1.0)) * np.abs(A).max()
+    # Sampled finely enough to follow, a plant has modes near +1. Those of dx/dt lie at or left of 0,
+    # but for an unstable one, whose mirror image then lies far to the left.
+    keeps_nothing = modes.real.max() <= 1e-6 * np.abs(A).max()
+    if keeps_nothing or (A.trace() <= 0 and modes.real.min() < -1):
+        return [
+            "`transition` looks like the matrix of dx/dt = A x: as a step from tick to tick, it would wipe "
+            "out or reverse the state each time. If it is in continuous time, add `continuous: true` to "
+            "the model"
+        ]
+    return []
+
+
 def _settle(blueprint: Blueprint, kind: Fusion) -> tuple[Form, Step, Array]:
     system, plant = blueprint.system, blueprint.plant
     if blueprint.offline and kind == "measurement":

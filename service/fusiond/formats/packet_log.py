@@ -2,9 +2,11 @@
 
 `retained` marks a retained message. `raw` holds, in base64, a payload that JSON cannot carry exactly.
 Any line may state the log's `version`, and the first the `timezone` of the host that recorded it.
+The lines of `mosquitto_sub -F %j` and `-F %J` are read too.
 """
 
 import base64
+import re
 from collections.abc import Callable, Iterator
 from datetime import UTC
 from typing import Any, NamedTuple, TextIO
@@ -92,6 +94,8 @@ def _packet(entry: Any) -> Packet | None:
         raise ValueError(
             f"the log has version {shown(entry['version'])}; this fusiond reads version {VERSION}"
         )
+    if "tst" in entry and "received" not in entry:
+        return _from_mosquitto(entry)
     try:
         received, topic, payload = entry["received"], entry["topic"], entry["payload"]
     except KeyError as key:
@@ -115,8 +119,19 @@ def _packet(entry: Any) -> Packet | None:
     )
 
 
-def _received(value: Any) -> float:
+def _from_mosquitto(entry: dict[str, Any]) -> Packet:
+    stamp, topic, payload = entry["tst"], entry.get("topic"), entry.get("payload", "")
+    if type(topic) is not str:
+        raise ValueError(f"'topic' must be text, not {shown(topic)}")
+    if type(stamp) is str:  # it writes the local time, a Z, and then the zone
+        stamp = re.sub(r"Z(?=[-+]\d)", "", stamp)
+    if type(payload) is str:  # %j leaves the payload as it came
+        payload = payload.encode()
+    return Packet(_received(stamp, "tst"), topic, payload, entry.get("retain") in (1, True))
+
+
+def _received(value: Any, key: str = "received") -> float:
     try:
         return stamps.seconds(value, None, UTC, 0.0)
     except ValueError:
-        raise ValueError(f"'received' must be seconds since the epoch, not {shown(value)}") from None
+        raise ValueError(f"'{key}' must be seconds since the epoch, not {shown(value)}") from None

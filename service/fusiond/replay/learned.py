@@ -1,9 +1,15 @@
 """The configuration again, with what was learned in its places."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fusiond.config.document import dump
+from fusiond.config.group import Group
+from fusiond.config.units import conversions
+from fusiond.engine.centre import Centre
 from fusiond.errors import Key
 
 _FILES = [
@@ -13,14 +19,47 @@ _FILES = [
 ]
 
 
-def learned_yaml(document: dict[str, Any], learned: dict[str, dict[Key, Any]]) -> str:
+def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: Centre, option: str) -> str:
     """`document` is the configuration as written, so a password stays `${NAME}`."""
-    for group, values in learned.items():
-        for key, value in values.items():
-            document = _with(document, ("groups", group, *key), _simplest(value))
-    return "# Written by `fusiond replay --learned`. Write `learn` for a value to keep learning it.\n" + dump(
-        document
-    )
+    for name, group in groups.items():
+        for key, value in _as_stated(group, engine.learned(name)).items():
+            document = _with(document, ("groups", name, *key), _simplest(value))
+    head = f"# Written by `fusiond replay {option}`. Write `learn` for a value to keep learning it.\n"
+    return head + dump(document)
+
+
+def _as_stated(group: Group, learned: Mapping[Key, Any]) -> dict[Key, Any]:
+    """The engine works in the group's unit and in ticks; a file has each sensor's unit, or a density."""
+    values = dict(learned)
+    if group.model.continuous and (key := ("model", "process_noise")) in values:
+        values[key] = (np.array(values[key]) * group.period).tolist()  # of a noise that is held for a tick
+    for name, (gain, shift) in conversions(group).items():
+        noise, offset, stated = (
+            ("sensors", name, "noise"),
+            ("sensors", name, "offset"),
+            group.sensors[name].scale,
+        )
+        if noise in values:
+            values[noise] = (np.array(values[noise]) / gain**2).tolist()
+        if offset in values:
+            scale = np.array(
+                values.get(("sensors", name, "scale"), stated if isinstance(stated, list) else 1.0)
+            )
+            values[offset] = ((np.array(values[offset]) - shift * (1 - scale)) / gain).tolist()
+    return values
+
+
+def with_references(document: dict[str, Any], groups: Mapping[str, Group]) -> dict[str, Any]:
+    """The document with any reference that was named on the command line."""
+    for name, group in groups.items():
+        for sensor in (sensor for sensor, keys in group.sensors.items() if keys.reference):
+            document = _with(document, ("groups", name, "sensors", sensor, "reference"), True)
+    return document
+
+
+def without_secrets(document: dict[str, Any]) -> dict[str, Any]:
+    """The groups alone, for a page that is sent to others."""
+    return {key: value for key, value in document.items() if key in ("version", "timezone", "groups")}
 
 
 def moved(document: dict[str, Any], source: Path, destination: Path) -> dict[str, Any]:

@@ -1,120 +1,142 @@
-"""A picture of a replay: the readings, the estimate and its band, and when a sensor was distrusted."""
+"""A picture of a replay: the readings, each state with its 95% interval, and when a sensor was distrusted."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from fusiond.config.group import Group
-from fusiond.config.plant import resolve
-from fusiond.engine.records import Estimate
+from fusiond.estimation.linalg import Array
+from fusiond.formats.tables.timeline import EARLIEST_EPOCH
+from fusiond.replay.history import MAX_POINTS, History
 
 FORMATS = ("png", "svg", "pdf")
 MAX_GROUPS = 6
-_MAX_POINTS = 8000
-_YEAR = 365.25 * 86400
+_LATEST_EPOCH = 20 * EARLIEST_EPOCH
+_COLOURS = (
+    "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd",
+    "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf",
+)  # fmt: skip
+_GAP = 20  # usual steps, past which the line is broken
 
 
-class _Point(NamedTuple):
-    t: float
-    value: float
-    std: float
-    readings: list[float | None]
-    distrusted: list[bool]
+def colour(history: History, sensor: str) -> str:
+    return _COLOURS[list(history.group.sensors).index(sensor) % len(_COLOURS)]
 
 
-class Trace:
-    """One group's history, thinned evenly so that its size is bounded."""
-
-    def __init__(self, group: Group) -> None:
-        self.unit = group.output.unit
-        # Another sensor's readings are not in the first state's units.
-        self.sensors = [
-            name
-            for name, sensor in resolve(group).sensors.items()
-            if sensor.observation and sensor.observation[0][0] == 1 and not any(sensor.observation[0][1:])
-        ]
-        self.points: list[_Point] = []
-        self._seen, self._stride = -1, 1
-
-    def due(self) -> bool:
-        """Whether the next estimate is one to keep. Ask once for each."""
-        self._seen += 1
-        return self._seen % self._stride == 0
-
-    def add(self, t: float, estimate: Estimate | None, readings: Mapping[str, float | None]) -> None:
-        distrusted = [
-            bool(estimate and estimate.sensors[name] in ("stuck", "faulty")) for name in self.sensors
-        ]
-        value, std = (np.nan, np.nan) if estimate is None else (estimate.value, estimate.std)
-        self.points.append(_Point(t, value, std, [readings.get(name) for name in self.sensors], distrusted))
-        if len(self.points) > _MAX_POINTS:
-            self.points, self._stride = self.points[::2], 2 * self._stride
-
-
-def draw(traces: Mapping[str, Trace], file: BinaryIO, kind: str) -> None:
+@contextmanager
+def figure(width: float, height: float) -> Iterator[Any]:
+    """In which names stay text, whatever they hold."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    with rc_context({"text.parse_math": False, "font.size": 9}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(11, 1 + 3.4 * len(traces)), layout="constrained")
-        for axes, (title, trace) in zip(
-            figure.subplots(len(traces), squeeze=False)[:, 0], traces.items(), strict=True
-        ):
-            axes.set_title(title, loc="left")
-            axes.spines[["top", "right"]].set_visible(False)
-            if trace.points:
-                _panel(axes, trace)
-        figure.savefig(file, format=kind, dpi=120)
+    style: Any = {
+        "text.parse_math": False,
+        "font.size": 9,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+    }
+    with rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        yield Figure(figsize=(width, height), layout="constrained")
 
 
-def _time_axis(axes: Any, t: Any) -> Any:
+def draw(histories: Sequence[History], file: BinaryIO, kind: str) -> None:
+    panels = [(history, state) for history in histories for state in range(len(history.states))]
+    heights = [2.0 if state else 3.4 for _, state in panels]
+    with figure(11, 1 + sum(heights)) as picture:
+        grid = picture.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
+        for axes, (history, state) in zip(grid, panels, strict=True):
+            if not state:
+                axes.set_title(history.title, loc="left")
+            if drawn := panel(axes, history, state):
+                axes.legend(
+                    *zip(*drawn, strict=True),
+                    loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=3,
+                    ncols=1 + len(drawn) // 20,
+                )  # fmt: skip
+            axes.set_ylabel(state_label(history, state))
+        picture.savefig(file, format=kind, dpi=120)
+
+
+def state_label(history: History, state: int) -> str:
+    unit = None if state else history.group.output.unit
+    if not history.group.model.states and not history.states[1:]:
+        return unit or "value"
+    return f"{history.states[state]} ({unit})" if unit else history.states[state]
+
+
+def is_dated(t: Array) -> bool:
+    return bool(t.size and EARLIEST_EPOCH < t.min() <= t.max() < _LATEST_EPOCH)
+
+
+def thinned(points: Array) -> Array:
+    return points[:: 1 + len(points) // MAX_POINTS]
+
+
+def panel(axes: Any, history: History, state: int) -> list[tuple[Any, str]]:
+    """Returns what it has drawn, with the labels."""
+    times, x, widths = history.estimates()
+    if not times.size:
+        return []
+    dated = is_dated(times)
+
+    def at(t: Any) -> Any:
+        return np.asarray(t) / 86400 if dated else t  # matplotlib counts days from 1970
+
+    _time_axis(axes, dated, history.zone)
+    drawn: list[tuple[Any, str]] = []
+    readings = [np.zeros(0)]
+    for gauge in history.gauges.values():
+        if gauge.state != state:
+            continue
+        (t, y), own = thinned(gauge.points.rows).T, colour(history, gauge.sensor)
+        y = y % turn if (turn := history.group.model.turn) else y
+        size = 4 if len(t) < 1000 else 2
+        drawn.append((axes.plot(at(t), y, ".", color=own, markersize=size, alpha=0.5, mew=0)[0], gauge.label))
+        readings.append(y)
+        if faults := history.distrusted(gauge.sensor):
+            spans = [(at(fault.start), at(fault.end - fault.start)) for fault in faults]
+            shade = axes.broken_barh(
+                spans, (0, 1), transform=axes.get_xaxis_transform(), color=own, alpha=0.12, lw=0
+            )
+            drawn.append((shade, f"{gauge.sensor} stuck or faulty"))
+    t, value, width = _broken(
+        thinned(np.c_[times, x[:, state], widths[:, state]]), history.group.model.turn
+    ).T
+    drawn.append((axes.plot(at(t), value, color="black", linewidth=1)[0], "estimate"))
+    band = axes.fill_between(at(t), value - width, value + width, color="black", alpha=0.2, lw=0)
+    axes.margins(x=0)
+    _frame(axes, value, width, np.concatenate(readings))
+    return [*drawn, (band, "95% interval")]
+
+
+def _broken(points: Array, turn: float | None) -> Array:
+    """With a row of NaN wherever a line would cross a long gap, or the seam of a circle."""
+    if len(points) < 3:
+        return points
+    steps = np.diff(points, axis=0)
+    apart = (steps[:, 0] > _GAP * np.median(steps[:, 0])) | (np.abs(steps[:, 1]) > (turn or np.inf) / 2)
+    return np.insert(points, np.flatnonzero(apart) + 1, np.nan, axis=0)
+
+
+def _time_axis(axes: Any, dated: bool, zone: str) -> None:
     from matplotlib.dates import ConciseDateFormatter
 
-    if not 10 * _YEAR < t.min() <= t.max() < 200 * _YEAR:
-        axes.set_xlabel("time")
-        return t
-    axes.xaxis_date()
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
-    axes.set_xlabel("time (UTC)")
-    return (t * 1e3).astype("datetime64[ms]")
+    axes.set_xlabel(f"time ({zone})" if dated and zone else "time")
+    if dated:
+        axes.xaxis_date()
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
 
 
-def _panel(axes: Any, trace: Trace) -> None:
-    t, value, std, readings, distrusted = (
-        np.array(part, dtype=float) for part in zip(*trace.points, strict=True)
-    )
-    readings[~(np.abs(readings) < 1e150)] = np.nan
-    t = _time_axis(axes, t)
-    handles, labels = [], []
-    for index, name in enumerate(trace.sensors):
-        colour, size = f"C{index % 10}", 4 if len(t) < 1000 else 2
-        handles += axes.plot(t, readings[:, index], ".", color=colour, markersize=size, alpha=0.5, mew=0)
-        labels.append(name)
-        if distrusted[:, index].any():
-            where, across = distrusted[:, index] > 0, axes.get_xaxis_transform()
-            handles.append(
-                axes.fill_between(t, 0, 1, where=where, transform=across, color=colour, alpha=0.12, lw=0)
-            )
-            labels.append(f"{name} stuck or faulty")
-    handles += axes.plot(t, value, color="black", linewidth=1)
-    handles.append(
-        axes.fill_between(t, value - 1.96 * std, value + 1.96 * std, color="black", alpha=0.2, lw=0)
-    )
-    axes.legend(
-        handles, [*labels, "estimate", "95% band"],
-        loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=3, ncols=1 + len(handles) // 20,
-    )  # fmt: skip
-    axes.set_ylabel(trace.unit or "value")
-    axes.margins(x=0)
-    if np.isfinite(value).any():
-        # A failed sensor's 3,300 must not flatten the rest.
-        low, high = np.nanmin(value), np.nanmax(value)
-        margin = max(0.5 * (high - low), 12 * np.nanmedian(std))
-        near = readings[(readings > low - margin) & (readings < high + margin)]
-        band = 2 * np.nanmedian(std)
-        low, high = near.min(initial=low - band), near.max(initial=high + band)
-        if high > low:
-            axes.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+def _frame(axes: Any, value: Array, width: Array, readings: Array) -> None:
+    """A failed sensor's 3,300 must not flatten the rest."""
+    if not np.isfinite(value).any():
+        return
+    low, high, band = np.nanmin(value), np.nanmax(value), np.nanmedian(width)
+    margin = max(0.5 * (high - low), 6 * band)
+    near = readings[(readings > low - margin) & (readings < high + margin)]
+    low, high = near.min(initial=low - band), near.max(initial=high + band)
+    if high > low:
+        axes.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))

@@ -6,9 +6,11 @@ from math import floor
 from typing import NamedTuple
 
 from fusiond.config.group import Group
+from fusiond.config.units import SAME, conversions
 from fusiond.engine.centre import Centre
 from fusiond.engine.records import Estimates
-from fusiond.formats.tables.table import Row, Table
+from fusiond.formats.tables.recording import Recording
+from fusiond.formats.tables.series import Row
 from fusiond.replay.binding import Feed, feed
 
 _LONGEST_GAP = 1_000_000  # ticks; whatever was known is long forgotten by then
@@ -39,15 +41,18 @@ def _on_the_clock(rows: Iterator[Row], period: float) -> Iterator[tuple[int, flo
         yield floor(together[0].t / period + 0.5), together[0].t, together
 
 
-def _by_intervals(rows: Iterator[Row], period: float) -> Iterator[tuple[int, float, list[Row]]]:
-    """Ticks counted from row to row: on a fixed grid, jitter would put two rows in one tick."""
+def _by_intervals(rows: Iterator[Row], period: float, reach: float) -> Iterator[tuple[int, float, list[Row]]]:
+    """Ticks counted from row to row: on a fixed grid, jitter would put two rows in one tick.
+
+    Other sensors' rows join a tick for `reach` periods after its first row.
+    """
     tick, began = 0, None
     earlier: list[Row] = []  # in this tick
     for together in _same_times(rows):
         t = together[0].t
         if began is None:
             began, earlier = t, together
-        elif t - began >= period / 2 or _share_a_sensor(earlier, together):
+        elif t - began >= reach * period or _share_a_sensor(earlier, together):
             tick += min(max(1, round((t - began) / period)), _LONGEST_GAP)
             began, earlier = t, together
         else:
@@ -61,8 +66,10 @@ def _share_a_sensor(earlier: list[Row], later: list[Row]) -> bool:
     )
 
 
-def _instants(table: Table, period: float, inferred: bool) -> Iterator[Instant]:
-    placed = (_by_intervals if inferred else _on_the_clock)(table.rows(), period)
+def instants(table: Recording, period: float, inferred: bool) -> Iterator[Instant]:
+    # Loggers that were started by hand may write at any phase of each other.
+    reach = 1.0 if table.is_staggered else 0.5
+    placed = _by_intervals(table.rows(), period, reach) if inferred else _on_the_clock(table.rows(), period)
     held = next(placed)
     for following in placed:
         yield Instant(*held, following[0] != held[0])
@@ -71,17 +78,20 @@ def _instants(table: Table, period: float, inferred: bool) -> Iterator[Instant]:
 
 
 class TableReplay:
-    def __init__(self, table: Table, name: str, group: Group, inferred: bool) -> None:
+    def __init__(
+        self, table: Recording, name: str, group: Group, inferred: bool, engine: Centre | None = None
+    ) -> None:
         self._table, self._groups, self._inferred = table, {name: group}, inferred
         self._period, self._lag = group.period, group.lag
-        self.engine = Centre(self._groups)
+        self._lines = conversions(group)
+        self.engine = engine or Centre(self._groups)
         self._feeds = self._feeds_of(self.engine)
         self._known: dict[int, Estimates] = {}  # by the tick that each describes
         self.now, self.time = 0.0, ""  # of the newest rows that the engine has had; `time` as written
 
     def _feeds_of(self, engine: Centre) -> list[Feed]:
         return [
-            feed(self._table, name or "input", source, channel)
+            feed(self._table.names, name or "input", source, channel, self._lines.get(name or "", SAME))
             for _, name, source, channel in engine.sources()
         ]
 
@@ -90,7 +100,7 @@ class TableReplay:
         engine, known, lag = self.engine, self._known, self._lag
         waiting: deque[tuple[int, list[Row]]] = deque()  # the tick whose estimate the rows get
         tick = 0
-        for instant in _instants(self._table, self._period, self._inferred):
+        for instant in instants(self._table, self._period, self._inferred):
             tick, t, rows, ends_tick = instant
             if engine.deadline <= t:
                 self._keep(engine.advance(t))

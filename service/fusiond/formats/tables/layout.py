@@ -12,6 +12,7 @@ from typing import TextIO
 from fusiond.errors import InputError
 from fusiond.formats.readings import printable
 from fusiond.formats.tables.numbers import common_unit, kind
+from fusiond.formats.tables.quantities import as_unit
 from fusiond.formats.tables.times import is_date
 
 MAX_LINE = 2**20
@@ -19,9 +20,11 @@ MAX_COLUMNS = 2000
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**18
 _COMMENTS = ("#", "//", "```")
 _SUMMARIES = {"total", "totals", "sum", "average", "avg", "mean", "median", "min", "max", "count", "summe"}
+_END_OF_PREAMBLE = re.compile(r"\W*end.of.header\W*|\W*end.header\W*|\*end\*|\[data\]", re.IGNORECASE)
 _TIME_NAME = re.compile(
     r"(?:(?:local|utc|unix|elapsed|sample|date)[ _/-]?)?"
     r"(?:t|ts|_?time|time[ _]?stamp|date|epoch|seconds|millis|elapsed|tick|when|created_at|received(?:_at)?"
+    r"|x_value"
     r"|last_changed|last_updated|zeit|uhrzeit|zeitstempel|datum|fecha|hora|heure|temps|时间|日期|日時)"
     r"(?:[ _](?:s|sec|ms|us|ns|utc|gmt|local)|\s*[(\[].*[)\]])?"
 )
@@ -41,11 +44,16 @@ class Layout:
     delimiter: str
     header: list[str]  # empty where a column has no name
     has_header: bool
+    preamble: list[list[str]]  # the filled cells of the header and the lines around it, which may come again
     skip: int  # lines above the first row
     sample: list[list[str]]  # the first rows, column by column
+    details: list[list[str]]  # by column: what the lines around the header say of it, such as its unit
 
-    def records(self) -> Iterator[Record]:
-        """The rows, each as long as the header; no empty rows, comments, repeated headers or totals."""
+    def records(self, on_header: Callable[[int], object] | None = None) -> Iterator[Record]:
+        """The rows, each as long as the header; no empty rows, comments, repeated headers or totals.
+
+        `on_header` is told each line at which the header comes again.
+        """
         width, line = len(self.header), self.skip
         with self.open() as file:
             lines = _lines(file, self.name, self.delimiter)
@@ -56,6 +64,8 @@ class Layout:
                 for cells in reader:
                     line = self.skip + reader.line_num
                     if not (cells and cells[0][:1].isdigit()) and not self._is_row(cells):
+                        if on_header and self._is_header(cells):
+                            on_header(line)
                         continue
                     if len(cells) != width:
                         self._fit(cells, line)
@@ -63,9 +73,16 @@ class Layout:
             except csv.Error as error:
                 raise InputError(f"{self.name}:{line + 1}: the quotes do not pair up ({error})") from None
 
+    def _is_header(self, cells: list[str]) -> bool:
+        return (
+            self.has_header
+            and bool(cells)
+            and _filled(_names(_filled(cells) or [""])) == _filled(self.header)
+        )
+
     def _is_row(self, cells: list[str]) -> bool:
-        filled = [text for cell in cells if (text := cell.strip(" \t\xa0\0\x1a\ufeff"))]
-        if not filled or filled == [name for name in self.header if name]:
+        filled = _filled(cells)
+        if not filled or filled in self.preamble:
             return False
         is_comment = filled[0].startswith(_COMMENTS) and not re.fullmatch(r"#[A-Z/0]+[!?]?", filled[0])
         is_summary = filled[0].lower().rstrip(":") in _SUMMARIES and not any(map(is_date, filled))
@@ -77,6 +94,10 @@ class Layout:
             hint = "; a number with a decimal comma needs quotes" if self.delimiter == "," else ""
             raise InputError(f"{self.name}:{line}: has {len(cells)} cells, but the header has {width}{hint}")
         cells[:] = (cells + [""] * width)[:width]
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [text for cell in cells if (text := cell.strip(" \t\xa0\0\x1a\ufeff"))]
 
 
 def _lines(file: TextIO, name: str, delimiter: str = "") -> Iterator[str]:
@@ -143,7 +164,10 @@ def _first_row(records: list[Record]) -> int | None:
         and not any(map(is_date, cells))
     ]
     # Lines such as `Interval,60` can stand above the header.
-    start = named[0] + 1 if named else 0
+    ends = [index + 1 for index, (_, cells) in enumerate(records) if _END_OF_PREAMBLE.fullmatch(cells[0])]
+    start = ends[-1] if ends else 0
+    named = [index for index in named if index >= start]
+    start = named[0] + 1 if named else start
     for index, (_, cells) in enumerate(records[start:], start):
         is_row = len(cells) > max(key, min(1, max(width) - 1)) and not cells[0].startswith("# ")
         # A row whose time is damaged must be reported, and not be taken for part of the header.
@@ -151,7 +175,14 @@ def _first_row(records: list[Record]) -> int | None:
         below_header = bool(named) or (
             len(above) == len(cells) and all(above) and not any(map(_is_value, above))
         )
-        if is_row and (_is_value(cells[key]) or (below_header and any(map(_is_value, cells)))):
+        # A line such as `S/N,,111,222` describes the columns: it has a word in place of a row's number.
+        is_detail = is_row and key > 0 and not cells[key] and not _is_value(cells[0]) and bool(cells[0])
+        is_detail = is_detail and _is_value(records[-1][1][0])
+        if (
+            is_row
+            and not is_detail
+            and (_is_value(cells[key]) or (below_header and any(map(_is_value, cells))))
+        ):
             return index
     return None
 
@@ -161,16 +192,38 @@ def _names(cells: list[str]) -> list[str]:
     return [printable(" ".join(cell.split()))[:100].strip() for cell in [first, *cells[1:]]]
 
 
-def _header(above: list[Record], filled: int) -> list[str] | None:
-    """The line that names the columns, among titles, export details, group names and units."""
+def _header(above: list[list[str]], filled: int) -> int | None:
+    """Which line names the columns, among titles, export details, group names and units."""
 
-    def rank(names: list[str]) -> tuple[bool, bool, int]:
-        given = [name for name in names if name]
-        full = len(given) >= filled - 1
-        return full and any(map(is_time_name, given)), len(set(given)) == len(given), min(len(given), filled)
+    def rank(index: int) -> tuple[bool, bool, bool, int]:
+        given = [name for name in _names(above[index]) if name]
+        full, are_units = (
+            len(given) >= filled - 1,
+            2 * sum(bool(as_unit(n)) for n in given if n[1:]) >= len(given),
+        )
+        is_distinct = len(set(given)) == len(given)
+        return (
+            full and any(map(is_time_name, given)),
+            full and not are_units,
+            is_distinct,
+            min(len(given), filled),
+        )
 
-    candidates = [_names(cells) for _, cells in above if len(cells) >= min(2, filled)]
+    ends = [index + 1 for index, cells in enumerate(above[:-1]) if _END_OF_PREAMBLE.fullmatch(cells[0])]
+    candidates = [i for i in range(max(ends, default=0), len(above)) if len(above[i]) >= min(2, filled)]
     return max(reversed(candidates), key=rank, default=None)
+
+
+def _details(above: list[list[str]], header: int | None, width: int) -> list[list[str]]:
+    """From the lines below the header, and from those above it that call themselves units."""
+    lines = [
+        _names(cells)
+        for index, cells in enumerate(above)
+        if header is not None
+        and len(cells) > 1
+        and (index > header or (index < header and "unit" in cells[0].lower()))
+    ]
+    return [[cells[column] for cells in lines if cells[column:] and cells[column]] for column in range(width)]
 
 
 def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
@@ -194,9 +247,14 @@ def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
         )
     rows = [cells for _, cells in records[first:] if not cells[0].startswith(("# ", "//", "```"))]
     filled = {i for cells in rows for i, cell in enumerate(cells) if cell}
-    header = _header(records[:first], len(filled))
-    names = header or [f"column{i + 1}" for i in range(max(filled, default=0) + 1)]
+    above = [cells for _, cells in records[:first]]
+    header = _header(above, len(filled))
+    if header is None:
+        names = [f"column{i + 1}" for i in range(max(filled, default=0) + 1)]
+    else:
+        names = _names(above[header])
+    preamble = [_filled(cells) for cells in [names, *above]]
+    rows = [cells for cells in rows if _filled(cells) not in preamble]
     sample = [[cells[i] for cells in rows if i < len(cells)] for i in range(len(names))]
-    return Layout(
-        name, open_file, delimiter, names, bool(header), records[first - 1][0] if first else 0, sample
-    )
+    skip, details = records[first - 1][0] if first else 0, _details(above, header, len(names))
+    return Layout(name, open_file, delimiter, names, header is not None, preamble, skip, sample, details)

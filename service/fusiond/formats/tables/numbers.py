@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from math import isfinite, nan
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from fusiond.formats.readings import MISSING_WORDS
 
@@ -19,6 +19,8 @@ _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d+)?")
 _POINT = re.compile(rf"[-+]?(?:\d{{1,3}}(?:,\d{{2,3}})*,\d{{3}}(?:\.\d*)?|\d+(?:\.\d*)?|\.\d+){_EXPONENT}")
 _COMMA = re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+(?:,\d*)?|\d+(?:,\d*)?|,\d+){_EXPONENT}")
 _ACCOUNTING = re.compile(r"\(([\d., ]+)\)|([\d., ]+)-")
+_PLAIN_LINES = re.compile(r"(?:-?[0-9]{1,20}+(?:\.[0-9]{1,20}+)?+\n)*+")
+_SAMPLE = 400  # cells of each column, which show where it usually lies
 _UNIT = re.compile(r"[-+−]?[\d.,]*\d(\s?[%°℃℉µμ][^\s\d]{0,6}\d?|\s[^\W\d][^\s\d]{0,6}\d?)")
 
 
@@ -80,6 +82,14 @@ def parser(mark: Mark, unit: str) -> Callable[[str], float]:
     return quick if mark == "point" else careful
 
 
+class Lost(NamedTuple):
+    """The cells of a series that hold text: the first of them, and how many there are."""
+
+    line: int
+    first: str
+    cells: int
+
+
 class Census:
     """What one column holds, over the whole file."""
 
@@ -87,13 +97,31 @@ class Census:
         self.unit = unit
         self.counts: dict[Kind, int] = {}
         self.first: dict[Kind, tuple[int, str]] = {}  # the line and the cell
+        self.sample: list[str] = []  # filled cells from all over the file
+        self._filled, self._stride = 0, 1
 
-    def add(self, cell: str, line: int) -> None:
-        found = kind(cell, self.unit)
-        if found in self.counts:
-            self.counts[found] += 1
+    def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        filled = list(filter(None, cells))
+        if (
+            "point" in self.counts
+            and _PLAIN_LINES.fullmatch(text := "\n".join(filled) + "\n")
+            and text.count("\n") == len(filled)
+        ):
+            self.counts["point"] += len(filled)  # once the point is proven, such cells can add nothing
         else:
-            self.counts[found], self.first[found] = 1, (line, cell.strip())
+            for cell, count in Counter(cells).items():
+                found = kind(cell, self.unit)
+                self.counts[found] = self.counts.get(found, 0) + count
+                if found not in self.first:
+                    self.first[found] = lines[cells.index(cell)], cell.strip()
+        self.sample += [cell[:101] for cell in filled[-self._filled % self._stride :: self._stride]]
+        self._filled += len(filled)
+        while len(self.sample) > _SAMPLE:
+            self.sample, self._stride = self.sample[::2], 2 * self._stride
+
+    @property
+    def lost(self) -> Lost | None:
+        return Lost(*self.first["text"], self.counts["text"]) if "text" in self.first else None
 
     @property
     def numbers(self) -> int:

@@ -1,4 +1,4 @@
-"""The output table: the time as it was written, the value, its deviation, and each sensor's status."""
+"""The output table: the time as it was written, the value, its deviation, each status, the uncertainty."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -10,35 +10,43 @@ from fusiond.engine.records import Estimates
 
 _SIGNED_NUMBER = re.compile(r"[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
+_FORMULA = ("=", "+", "-", "@")
 
 
 def cell(text: str) -> str:
     """Text as a CSV cell that no spreadsheet takes for a formula."""
-    if text.lstrip().startswith(("=", "+", "-", "@")) and not _SIGNED_NUMBER.fullmatch(text):
+    if text.lstrip().startswith(_FORMULA) and not _SIGNED_NUMBER.fullmatch(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-class TableWriter:
-    """Takes rows in the order of time, and writes them in the order of the input."""
+def state_columns(names: Sequence[str]) -> list[str]:
+    """What `--full` adds."""
+    taken = ("time", "group", "value", "std", "spread", "uncertainty")
+    columns = ["spread"]
+    for index, name in enumerate(names):
+        is_bare = name == f"x{index}" or name in taken
+        columns += [f"x{index}", f"std{index}"] if is_bare else [name, f"{name}_std"]
+    return columns
 
-    def __init__(self, write: Callable[[bytes], object], sensors: Sequence[str], states: int | None) -> None:
-        """With `states`, the spread and every state with its deviation follow the statuses."""
-        self._write, self._sensors, self._states = write, sensors, states
-        extra = (
-            [] if states is None else ["spread", *(f"{c}{i}" for i in range(states) for c in ("x", "std"))]
-        )
-        taken = {"time", "value", "std", *extra}
-        statuses = [f"{name} status" if name.lower() in taken else name for name in sensors]
-        write(",".join(map(cell, ["time", "value", "std", *statuses, *extra])).encode() + b"\n")
-        self._absent = ",," + ",".join(["silent"] * len(sensors)) + "," * len(extra)
+
+def estimate_columns(
+    sensors: Sequence[str], extra: Sequence[str] = (), lead: Sequence[str] = ("time",)
+) -> list[str]:
+    taken = {name.lower() for name in (*lead, "value", "std", *extra, "uncertainty")}
+    statuses = [f"{name} status" if name.lower() in taken else name for name in sensors]
+    return ["value", "std", *statuses, *extra, "uncertainty"]
+
+
+class InOrder:
+    """Takes numbered lines in any order, and writes them in that of their numbers."""
+
+    def __init__(self, write: Callable[[bytes], object]) -> None:
+        self._write = write
         self._waiting: dict[int, bytes] = {}
         self._next = 0
-        self._statuses: object = None
-        self._status_cells = ""
 
-    def add(self, number: int, time: str, estimate: Estimates | None) -> None:
-        line = f"{cell(time)},{self._absent if estimate is None else self._cells(estimate)}\n".encode()
+    def add(self, number: int, line: bytes) -> None:
         if number != self._next:
             self._waiting[number] = line
             return
@@ -48,14 +56,47 @@ class TableWriter:
             self._write(self._waiting.pop(self._next))
             self._next += 1
 
-    def _cells(self, estimate: Estimates) -> str:
-        if (statuses := estimate.sensors[0]) is not self._statuses:  # one map serves until a status changes
-            self._statuses, self._status_cells = statuses, ",".join(statuses[name] for name in self._sensors)
+
+class TableWriter:
+    """With `states`, the spread and every state with its deviation follow the statuses.
+
+    With `grouped`, a column names each row's group, and a group leaves empty what it does not have.
+    """
+
+    def __init__(
+        self,
+        write: Callable[[bytes], object],
+        sensors: Sequence[str],
+        states: Sequence[str] | None,
+        *,
+        grouped: bool = False,
+        separator: str = ",",
+    ) -> None:
+        self._sensors, self._states, self._grouped, self._separator = sensors, states, grouped, separator
+        lead, extra = ["time", "group"][: 1 + grouped], [] if states is None else state_columns(states)
+        write(separator.join(map(cell, [*lead, *estimate_columns(sensors, extra, lead)])).encode() + b"\n")
+        self._absent = separator.join(["", "", *["silent"] * len(sensors), *[""] * len(extra), ""])
+        self._lines = InOrder(write)
+        self._statuses: object = None
+        self._status_cells = ""
+
+    def add(self, number: int, time: str, block: Estimates | None, row: int = 0) -> None:
+        cells = self._absent if block is None else self._cells(block, row)
+        self._lines.add(number, f"{cell(time)}{self._separator}{cells}\n".encode())
+
+    def _cells(self, block: Estimates, row: int) -> str:
+        mark = self._separator
+        if (statuses := block.sensors[row]) is not self._statuses:  # one map serves until a status changes
+            self._statuses = statuses
+            self._status_cells = mark.join([statuses.get(name, "") for name in self._sensors])
         # orjson writes the shortest exact form of a number several times faster than repr.
-        numbers = orjson.dumps((estimate.x.item(0), sqrt(max(estimate.P.item(0), 0.0))))[1:-1].decode()
-        text = f"{numbers},{self._status_cells}"
+        figures = block.x.item(row, 0), sqrt(max(block.P.item(row, 0, 0), 0.0)), float(block.uncertainty[row])
+        value, std, uncertainty = orjson.dumps(figures)[1:-1].decode().split(",")
+        cells = [cell(block.groups[row])] if self._grouped else []
+        cells += value, std, self._status_cells
         if self._states is not None:
-            text += "," if estimate.spread is None else f",{float(estimate.spread[0])!r}"
-            for i in range(self._states):
-                text += f",{estimate.x.item(i)!r},{sqrt(max(estimate.P.item(0, i, i), 0.0))!r}"
-        return text
+            cells.append("" if block.spread is None else repr(float(block.spread[row])))
+            for i in range(own := block.x.shape[1]):
+                cells += repr(block.x.item(row, i)), repr(sqrt(max(block.P.item(row, i, i), 0.0)))
+            cells += ["", ""] * (len(self._states) - own)
+        return f"{mark.join(cells)}{mark}{uncertainty}"

@@ -1,252 +1,244 @@
-"""A table as rows of numbers in the order of time. A file that is in order is never held in memory."""
+"""One file as series of numbers in the order of time. A file that is in order is never held in memory."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from math import inf, nan
-from typing import NamedTuple, TextIO
+from itertools import combinations, islice
+from math import nan
+from typing import TextIO
 
 from fusiond.config.values import shown
 from fusiond.errors import InputError
-from fusiond.formats.readings import printable
-from fusiond.formats.tables import numbers
+from fusiond.formats.tables import long_form, numbers, quantities
 from fusiond.formats.tables.layout import find_layout, is_time_name
-from fusiond.formats.tables.numbers import Census
-from fusiond.formats.tables.options import Options, chosen, listed, position
+from fusiond.formats.tables.options import Options, chosen
+from fusiond.formats.tables.series import Level, Row, Series, counts_rows, distinct
+from fusiond.formats.tables.survey import Survey
 from fusiond.formats.tables.timeline import find_timeline
 
-MAX_LABELS = 1000
-_SENSOR_NAMES = (
-    "sensor", "sensor_id", "sensor_name", "sensorid", "entity_id", "device", "device_id", "device_name",
-    "name", "id", "channel", "variable", "series", "source", "topic", "node", "node_id", "mote", "station",
-)  # fmt: skip
-_VALUE_NAMES = ("value", "_value", "state", "reading", "measurement", "val", "y")
-_COUNTER_NAMES = ("index", "row", "#", "id", "entry_id", "no", "no.", "unnamed: 0")
-
-
-class Row(NamedTuple):
-    t: float
-    number: int  # its place in the file, from 0
-    time: str  # as it was written
-    values: list[float]  # one for each of the table's `names`; NaN where there is none
+MAX_UNSORTED = 5_000_000  # rows; they are sorted in memory
+_FEW_FALLS = 10  # more steps back than this are a shuffled file, and not several joined
 
 
 class Table:
     """Surveys the file once; `rows` then reads it again."""
 
-    def __init__(
-        self, open_file: Callable[[], TextIO], name: str, options: Options, sensors: Sequence[str] = ()
-    ) -> None:
-        """`sensors` are a configuration's: a column with such a name is read even if it is empty."""
+    def __init__(self, open_file: Callable[[], TextIO], name: str, options: Options) -> None:
         self.name, self._options = name, options
-        self.notes: list[str] = []  # what was left out, for the user to see
-        self._layout = find_layout(open_file, name)
-        self._timeline = find_timeline(self._layout, options)
-        self._header = self._layout.header
-        self._census = {
-            column: Census(numbers.common_unit(cells))
-            for column, cells in enumerate(self._layout.sample)
-            if column not in self._timeline.columns
-        }
-        self._labels = {column: dict[str, None]() for column in self._label_candidates()}
-        self.count, self.ordered, self._repeats = 0, True, 0
-        self._survey()
-
+        self.notes: list[str] = []
+        self.hint = ""
+        self._layout = layout = find_layout(open_file, name)
+        self._timeline = find_timeline(layout, options)
+        self._survey = survey = Survey(
+            self._timeline, long_form.label_candidates(layout, self._timeline, options)
+        )
+        self.count = survey.count
+        self._check_times()
+        self.is_dated, self.is_zoned = self._timeline.is_dated, self._timeline.is_zoned
+        self.span = self._span()
         self._numeric = [
-            column
-            for column, census in self._census.items()
-            if (census.is_numeric and _may_be_a_sensor(self._header[column]))
-            or position(sensors, self._header[column]) is not None
+            c for c, census in survey.census.items() if census.is_numeric and not self._is_time(c)
         ]
-        self._label = self._label_column()
-        self._keys: list[int] | list[str]
-        if self._label is None:
-            self._columns = self._keys = self._wide_columns()
-            self.names = _distinct([self._header[column] for column in self._columns])
-        else:
-            self._columns = [self._value_column(self._label)]
-            self._keys = self._long_labels(self._label)
-            self.names = _distinct([printable(label)[:100] for label in self._keys])
-            spelling = replace(self._timeline.spelling, one_row_an_instant=False)
-            self._timeline = replace(self._timeline, spelling=spelling)
-        self._parsers = [(column, self._parser(column)) for column in self._columns]
-        self._sorted: list[Row] | None = None
+        self._marks = survey.marks(self._numeric)
+        self._labels: list[int] = []
+        self._lost: dict[Series, numbers.Lost] = {}
+        self._starts = [0]  # the first row of each of several joined files
+        self._sorted: tuple[list[Series], list[Row]] | None = None
+        self._places: dict[Series, tuple[object, int]]  # what singles out its rows, and its column
+        label = long_form.label_column(layout, survey, self._numeric, options)
+        self._places = self._wide() if label is None else self._long(label)
+        self.series, self.is_joined = list(self._places), len(self._starts) > 1
 
-    @property
-    def is_dated(self) -> bool:
-        return self._timeline.spelling.kind == "date"
+    def rows(self, series: Sequence[Series]) -> Iterator[Row]:
+        if not self._survey.falls:
+            return self._in_file_order(series)
+        if self._sorted is None or self._sorted[0] != series:
+            self._sorted = list(series), sorted(self._in_file_order(series))
+        return iter(self._sorted[1])
 
-    def rows(self) -> Iterator[Row]:
-        if self.ordered:
-            return self._in_file_order()
-        if self._sorted is None:
-            self._sorted = sorted(self._in_file_order())
-        return iter(self._sorted)
-
-    def _in_file_order(self) -> Iterator[Row]:
-        parsers = self._parsers
-        places = {key: place for place, key in enumerate(self._keys)}
+    def _in_file_order(self, series: Sequence[Series]) -> Iterator[Row]:
+        readers: dict[object, list[tuple[int, int, Callable[[str], float]]]] = {}
+        for place, one in enumerate(series):
+            key, column = self._places[one]
+            readers.setdefault(key, []).append((place, column, self._parser(column)))
         # A logger may still be appending to the file.
-        for number, (_, time, t, cells) in zip(range(self.count), self._timeline.records(), strict=False):
-            values = [parse(cells[column]) for column, parse in parsers]
-            if self._label is not None:
-                value, values = values[0], [nan] * len(places)
-                if (place := places.get(cells[self._label].strip())) is not None:
-                    values[place] = value
+        records = enumerate(islice(self._timeline.records(), self.count))
+        labels, starts, nothing = self._labels, self._starts, [nan] * len(series)
+        if not labels and not starts[1:]:
+            parsers = [(column, parse) for _, column, parse in readers.get(0, ())]
+            for number, (_, time, t, cells) in records:
+                yield Row(t, number, time, [parse(cells[column]) for column, parse in parsers])
+            return
+        for number, (_, time, t, cells) in records:
+            key = tuple([cells[c].strip() for c in labels]) if labels else bisect_right(starts, number) - 1
+            values = nothing  # shared, since most rows of a large export may be other sensors'
+            if key in readers:
+                values = nothing.copy()
+                for place, column, parse in readers[key]:
+                    values[place] = parse(cells[column])
             yield Row(t, number, time, values)
 
-    def _survey(self) -> None:
-        census, previous, descending = list(self._census.items()), -inf, True
-        for line, _, t, cells in self._timeline.records():
-            for column, tally in census:
-                tally.add(cells[column], line)
-            for column, labels in self._labels.items():
-                if len(labels) <= MAX_LABELS:
-                    labels[cells[column].strip()] = None
-            self.ordered &= t >= previous
-            descending &= t <= previous or not self.count
-            self._repeats += t == previous
-            self.count += 1
-            previous = t
-        if not self.count:
-            raise InputError(f"{self.name}: has a header but no rows")
-        is_year = self._header[0].lower() == "year" and self._repeats > 0
-        if self._timeline.guessed and (is_year or not (self.ordered or descending)):
-            raise InputError(
-                f"{self.name}: no column is named `time`, and the first, `{self._header[0]}`, does not "
-                "look like one; give --time-column NAME, or --time-column none to count the rows"
-            )
-
-    def _label_candidates(self) -> list[int]:
-        if self._options.sensor_column is not None:
-            return [chosen(self.name, "--sensor-column", self._header, self._options.sensor_column)]
-        named = [column for column in self._census if self._is_named_as_label(column)]
-        texts = [
-            c for c in self._census if all(numbers.kind(cell) == "text" for cell in self._layout.sample[c])
-        ]
-        return list(dict.fromkeys(named + texts))
-
-    def _is_named_as_label(self, column: int) -> bool:
-        return self._header[column].lower().replace(" ", "_") in _SENSOR_NAMES
-
-    def _label_column(self) -> int | None:
-        """The column that says whose value each row holds, if the table is in long form."""
-        options = self._options
-        if options.sensor_column is not None:
-            return next(iter(self._labels))
-        if options.columns and all(position(self._header, name) is not None for name in options.columns):
-            return None
-        for column, labels in self._labels.items():
-            census = self._census[column]
-            others = [other for other in self._numeric if other != column]
-            has_value = any(self._header[other].lower() in _VALUE_NAMES for other in others)
-            named = self._is_named_as_label(column)
-            recurs = len(labels) < self.count or not census.is_numeric
-            if not others or len(labels) > MAX_LABELS or census.marks() or "point?" in census.counts:
-                continue
-            if named and has_value and (recurs or self._repeats):
-                return column
-            shares_times = self._repeats > 0 or not self.ordered
-            if (
-                1 < len(labels) < self.count
-                and not census.is_numeric
-                and (named or (shares_times and not others[1:]))
-            ):
-                return column
-            if named and len(labels) > 1 and recurs and shares_times:
-                return column
-        if options.value_column is not None:
-            raise InputError(
-                f"{self.name}: --value-column needs --sensor-column, the column that names the sensor"
-            )
-        return None
-
-    def _value_column(self, label: int) -> int:
-        if self._options.value_column is not None:
-            return self._numeric_column("--value-column", self._options.value_column)
-        others = [column for column in self._numeric if column != label]
-        named = [column for column in others if self._header[column].lower() in _VALUE_NAMES]
-        if len(named or others) != 1:
-            raise InputError(
-                f"{self.name}: the column `{self._header[label]}` names each row's sensor, but the numeric "
-                f"columns are {listed([self._header[i] for i in others]) or 'none'}; choose one with "
-                "--value-column, or name the columns to fuse with --columns"
-            )
-        return (named or others)[0]
-
-    def _long_labels(self, column: int) -> list[str]:
-        labels = [label for label in self._labels[column] if label]
-        if not labels or len(self._labels[column]) > MAX_LABELS:
-            raise InputError(
-                f"{self.name}: the column `{self._header[column]}` must name 1 to {MAX_LABELS:,} sensors"
-            )
-        if self._options.columns is None:
-            return labels
-        return list(
-            dict.fromkeys(labels[chosen(self.name, "--columns", labels, n)] for n in self._options.columns)
-        )
-
-    def _numeric_column(self, option: str, name: str) -> int:
-        column = chosen(self.name, option, self._header, name)
-        if column not in self._census:
-            raise InputError(f"{self.name}: {option} names `{name}`, which is the time column")
-        census = self._census[column]
-        if not census.numbers and "text" in census.first:
-            line, cell = census.first["text"]
-            raise InputError(
-                f"{self.name}:{line}: the column `{name}` holds text such as {shown(cell)}, not numbers"
-            )
-        return column
-
-    def _wide_columns(self) -> list[int]:
-        if self._options.columns is not None:
-            return list(
-                dict.fromkeys(self._numeric_column("--columns", name) for name in self._options.columns)
-            )
-        if not self._numeric:
-            raise InputError(
-                f"{self.name}: has no column of numbers beside the time, among {listed(self._header)}"
-            )
-        left_out = [
-            self._header[column] or f"column {column + 1}"
-            for column in self._census
-            if column not in self._numeric and (self._header[column] or self._census[column].numbers)
-        ]
-        if left_out:
+    def check(self, series: Sequence[Series]) -> None:
+        for column in dict.fromkeys(self._places[one][1] for one in series):
+            census, name = self._survey.census[column], self._layout.header[column]
+            if self._mark(column) is None:
+                line, cell = census.first.get("comma?") or census.first["point?"]
+                raise InputError(
+                    f"{self.name}:{line}: {shown(cell)} in `{name}` is ambiguous: it may have decimals or a "
+                    "thousands separator; give --decimal comma or --decimal point"
+                )
+        for one, (line, cell, count) in ((one, self._lost[one]) for one in series if one in self._lost):
+            if one.level is None and not self._survey.census[self._places[one][1]].numbers:
+                raise InputError(
+                    f"{self.name}:{line}: the column `{one.name}` holds text such as {shown(cell)}, "
+                    "not numbers"
+                )
+            more = f", as are {count - 1:,} more" if count > 1 else ""
             self.notes.append(
-                f"{self.name}: left out as text, empty, unnamed, a time or a count: {listed(left_out)}"
+                f"{self.name}:{line}: {shown(cell)} in `{one.name}` is not a number, so it is missing{more}"
             )
-        return self._numeric
+
+    def _mark(self, column: int) -> numbers.Mark | None:
+        return self._options.decimal or self._survey.census[column].mark(self._marks, self._layout.delimiter)
 
     def _parser(self, column: int) -> Callable[[str], float]:
-        census, name = self._census[column], self._header[column]
-        if "text" in census.first:
-            line, cell = census.first["text"]
-            more = f", as are {count} more" if (count := census.counts["text"] - 1) else ""
-            self.notes.append(
-                f"{self.name}:{line}: {shown(cell)} in `{name}` is not a number, so it is missing{more}"
+        return numbers.parser(self._mark(column) or "point", self._survey.census[column].unit)
+
+    def _is_time(self, column: int) -> bool:
+        # Beside the time column, `T` and `Ts` are temperatures, and `epoch` is the time again.
+        name, cells = self._layout.header[column], self._survey.census[column].sample
+        if not is_time_name(name) or len(name) > 2:
+            return is_time_name(name)
+        values = [value for value in map(numbers.parser("point", ""), cells) if value == value]
+        return (
+            name.islower()
+            and len(name) == 2
+            and len(set(values)) > 1
+            and values
+            in (
+                sorted(values),
+                sorted(values, reverse=True),
             )
-        elsewhere = {mark for other in self._numeric for mark in self._census[other].marks()}
-        mark = self._options.decimal or census.mark(elsewhere, self._layout.delimiter)
-        if mark is None:
-            line, cell = census.first.get("comma?") or census.first["point?"]
+        )
+
+    def _check_times(self) -> None:
+        survey, header = self._survey, self._layout.header
+        if not survey.count:
+            raise InputError(f"{self.name}: has a header but no rows")
+        is_year = header[0].lower() == "year" and survey.repeats > 0
+        if self._timeline.guessed and (is_year or (survey.rises and survey.falls)):
             raise InputError(
-                f"{self.name}:{line}: {shown(cell)} in `{name}` is ambiguous: it may have decimals or a "
-                "thousands separator; give --decimal comma or --decimal point"
+                f"{self.name}: no column is named `time`, and the first, `{header[0]}`, does not "
+                "look like one; give --time-column NAME, or --time-column none to count the rows"
             )
-        return numbers.parser(mark, census.unit)
+        if survey.falls and survey.count > MAX_UNSORTED:
+            raise InputError(
+                f"{self.name}:{survey.first_fall[0]}: the time goes back, and more than {MAX_UNSORTED:,} "
+                "rows must be in the order of time; sort the file"
+            )
 
+    def _span(self) -> tuple[float, float]:
+        span, strays = self._survey.strays()
+        if strays:
+            (t, line, time), others = strays[0], len(strays) - 1
+            days = max(span[0] - t, t - span[1]) / 86400
+            distance = f"{days / 365.25:.0f} years" if days > 730 else f"{days:.0f} days"
+            self.notes.append(
+                f"{self.name}:{line}: the time {time} lies {distance} {'before' if t < span[0] else 'after'} "
+                f"the rest{f', and {others} more are far off' if others else ''}; it is taken as written, "
+                "so mend it if a clock was wrong"
+            )
+        return span
 
-def _may_be_a_sensor(name: str) -> bool:
-    # Beside the time column, `T` is a temperature and `epoch` the time again.
-    return name.lower() not in ("", *_COUNTER_NAMES) and (len(name) == 1 or not is_time_name(name))
+    def _wide(self) -> dict[Series, tuple[object, int]]:
+        layout, census = self._layout, self._survey.census
+        self._starts = self._joined_files()
+        columns = [c for c in census if layout.header[c] or census[c].numbers]
+        names = distinct([layout.header[c] or f"column {c + 1}" for c in columns])
+        lettered = quantities.is_lettered(names)
+        described = [self._describe(c, name, lettered) for c, name in zip(columns, names, strict=True)]
+        counts = [
+            series
+            for series, c in zip(described, columns, strict=True)
+            if not series.unfit
+            and not series.quantity
+            and counts_rows([*map(self._parser(c), layout.sample[c])])
+        ]
+        if any(not series.unfit and series not in counts for series in described):
+            for series in counts:
+                series.unfit = "an id, a count or a coordinate"
+        return {
+            replace(series, name=f"{series.name} ({part + 1})") if part else series: (part, column)
+            for part in range(len(self._starts))
+            for series, column in zip(described, columns, strict=True)
+        }
 
+    def _describe(self, column: int, name: str, lettered: bool) -> Series:
+        layout, census = self._layout, self._survey.census[column]
+        details = layout.details[column]
+        stated = next(filter(None, map(quantities.as_unit, [census.unit, *details])), "")
+        quantity, unit = quantities.meaning(name, stated, lettered)
+        quantity = quantity or quantities.meaning(" ".join(details)).quantity
+        series = Series(name, quantity, unit, Level.of([*map(self._parser(column), census.sample)]))
+        if census.lost:
+            self._lost[series] = census.lost
+        if not census.is_numeric:
+            series.unfit = "text" if "text" in census.counts else "empty"
+        elif column not in self._numeric:
+            series.unfit = "a time"
+        elif not layout.header[column]:
+            series.unfit = "unnamed"
+        elif quantities.is_no_measurement(name):
+            series.unfit = "an id, a count or a coordinate"
+        return series
 
-def _distinct(names: list[str]) -> list[str]:
-    taken: dict[str, None] = {}
-    for name in names:
-        unique, copy = name.strip() or "unnamed", 1
-        while unique in taken:
-            copy += 1
-            unique = f"{name} ({copy})"
-        taken[unique] = None
-    return list(taken)
+    def _joined_files(self) -> list[int]:
+        """Where the header comes again and the same times follow, another logger's file begins."""
+        survey = self._survey
+        parts = survey.parts
+        if any(one.overlaps(other) for one, other in combinations(parts, 2)) and not self._repeats_rows():
+            self.notes.append(
+                f"{self.name}:{parts[1].line}: the header comes again and the times start over, so each of "
+                f"the {len(parts)} parts is taken for another logger; give the files apart to name them"
+            )
+            return [part.start for part in parts]
+        line, fall = survey.first_fall
+        if (
+            0 < survey.falls <= min(_FEW_FALLS, survey.rises / 4)
+            and 1 >= fall / (self.span[1] - self.span[0] or 1) > 0.5
+        ):
+            self.notes.append(
+                f"{self.name}:{line}: the times start over, and each column is still taken for one sensor; "
+                "if several loggers' files were joined, give them apart"
+            )
+        return [0]
+
+    def _repeats_rows(self) -> bool:
+        """Whether the second part starts as rows of the first do: then one logger was read out twice."""
+        start, columns = self._survey.parts[1].start, self._numeric
+
+        def rows(first: int, stop: int) -> Iterator[tuple[object, ...]]:
+            return (
+                (t, *(cells[c] for c in columns))
+                for _, _, t, cells in islice(self._timeline.records(), first, stop)
+            )
+
+        again = set(rows(start, start + 5))
+        return {row for row in rows(0, start) if row in again} == again
+
+    def _long(self, label: int) -> dict[Series, tuple[object, int]]:
+        header, value = self._layout.header, None
+        if (wanted := self._options.value_column) is not None:
+            value = chosen(self.name, "--value-column", header, wanted)
+            if value not in self._survey.census:
+                raise InputError(f"{self.name}: --value-column names `{wanted}`, which is the time column")
+        self._timeline = replace(
+            self._timeline, spelling=replace(self._timeline.spelling, one_row_an_instant=False)
+        )
+        form = long_form.LongForm(self._timeline, self._survey, label, self._numeric, self._parser, value)
+        self._labels, self._lost = form.columns, form.lost
+        if len({column for _, column in form.places.values()}) > 1:
+            self.hint = ", or a column with --value-column"
+        if form.unlabelled:
+            self.notes.append(f"{self.name}: rows with nothing in the column `{header[label]}` are left out")
+        return dict(form.places)

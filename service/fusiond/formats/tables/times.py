@@ -2,14 +2,19 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from typing import Literal
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from itertools import pairwise
+from statistics import median
+from typing import Literal, get_args
 
 from fusiond.formats import stamps
 
 Order = Literal["dmy", "mdy", "ymd"]
 DAY = 86400.0
+_DAYS_COMPARED = 10_000
+_EPOCH = datetime(1970, 1, 1)
 
 _MONTHS = {name: index for index, name in enumerate(
     ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"), start=1
@@ -54,20 +59,45 @@ def _needs_order(parts: re.Match[str]) -> bool:
 
 
 def date_order(cells: Iterable[str]) -> Order | None:
-    """Which of day and month comes first, or None if every date could be read in two ways."""
-    undecided = False
+    """Which of day, month and year comes first, or None if the dates could be read in two ways."""
+    days: list[tuple[int, int, int]] = []  # as written, each time that the date changes
+    first, rows = None, 0
     for cell in cells:
         parts = _DATE.fullmatch(cell.strip().lower())
         if parts and _needs_order(parts):
-            a, b = int(parts["a"]), int(parts["b"])
-            if len(parts["c"]) <= 2 and parts["separator"] == "-":
-                return None  # 19-08-02 is as often year first
-            if a > 12 or b > 12 or parts["separator"] == ".":
+            first, rows = first or parts, rows + 1
+            a, b, c = map(int, parts.group("a", "b", "c"))
+            if len(parts["c"]) > 2 and (a > 12 or b > 12 or parts["separator"] == "."):
                 return "mdy" if b > 12 else "dmy"
-            undecided = True
-        elif parts and not undecided:
+            if days[-1:] != [(a, b, c)]:
+                days.append((a, b, c))
+            if len(days) > _DAYS_COMPARED:
+                break
+        elif parts and first is None:
             return "dmy"  # no date here depends on it
-    return None if undecided else "dmy"
+    if first is None:
+        return "dmy"
+    return None if len(first["c"]) > 2 else _order_of_short_dates(days, first["separator"], rows > len(days))
+
+
+def _order_of_short_dates(days: list[tuple[int, int, int]], separator: str, timed: bool) -> Order | None:
+    """25/06/14 may start with its year. `timed`: a day has several rows, so one day leads to the next."""
+    steps: dict[Order, float] = {}  # the usual step from one date to the next, in days
+    for order in get_args(Order):
+        with suppress(ValueError):
+            dates = [date(2000 + d[order.index("y")], d[order.index("m")], d[order.index("d")]) for d in days]
+            steps[order] = median([abs((later - earlier).days) for earlier, later in pairwise(dates)] or [0])
+    daily = [order for order, step in steps.items() if 0 < step < 28]
+    usual = [order for order in steps if order != "ymd"]
+    if timed and (daily == ["ymd"] or (len(daily) == 1 and daily == usual)):
+        return daily[0]
+    if separator == "." and "dmy" in usual:
+        usual = ["dmy"]
+    if not usual:
+        return "ymd" if steps else "dmy"  # a date that fits no order is reported with its line
+    # 19-08-02 is as often year first.
+    is_doubtful = "ymd" in steps and (separator == "-" or steps["ymd"] < steps[usual[0]])
+    return None if usual[1:] or is_doubtful else usual[0]
 
 
 @dataclass(frozen=True)
@@ -124,7 +154,9 @@ class Clock:
             self.zoneless = None if moment.tzinfo or self._spelling.zone else moment
             if moment.tzinfo:
                 return moment.timestamp()
-            first, second = stamps.instants(moment, self._spelling.zone or UTC)
+            if self._spelling.zone is None:
+                return (moment - _EPOCH).total_seconds()
+            first, second = stamps.instants(moment, self._spelling.zone)
         except (OverflowError, KeyError, re.error):
             raise ValueError from None
         # When the clocks go back an hour repeats, and only the rows' order says which one is meant.
@@ -140,8 +172,8 @@ class Clock:
             except ValueError:
                 pass
         if compact := _COMPACT.fullmatch(cell.lower()):
-            year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups())
-            return datetime(year, month, day, hour, minute, second, tzinfo=UTC if cell[-1] in "zZ" else None)
+            year, number, day, hour, minute, second = (int(part or 0) for part in compact.groups())
+            return datetime(year, number, day, hour, minute, second, tzinfo=UTC if cell[-1] in "zZ" else None)
         parts = _DATE.fullmatch(cell.lower())
         if not parts:
             return datetime.fromisoformat(cell)
@@ -161,9 +193,14 @@ class Clock:
         order = self._spelling.order
         if not _needs_order(parts):
             order = "mdy" if not a.isdigit() else "ymd" if len(a) > 2 else "dmy"
-        year, month, day = {"ymd": (a, b, c), "dmy": (c, b, a), "mdy": (c, a, b)}[order]
+        year, name, day = {"ymd": (a, b, c), "dmy": (c, b, a), "mdy": (c, a, b)}[order]
         century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900
-        return century + int(year), int(month) if month.isdigit() else _MONTHS[month[:3]], int(day)
+        return century + int(year), month(name), int(day)
+
+
+def month(text: str) -> int:
+    """By its number or its English name. Raises KeyError or ValueError."""
+    return int(float(text)) if text[:1].isdigit() else _MONTHS[text[:3].lower()]
 
 
 def _hour(text: str, half: str | None) -> int:

@@ -1,0 +1,128 @@
+"""One self-contained page that compares the sensors of a replay.
+
+Its pictures hold no text of the user's: names stand in the page, where any script can be shown and searched.
+"""
+
+import base64
+import io
+from collections.abc import Sequence
+from importlib.resources import files
+from math import floor, log10
+from typing import Any
+
+import numpy as np
+
+from fusiond.formats.tables.recording import iso
+from fusiond.replay import plot
+from fusiond.replay.comparison import Comparison, compare
+from fusiond.replay.history import History
+
+MAX_GROUPS = 20
+_MAX_SCATTERS = 48
+_MAX_FAULTS = 100  # listed, the longest; the timeline shows up to ten times as many
+_WEAK = 0.5  # an R² below which the quantity moved too little to tell a gain from an offset
+
+
+def page(
+    title: str, histories: Sequence[History], configuration: str, notes: Sequence[str], smoothed: bool
+) -> str:
+    from jinja2 import Environment, StrictUndefined
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"figure": _figure, "share": _share}
+    template = environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
+    sections = [_section(history) for history in histories]
+    return template.render(
+        title=title, sections=sections, configuration=configuration, notes=notes, smoothed=smoothed
+    )
+
+
+def _figure(value: float | None, digits: int = 3) -> str:
+    """To so many significant digits, with no exponent unless it is tiny or huge."""
+    if value is None or not np.isfinite(value):
+        return "–"
+    if not 1e-4 < abs(value) < 1e7:
+        return f"{value:.{digits}g}".replace("-", "−")
+    return f"{value:,.{max(0, digits - 1 - floor(log10(abs(value))))}f}".replace("-", "−")
+
+
+def _share(value: float | None) -> str:
+    return "–" if value is None else f"{value:.1%}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return (
+                f"{seconds / size:.3g} {unit}" if seconds < 1000 * size else f"{seconds / size:,.0f} {unit}"
+            )
+    return f"{seconds:.3g} s"
+
+
+def _section(history: History) -> dict[str, Any]:
+    t, _, widths = history.estimates()
+    dated, known = plot.is_dated(t), widths[np.isfinite(widths[:, 0]), 0]
+    first, last = (float(t[0]), float(t[-1])) if t.size else (0.0, 0.0)
+
+    def when(seconds: float) -> str:
+        return iso(round(seconds), zoned=False).replace("T", " ") if dated else f"{seconds:g}"
+
+    comparisons = compare(history)
+    longest = sorted(history.faults, key=lambda fault: fault.start - fault.end)
+    return {
+        "history": history,
+        "unit": history.group.output.unit or "",
+        "span": f"{when(first)} to {when(last)} {history.zone * dated}".strip(),
+        "ends": (when(first), when(last)),
+        "duration": _duration(last - first),
+        "period": _duration(history.group.period),
+        "typical": float(np.median(known)) if known.size else None,
+        "colours": {sensor: plot.colour(history, sensor) for sensor in history.group.sensors},
+        "series": [(plot.state_label(history, i), _series(history, i)) for i in range(len(history.states))],
+        "comparisons": comparisons,
+        "reference": next((c.against for c in comparisons if c.against), None),
+        "is_weak": any(c.gain is not None and c.r2 is not None and c.r2 < _WEAK for c in comparisons),
+        "scatters": [(c, _scatter(history, c)) for c in comparisons[:_MAX_SCATTERS] if c.rmse is not None],
+        "bars": [
+            (fault, 100 * (fault.start - first) / length, 100 * (fault.end - fault.start) / length)
+            for length in [last - first or 1.0]
+            for fault in longest[: 10 * _MAX_FAULTS]
+        ],
+        "faults": [
+            (fault, when(fault.start), _duration(fault.end - fault.start))
+            for fault in sorted(longest[:_MAX_FAULTS], key=lambda fault: fault.start)
+        ],
+    }
+
+
+def _embedded(picture: Any) -> str:
+    picture.savefig(data := io.BytesIO(), format="png", dpi=170)
+    return "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
+
+
+def _series(history: History, state: int) -> str:
+    with plot.figure(10, 2.0 if state else 3.2) as picture:
+        plot.panel(picture.subplots(), history, state)
+        return _embedded(picture)
+
+
+def _scatter(history: History, comparison: Comparison) -> str:
+    pairs, counted = comparison.pairs, comparison.counted
+    low, high = pairs[counted].min(), pairs[counted].max()
+    ends = np.array([low, high]) + np.array([-1, 1]) * (0.05 * (high - low) or 0.05 * abs(low) or 1)
+    with plot.figure(2.4, 2.3) as picture:
+        axes = picture.subplots()
+        axes.plot(ends, ends, color="#999", linewidth=0.8, linestyle="--")
+        for points, colour in (
+            (pairs[~counted], "#bbb"),
+            (pairs[counted], plot.colour(history, comparison.gauge.sensor)),
+        ):
+            axes.plot(*plot.thinned(points).T, ".", color=colour, markersize=3, alpha=0.4, mew=0)
+        axes.plot(ends, (comparison.gain or 1.0) * ends + comparison.offset, color="black", linewidth=0.8)
+        axes.set(
+            xlim=ends, ylim=ends, xlabel="reference" if comparison.against else "estimate", ylabel="reading"
+        )
+        axes.locator_params(nbins=4)
+        return _embedded(picture)

@@ -1,0 +1,140 @@
+"""Scoring a replay against the true states: those that `simulate --truth` wrote, or a table of them."""
+
+from array import array
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import orjson
+
+from fusiond.config import units
+from fusiond.config.group import Group
+from fusiond.config.plant import resolve
+from fusiond.config.states import state_names
+from fusiond.engine.records import Estimates
+from fusiond.errors import InputError
+from fusiond.estimation.linalg import Array, invert
+from fusiond.formats.packet_log import MAX_LINE
+from fusiond.formats.tables.options import Options, listed, position
+from fusiond.formats.tables.series import Series
+from fusiond.formats.tables.table import Table
+from fusiond.replay.inputs import Input
+
+# The mean of a squared normalised error is 1. Outside these bounds the deviations are off by 40% or more.
+FITTING = 0.5, 2.0
+
+
+class Score:
+    """`truth` has a row for each time: the time, then each state, NaN where it is not known."""
+
+    def __init__(self, resolved: Group, truth: Array) -> None:
+        truth = truth[np.argsort(truth[:, 0], kind="stable")]
+        self._times, self._states = truth[:, 0].copy(), truth[:, 1:]
+        self._group, self._names = resolved, state_names(resolved)
+        self._squares, self._counts = np.zeros((2, len(self._names)))
+        self._normalised = self._covered = 0.0
+
+    def add(self, t: float, block: Estimates, row: int = 0) -> None:
+        after = int(self._times.searchsorted(t))
+        near = min(
+            range(max(after - 1, 0), min(after + 1, len(self._times))), key=lambda i: abs(self._times[i] - t)
+        )
+        if abs(self._times[near] - t) > self._group.period / 2:
+            return
+        error = block.x[row] - self._states[near]
+        if turn := self._group.model.turn:
+            error = (error + turn / 2) % turn - turn / 2
+        known = np.abs(error) < 1e150
+        self._covered += abs(error[0]) <= block.uncertainty[row]
+        error = np.where(known, error, 0.0)
+        self._squares += error**2
+        self._counts += known
+        self._normalised += float(error @ invert(block.P[row] * known * known[:, None]) @ error)
+
+    @property
+    def normalised(self) -> float | None:
+        """The mean of eᵀ P⁻¹ e for each state."""
+        return float(self._normalised / self._counts.sum()) if self._counts.any() else None
+
+    def lines(self) -> Iterator[str]:
+        errors = [
+            f"{np.sqrt(square / count):.4g}" + (f" in {name}" if self._names[1:] else "")
+            for name, square, count in zip(self._names, self._squares, self._counts, strict=True)
+            if count
+        ]
+        yield f"against the truth, over {self._counts.max():,.0f} estimates: RMSE {', '.join(errors)}"
+        covered = f"; the 95% interval held {self._covered / self._counts[0]:.1%}" if self._counts[0] else ""
+        yield f"normalised squared error {self.normalised:.3g} (1 if P is right){covered}"
+
+
+def scores(file: Input, groups: Mapping[str, Group], options: Options) -> dict[str, Score]:
+    resolved = {name: resolve(group) for name, group in groups.items()}
+    if file.is_log:
+        truths = _from_lines(file, resolved)
+    elif len(groups) > 1:
+        raise InputError(f"{file.name}: a table holds one group's truth; give --group {listed(list(groups))}")
+    else:
+        truths = {name: _from_table(file, group, options) for name, group in resolved.items()}
+    return {name: Score(resolved[name], truth) for name, truth in truths.items()}
+
+
+def _from_lines(file: Input, groups: Mapping[str, Group]) -> dict[str, Array]:
+    found: dict[str, tuple[int, array[float]]] = {}
+    with file.open() as text:
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), start=1):
+            if not line.strip() or line.startswith("#"):
+                continue
+            try:
+                entry = orjson.loads(line)
+                row = array("d", [entry["t"], *np.ravel(entry["x"])])
+                width, numbers = found.setdefault(str(entry.get("group")), (len(row), array("d")))
+            except (ValueError, KeyError, TypeError, IndexError):
+                raise InputError(
+                    f"{file.name}:{number}: each line needs `t` and the state `x`, as numbers"
+                ) from None
+            if len(row) != width:
+                raise InputError(
+                    f"{file.name}:{number}: has {len(row) - 1} states, and earlier lines {width - 1}"
+                )
+            numbers.extend(row)
+    if len(found) == len(groups) == 1:  # a table's group has no name of its own
+        found = dict(zip(groups, found.values(), strict=True))
+    truths = {name: np.array(found[name][1]).reshape(-1, found[name][0]) for name in groups if name in found}
+    if not truths:
+        raise InputError(
+            f"{file.name}: has no truth for {listed(list(groups))}; it has {listed(list(found)) or 'none'}"
+        )
+    for name, truth in truths.items():
+        if (given := truth.shape[1] - 1) != (states := len(state_names(groups[name]))):
+            raise InputError(f"{file.name}: has {given} states for `{name}`, but its model has {states}")
+    return truths
+
+
+def _from_table(file: Input, group: Group, options: Options) -> Array:
+    options = replace(options, columns=None, sensor_column=None, value_column=None, tick=group.period)
+    table, states = Table(file.open, file.name, options), state_names(group)
+    offered = [series for series in table.series if series.level]
+    names = [series.name for series in offered]
+    found: dict[int, Series] = {}
+    for index, state in enumerate(states):
+        spellings = [state, f"x{index}", f"x.{index}", *(["truth", "value"] * (index == 0))]
+        if places := [place for name in spellings if (place := position(names, name)) is not None]:
+            found[index] = offered[places[0]]
+    if not found and len(offered) in (1, len(states)):  # with other names, they are in the states' order
+        found = dict(enumerate(offered))
+    if not found:
+        raise InputError(
+            f"{file.name}: --truth needs a column named `truth`, or columns named {listed(states)}; "
+            f"it has {listed(names)}"
+        )
+    table.check(series := list(found.values()))
+    truth = np.full((table.count, 1 + len(states)), np.nan)
+    for number, row in enumerate(table.rows(series)):
+        truth[number, [0, *(1 + index for index in found)]] = row.t, *row.values
+    if 0 in found and found[0].unit and group.output.unit:
+        try:
+            truth[:, 1] = units.conversion(found[0].unit, group.output.unit)(truth[:, 1])
+        except units.UnitError as error:
+            if units.canonical(found[0].unit) != units.canonical(group.output.unit):
+                raise InputError(f"{file.name}: the unit of `{found[0].name}` {error}") from None
+    return truth
