@@ -40,7 +40,7 @@ def test_the_guides_configurations_are_valid(tmp_path, page):
 
 def test_the_device_guides_sensors_are_valid():
     sensors = re.findall(r"`(\{topic: .*?)`", (DOCS / "devices.md").read_text())
-    assert len([Sensor.model_validate(yaml.safe_load(text)) for text in sensors]) == 6
+    assert len([Sensor.model_validate(yaml.safe_load(text)) for text in sensors]) == 8
 
 
 def test_help_imports_nothing_heavy():

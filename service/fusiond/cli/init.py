@@ -58,7 +58,10 @@ def command(
         file.write(draft.configuration(_written(settings) if settings else None, proposals).encode())
     show("")
     for proposal in draft.active(proposals):
-        show(f"group {proposal.name}: {', '.join(sensor.name for sensor in proposal.sensors)}")
+        show(f"group {proposal.name}: {', '.join(sensor.name for sensor in proposal.entered)}")
+    unsure = sum(len(each.sensors) - (0 if each.doubt else len(each.entered)) for each in proposals)
+    if unsure:
+        show(f"commented out, each with the reason: {unsure} more")
     if str(output) != "-":
         secret = f", set {_PASSWORD}" if settings and settings.password else ""
         show(f"Wrote {output}. Check its groups{secret}, then: fusiond run {output}")

@@ -2,10 +2,12 @@
 
 import json
 import re
+from collections import Counter
 from typing import Any
 
 from fusiond.formats import paths
 from fusiond.formats.readings import printable
+from fusiond.onboarding.candidates import left_out
 from fusiond.onboarding.fields import Field
 from fusiond.onboarding.proposal import Proposal
 
@@ -13,30 +15,37 @@ _MAX_LISTED, _MAX_SPARE = 200, 50
 
 
 def listing(fields: list[Field]) -> str:
+    """The fields that may be measurements, and a count of the others."""
+    reasons = [left_out(field) for field in fields]
+    fields = [field for field, reason in zip(fields, reasons, strict=True) if reason is None]
     rows = [("topic", "field", "last value", "every")]
     for field in fields[:_MAX_LISTED]:
         sender = "".join(f" {key}={value}" for key, value in field.match.items())
-        pace = f"{field.interval:.3g} s" if field.interval else "seen once" if field.arrivals else "retained"
+        heard = "seen once" if field.live else "retained" if field.values else "announced"
+        pace = f"{field.interval:.3g} s" if field.interval else heard
         path = paths.spell(field.steps) if field.steps else "(the payload)"
-        rows.append(
-            (printable(field.topic + sender)[:80], printable(path)[:60], f"{field.values[-1]:.8g}", pace)
-        )
+        last = f"{field.values[-1]:.8g}" if field.values else "-"
+        rows.append((printable(field.topic + sender)[:80], printable(path)[:60], last, pace))
     widths = [max(len(row[column]) for row in rows) for column in range(4)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join(lines + ([f"and {len(fields) - _MAX_LISTED:,} more"] if fields[_MAX_LISTED:] else []))
+    if fields[_MAX_LISTED:]:
+        lines.append(f"and {len(fields) - _MAX_LISTED:,} more")
+    if counts := Counter(filter(None, reasons)):
+        lines.append(
+            "fields left out: " + ", ".join(f"{count:,} {why}" for why, count in counts.most_common())
+        )
+    return "\n".join(lines)
 
 
 def active(proposals: list[Proposal]) -> list[Proposal]:
-    """A lone sensor has nothing to be fused with, so it is proposed only where there is nothing better."""
-    return [proposal for proposal in proposals if len(proposal.sensors) > 1] or proposals[:_MAX_SPARE]
+    return [proposal for proposal in proposals if not proposal.doubt]
 
 
 def configuration(broker: dict[str, str] | None, proposals: list[Proposal]) -> str:
     """The values of `broker` are written as they are, so that one may be a ${VARIABLE}."""
     lines = [
-        "# Written by `fusiond init`. Sensors were grouped by field name and value: keep together only those",
-        "# that measure the same thing in the same place. Noise and offsets are learned.",
-        "# `fusiond check --listen FILE` tests this file against live traffic.",
+        "# Written by `fusiond init`. A group is for sensors that measure the same thing in the same place.",
+        "# Noise and offsets are learned. `fusiond check --listen FILE` tests it against live traffic.",
     ]
     if broker is None:
         lines.append("# With no `broker`, fusiond runs its own on 127.0.0.1:1883.")
@@ -45,30 +54,39 @@ def configuration(broker: dict[str, str] | None, proposals: list[Proposal]) -> s
     else:
         lines += ["broker:", *(f"  {key}: {value}" for key, value in broker.items())]
     lines += ["# home_assistant: true  # announce the estimates to Home Assistant", "groups:"]
-    chosen = active(proposals)
-    for proposal in chosen:
+    for proposal in active(proposals):
         lines += _group(proposal)
-    if spare := proposals[len(chosen) :][:_MAX_SPARE]:
-        lines += ["", "# These were heard from one sensor only. Remove the first # of each line to use one."]
+    if spare := [proposal for proposal in proposals if proposal.doubt][:_MAX_SPARE]:
+        lines += [
+            "",
+            "# These are left out, each for the reason given. Remove the first # of each line to use one.",
+        ]
         lines += [f"#{line}" for proposal in spare for line in _group(proposal)]
     return "\n".join(lines) + "\n"
 
 
 def _group(proposal: Proposal) -> list[str]:
     period = proposal.period
-    measured = any(sensor.field.interval for sensor in proposal.sensors)
+    note = proposal.doubt or proposal.remark or f"published on fusiond/{proposal.name}/estimate"
     lines = [
-        f"  {flow(proposal.name)}:  # published on fusiond/{proposal.name}/estimate",
+        f"  {flow(proposal.name)}:  # {printable(note)}",
         f"    period: {f'{period * 1000:g}ms' if period < 1 else f'{period:g}s'}  # "
-        + ("near the sensors' own interval" if measured else "a guess: no sensor was heard twice"),
-        *([f"    model: {flow(proposal.model)}"] if proposal.model else []),
-        "    sensors:",
+        + (
+            "near the sensors' own interval" if proposal.interval else "a guess: no steady interval was heard"
+        ),
     ]
-    for sensor in proposal.sensors:
-        remark = f"; {sensor.remark}" if sensor.remark else ""
+    if proposal.timeout:
         lines.append(
-            f"      {flow(sensor.name)}: {flow(sensor.keys)}  # {sensor.field.values[-1]:.8g}{remark}"
+            f"    timeout: {proposal.timeout / 3600:g}h  # for which a `hold` sensor may say nothing"
         )
+    keys = proposal.keys | ({"output": {"unit": proposal.unit}} if proposal.unit else {})
+    lines += [*(f"    {key}: {flow(value)}" for key, value in keys.items()), "    sensors:"]
+    entered = set(map(id, proposal.entered))
+    for sensor in proposal.sensors:
+        last = f"{sensor.field.values[-1]:.8g}" if sensor.field.values else "announced, and not yet heard"
+        notes = printable("; ".join(filter(None, [last, sensor.doubt, sensor.remark])))
+        mark = "" if id(sensor) in entered else "# "
+        lines.append(f"      {mark}{flow(sensor.name)}: {flow(sensor.keys)}  # {notes}")
     return lines
 
 
@@ -79,8 +97,8 @@ def flow(value: Any) -> str:
     if isinstance(value, list):
         return "[" + ", ".join(map(flow, value)) + "]"
     if not isinstance(value, str):
-        return str(value)
-    if re.fullmatch(r"[A-Za-z_][\w./@-]*", value) and not re.fullmatch(
+        return json.dumps(value)
+    if re.fullmatch(r"(?:[^\W\d]|°)[\w./@-]*", value) and not re.fullmatch(
         "(?i)null|true|false|yes|no|on|off", value
     ):
         return value

@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, suppress
 from typing import NamedTuple
 
 from fusiond.config.schema import Broker, Embedded, address
+from fusiond.daemon.loop import run_loop
 from fusiond.daemon.mqtt.connection import check, connect
 from fusiond.errors import RunError
 
@@ -37,7 +38,7 @@ def listen(
 ) -> None:
     """Until the time is up, or SIGINT or SIGTERM. `overhear` is told every topic on the broker."""
     with suppress(KeyboardInterrupt):
-        asyncio.run(_listen(broker, filters, seconds, hear, retry, overhear))
+        run_loop(_listen(broker, filters, seconds, hear, retry, overhear))
 
 
 async def _listen(

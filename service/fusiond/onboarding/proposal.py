@@ -1,178 +1,238 @@
-"""Which of the fields found may be sensors of one quantity. It is a guess, for the user to check."""
+"""Which sensors measure one thing: those of one room and quantity, or else those of like name and value.
 
-import re
+A wrong group gives a confident wrong number, so whatever is unsure carries a `doubt`, and is not entered.
+"""
+
+from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass
 from statistics import median
-from typing import Any, NamedTuple
-from urllib.parse import unquote
+from typing import Any
 
-from pydantic import ValidationError
+from fusiond.onboarding.candidates import Candidate, candidates
+from fusiond.onboarding.fields import BURST, Field
+from fusiond.onboarding.quantities import POSITION, Quantity
+from fusiond.onboarding.words import identifier
 
-from fusiond.config.group import Sensor
-from fusiond.formats import paths
-from fusiond.onboarding.fields import Field, number, plain
-
-MAX_SENSORS = 25
+MAX_SENSORS, MAX_SINGLES = 25, 50
 DEFAULT_PERIOD = 30.0
 _PERIODS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
-_DEGREES_PER_METRE = 9e-6  # of latitude
-
-
-class _Quantity(NamedTuple):
-    name: str
-    pattern: str
-    gap: float = 0.0  # sensors of one thing are no further apart than this; 0: a quarter of the value
-
-
-_QUANTITIES = (
-    _Quantity("temperature_f", r"temp(erature)?\d?f", 9),
-    _Quantity("temperature", r"t|.*temp(erature?)?\d?c?\d?", 5),
-    _Quantity("humidity", r"h|rh|hum|.*humidity\d?", 15),
-    _Quantity("pressure", r"(air|baro(metric)?)?press(ure)?(hpa)?"),
-    _Quantity("co2", r"e?co2(ppm)?|carbondioxide", 200),
-    _Quantity("pm25", r"pm25(ugm3)?", 15),
-    _Quantity("pm10", r"pm10(ugm3)?", 20),
-    _Quantity("illuminance", r"lux|illuminance(lux)?", 100),
-)
-_ABOUT_THE_DEVICE = re.compile(
-    r"batt|linkquality|rssi|snr|signal|uptime|heap|fcnt|fport|^seq|count$|version|metadata|^update|settings|"
-    r"colortemp|devicetemp|cputemp|chiptemp|calibration|^(acc|vac|freq\d?|noise|protocol|millis)$|devaddr|eui"
-)
-_PLAIN_NAMES = {"", "y", "v", "val", "value", "reading", "data", "state"}
-_FILLERS = {"zigbee2mqtt", "tele", "sensor", "sensors", "state", "v3", "devices", "up", "events", "owntracks"}
-_OWN_TOPIC = re.compile(r"fusiond/([^/]+)/sensor/([^/]+)")
-
-
-@dataclass
-class Candidate:
-    name: str
-    keys: dict[str, Any]
-    field: Field
-    level: float
-    remark: str = ""
+_LONGEST_WITH_HOLD = 60.0  # seconds of a period: a report of a change should show soon
+_SAME_LOAD = 0.03  # share within which two meters of one load agree
+_ECHOES, _ECHOED_VALUES = 5, 3  # readings, and different ones, that two sound sensors do not share by chance
+_LONE = "one sensor only"
 
 
 @dataclass
 class Proposal:
     name: str
     sensors: list[Candidate]
-    model: dict[str, Any] | None = None
+    doubt: str = ""  # why the whole group is not entered
+    remark: str = ""
+    of_room: bool = False
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.sensors[0].quantity
+
+    @property
+    def entered(self) -> list[Candidate]:
+        """Those of its sensors that the group has, if it is entered itself."""
+        return [sensor for sensor in self.sensors if not sensor.doubt] or self.sensors
+
+    @property
+    def interval(self) -> float | None:
+        """The sensors' usual one. The gaps between reports of changes say less than a steady sender's."""
+        steady = [each.field.interval for each in self.entered if not each.origin.quiet]
+        on_change = [each.field.interval_between_bursts for each in self.entered if each.origin.quiet]
+        known = list(filter(None, steady)) or list(filter(None, on_change))
+        return median(known) if known else None
 
     @property
     def period(self) -> float:
-        intervals = [interval for sensor in self.sensors if (interval := sensor.field.interval)]
-        usual = median(intervals) if intervals else DEFAULT_PERIOD
+        usual = min(self.interval or DEFAULT_PERIOD, _LONGEST_WITH_HOLD if self.timeout else float("inf"))
         return min(_PERIODS, key=lambda period: max(period / usual, usual / period))
+
+    @property
+    def timeout(self) -> float:
+        return max(sensor.origin.quiet for sensor in self.entered)
+
+    @property
+    def unit(self) -> str | None:
+        """The commonest of those stated. In a room a guess will do, since its air has usual values."""
+        counts = Counter(
+            each.unit for each in self.entered if each.unit and (self.of_room or not each.guessed)
+        )
+        return max(counts, key=lambda unit: (counts[unit], unit in self.quantity.units[:1]), default=None)
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        keys: dict[str, Any] = dict(self.quantity.keys)
+        low, high = keys.get("range", (0, 0))
+        if any(not low <= (each.level or 0) <= (high or float("inf")) for each in self.entered):
+            keys.pop("range", None)  # its name has misled, and a range would hide that
+        return keys
 
 
 def propose(fields: list[Field]) -> list[Proposal]:
-    """Groups, those with several sensors first."""
-    shared = Counter(level for _, level in {(f.topic, _last_level(f.topic)) for f in fields})
-    kinds: dict[_Quantity, list[Candidate]] = {}
-    for field in fields:
-        if (quantity := _quantity(field, shared)) and (candidate := _candidate(field, quantity)):
-            kinds.setdefault(quantity, []).append(candidate)
-    proposals = [
-        Proposal(
-            quantity.name, cluster, {"preset": "constant_velocity", "dimensions": 2} if is_position else None
-        )
-        for quantity, candidates in kinds.items()
-        for is_position in [quantity.name == "position"]
-        for cluster in _clusters(candidates, quantity)
-    ]
-    proposals.sort(key=lambda proposal: -len(proposal.sensors))
-    _number_repeats(proposals)
+    """Groups, those to be entered first."""
+    found = candidates(fields)
+    by_rooms = _has_rooms(found)
+    kinds: dict[tuple[str, str, str], list[Candidate]] = {}
+    for candidate in found:
+        in_room = by_rooms and candidate.quantity.scope in ("room", "spot")
+        kind = candidate.quantity.name, candidate.group, candidate.room if in_room else ""
+        kinds.setdefault(kind, []).append(candidate)
+    levels: dict[str, list[float]] = {}
+    for candidate in found:
+        if candidate.level is not None:
+            levels.setdefault(candidate.quantity.name, []).append(candidate.level)
+    usual = {name: median(values) for name, values in levels.items()}
+    proposals = []
+    for (_, _, room), members in kinds.items():
+        quantity = members[0].quantity
+        if room:
+            proposals.append(_of_room(room, members, usual.get(quantity.name, 0.0)))
+        elif quantity.scope == "load":
+            proposals += _of_loads(members)
+        else:
+            proposals += _by_value(members, by_rooms)
     for proposal in proposals:
+        proposal.sensors.sort(key=lambda sensor: sensor.name)
         _number_repeats(proposal.sensors)
+        _doubt_echoes(proposal.sensors)
+    if all(proposal.doubt for proposal in proposals):  # then single sensors are better than nothing
+        singles = [Proposal(_own_name(each), [each]) for each in found[:MAX_SINGLES]]
+        proposals = singles + [proposal for proposal in proposals if len(proposal.sensors) > 1]
+    for proposal in proposals:
+        _write_units(proposal)
+    proposals.sort(
+        key=lambda each: (bool(each.doubt), each.doubt == _LONE, by_rooms or -len(each.sensors), each.name)
+    )
+    _number_repeats(proposals)
     return proposals
 
 
-def _last_level(topic: str) -> str:
-    return topic.removesuffix("/state").rpartition("/")[2]
+def _own_name(candidate: Candidate) -> str:
+    return candidate.group or identifier(f"{candidate.name} {candidate.quantity.name}")
 
 
-def _quantity(field: Field, shared: Counter[str]) -> _Quantity | None:
-    if own := _OWN_TOPIC.fullmatch(field.topic):
-        return (
-            _Quantity(_identifier(unquote(own[1])), "", float("inf")) if field.steps in ((), ("y",)) else None
-        )
-    words = [step for step in field.steps if plain(step) not in _PLAIN_NAMES and not paths.is_index(step)]
-    name = words[-1] if words else _last_level(field.topic)
-    if any(_ABOUT_THE_DEVICE.search(plain(word)) for word in [*words, name]):
-        return None
-    if field.steps in (("lat",), ("lon",)) and {"lat", "lon"} <= field.item.keys():
-        return _Quantity("position", "") if field.steps == ("lat",) else None
-    in_fahrenheit = isinstance(field.item, dict) and field.item.get("TempUnit") == "F"
-    for word in [name] if words else reversed(field.topic.split("/")):
-        for quantity in _QUANTITIES:
-            if re.fullmatch(quantity.pattern, plain(word)) and (words or len(word) > 1):
-                return _QUANTITIES[0] if in_fahrenheit and quantity.name == "temperature" else quantity
-    index = "".join(f"_{step}" for step in field.steps if paths.is_index(step))
-    return _Quantity(_identifier((name if words or shared[name] > 1 else "value") + index), "")
+def _has_rooms(found: list[Candidate]) -> bool:
+    """One room's name among names of other kinds, as in desk, door and shed, is no plan of a house."""
+    aired = [each for each in found if each.room and each.quantity.scope == "room"]
+    counts = Counter((each.room, each.quantity.name) for each in aired)
+    several = len({each.room for each in aired}) > 1 or max(counts.values(), default=0) > 1
+    return several or any(each.placed for each in aired)
 
 
-def _candidate(field: Field, quantity: _Quantity) -> Candidate | None:
-    keys: dict[str, Any] = {"topic": field.topic}
-    if field.match:
-        keys["match"] = {paths.spell((key,)): value for key, value in field.match.items()}
-    if field.readings:
-        keys["readings"] = paths.spell(field.readings)
-    if quantity.name == "position":
-        keys["value"] = ["lat", "lon"]
-        if number(field.item.get("acc")):
-            keys |= {"accuracy": "acc", "accuracy_scale": _DEGREES_PER_METRE}
-    elif field.steps:
-        keys["value"] = paths.spell(field.steps)
-    remark = ""
-    if stamp := field.stamp():
-        keys["time"] = paths.spell(stamp[0])
-        if abs(stamp[1]) > 300 and field.arrivals and field.readings is None:
-            keys["clock"] = "arrival"
-            remark = (
-                f"its clock is {abs(stamp[1]) / 3600:,.1f} h off: set it or `timezone`, then drop `clock`"
-            )
-    try:
-        Sensor.model_validate(keys)
-    except ValidationError:
-        return None
-    texts = [field.topic, *field.steps, *field.match, *field.match.values(), *(field.readings or ())]
-    if not all(text.isprintable() for text in texts):
-        return None
-    return Candidate(_device(field, quantity), keys, field, median(field.values), remark)
+def _of_room(room: str, members: list[Candidate], usual: float) -> Proposal:
+    """`usual` is the quantity's level in the whole house."""
+    quantity = members[0].quantity
+    proposal = Proposal(identifier(f"{room[:40]} {quantity.name}"), members[:MAX_SENSORS], of_room=True)
+    sure = [each for each in proposal.sensors if not each.doubt]
+    if quantity.scope == "spot":
+        proposal.doubt = "it differs from spot to spot in a room; keep only sensors that are side by side"
+    elif not sure:
+        proposal.doubt = "none of its sensors is sure to measure the room"
+    elif len(clusters := _clusters([each for each in sure if each.level is not None])) > 1:
+        # The most that agree are the room; of equally many, those most like the rest of the house.
+        best = max(clusters, key=lambda cluster: (len(cluster), -abs(_level(cluster) - usual)))
+        for cluster in clusters:
+            for each in cluster if cluster is not best else ():
+                apart = f"{abs((each.level or 0.0) - _level(best)):.3g} {quantity.units[0]}"
+                each.doubt = f"it reads {apart} away from the others here"
+    return proposal
 
 
-def _device(field: Field, quantity: _Quantity) -> str:
-    if own := _OWN_TOPIC.fullmatch(field.topic):
-        return _identifier(unquote(own[2]))
-    levels = [
-        level
-        for level in field.topic.split("/")
-        if level.lower() not in _FILLERS and plain(level) != plain(quantity.name) and "@" not in level
+def _level(cluster: list[Candidate]) -> float:
+    return median(each.level or 0.0 for each in cluster)
+
+
+def _of_loads(members: list[Candidate]) -> list[Proposal]:
+    """Each plug has a load of its own. Meters that show the same power may be on one."""
+    loaded = [each for each in members if each.quantity.name == "power" and each.level]
+    return [
+        Proposal("power", cluster, "these meters agree, but fuse them only if they measure one load")
+        for cluster in _clusters(loaded, _SAME_LOAD)
+        if len(cluster) > 1
     ]
-    identity = [value for key, value in field.match.items() if key != "_type"]
-    return _identifier("_".join(identity or levels[-2:]))
 
 
-def _identifier(text: str) -> str:
-    return re.sub(r"[\W_]+", "_", text.lower())[:60].strip("_") or "sensor"
-
-
-def _clusters(candidates: list[Candidate], quantity: _Quantity) -> list[list[Candidate]]:
+def _by_value(members: list[Candidate], by_rooms: bool) -> list[Proposal]:
     """A freezer and a living room both report a temperature; their values tell them apart."""
+    quantity, named = members[0].quantity, bool(members[0].group)
+    # With no room to bear it out, a guess at an unusual unit must not bring two sensors together.
+    kinds: dict[object, list[Candidate]] = {}
+    for each in members:
+        unusual = (each.guessed or not quantity.units) and each.unit not in quantity.units[:1]
+        alone = each.level is None or each.doubt or quantity == POSITION
+        alone = alone or (by_rooms and quantity.scope != "unknown")
+        kinds.setdefault(id(each) if alone else each.unit if unusual else None, []).append(each)
+    proposals = []
+    for cluster in (cluster for kind in kinds.values() for cluster in _clusters(kind)):
+        proposal = Proposal(quantity.name, cluster)
+        if cluster[0].doubt:
+            proposal.doubt, cluster[0].doubt = cluster[0].doubt, ""
+        elif by_rooms and quantity.scope != "unknown":
+            proposal.name = _own_name(cluster[0])
+            proposal.doubt = "its room is not known; move the sensor into that room's group"
+        elif len(cluster) == 1:
+            proposal.doubt = _LONE
+        elif by_rooms and not named:
+            proposal.doubt = "only their names and values are alike"
+        elif not named:
+            proposal.remark = "grouped by name and value: keep only sensors that are in one place"
+        proposals.append(proposal)
+    return proposals
+
+
+def _clusters(members: list[Candidate], share: float | None = None) -> list[list[Candidate]]:
+    """Runs in which each sensor is near the last: within `share` of its value, or as its quantity says."""
     clusters: list[list[Candidate]] = []
-    for candidate in sorted(candidates, key=lambda candidate: candidate.level):
-        near = False
-        if clusters and len(clusters[-1]) < MAX_SENSORS and quantity.name != "position":
+    for candidate in sorted(members, key=lambda each: each.level or 0.0):
+        near, level = False, candidate.level or 0.0
+        if clusters and len(clusters[-1]) < MAX_SENSORS:
             last = clusters[-1][-1]
             spread = sum(max(each.field.values) - min(each.field.values) for each in (last, candidate))
-            allowed = quantity.gap or max(0.25 * abs(candidate.level), spread)
-            near = candidate.level - last.level <= allowed
+            allowed = share * abs(level) if share else candidate.quantity.gap or max(abs(level) / 4, spread)
+            near = level - (last.level or 0.0) <= allowed
         if near:
             clusters[-1].append(candidate)
         else:
             clusters.append([candidate])
-    return [sorted(cluster, key=lambda candidate: candidate.name) for cluster in clusters]
+    return clusters
+
+
+def _doubt_echoes(sensors: list[Candidate]) -> None:
+    """Something may publish a device's readings again, under another name."""
+    first = sorted((each for each in sensors if not each.doubt), key=lambda each: not each.field.announced)
+    for index, copy in enumerate(first):
+        for original in first[:index]:
+            if not original.doubt and (
+                _echoes(copy.field, original.field) or _echoes(original.field, copy.field)
+            ):
+                copy.doubt = f"it sends the same values as {original.name}, at the same times"
+
+
+def _echoes(copy: Field, original: Field) -> bool:
+    heard, others = copy.live[1:-1], original.live  # the listening may have begun or ended between the two
+
+    def is_echo(time: float, value: float) -> bool:
+        start, end = (bisect_left(others, (time + side * BURST,)) for side in (-1, 1))
+        return any(value == other for _, other in others[start:end])
+
+    varied = len(heard) >= _ECHOES and len({value for _, value in heard}) >= _ECHOED_VALUES
+    return varied and all(is_echo(*reading) for reading in heard)
+
+
+def _write_units(proposal: Proposal) -> None:
+    for sensor in proposal.sensors:
+        if sensor.unit and proposal.unit:
+            sensor.keys["unit"] = sensor.unit
+            if sensor.guessed and sensor.unit != sensor.quantity.units[0]:
+                sensor.remark = "; ".join(
+                    filter(None, [sensor.remark, "its unit is a guess from that value"])
+                )
 
 
 def _number_repeats(named: list[Proposal] | list[Candidate]) -> None:
