@@ -157,6 +157,22 @@ class Mosquitto(Process):
         command = [program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(self.port), "-t", topic]
         subprocess.run([*command, "-m", payload, *options], check=True, timeout=PATIENCE)
 
+    def queued(self, client_id, count):
+        """The topics of the first messages that wait in a persistent session."""
+        command = [
+            program("mosquitto_sub"),
+            "-h",
+            "127.0.0.1",
+            "-p",
+            str(self.port),
+            "-t",
+            "none",
+            "-F",
+            "%t",
+        ]
+        session = ["-c", "-i", client_id, "-C", str(count), "-W", str(PATIENCE)]
+        return subprocess.check_output([*command, *session], text=True).split()
+
 
 def write_config(folder, groups, broker=None, name="fusiond.yaml", **keys):
     """A configuration with its own state folder and HTTP port. `broker` is a URL, a list or a map."""

@@ -1,5 +1,6 @@
 """Groups, sensors and a faulty network for tests of the running daemon."""
 
+import asyncio
 import contextlib
 import socket
 import threading
@@ -8,6 +9,10 @@ import time
 import numpy as np
 
 from fusiond.config.group import Group
+from fusiond.config.load import load_config
+from fusiond.daemon import process
+from fusiond.daemon.assignment import Assignment
+from fusiond.daemon.service import Service
 from sensors_sim import Simulation
 from tests.services import free_port, wait_for
 
@@ -61,6 +66,51 @@ class Sensors(threading.Thread):
         self.join()
 
 
+class Running(threading.Thread):
+    """`with Running(config) as service`: a service in a thread, ready. Far cheaper than a process."""
+
+    def __init__(self, config, wait=True, **assignment):
+        super().__init__(daemon=True)
+        self._path, self._part, self._wait = config, Assignment(**assignment), wait
+        self.service = self.failure = None
+
+    def run(self):
+        async def serve():
+            self._loop, settings = asyncio.get_running_loop(), load_config(self._path)
+            store = process.store_for(self._path, settings, self._part)
+            self.service = Service(self._path, settings, self._part, store)
+            await self.service.run()
+
+        try:
+            asyncio.run(serve())
+        except Exception as error:
+            self.failure = error
+
+    def stop(self):
+        if self.is_alive():
+            self._loop.call_soon_threadsafe(self.service.stop)
+        self.join()
+
+    def __enter__(self):
+        self.start()
+        wait_for(lambda: self.failure or (self.service and (self.service.client.ready or not self._wait)))
+        if self.failure and self._wait:
+            raise self.failure
+        return self.service
+
+    def __exit__(self, *_):
+        self.stop()
+        assert not self._wait or (self.failure, self.service.errors) == (None, 0)
+
+
+def gauge(service, name):
+    return service.gauges()[name][0]
+
+
+def instants(heard, group):
+    return [estimate["t"] for estimate in heard.estimates(group)]
+
+
 def after(heard, group, moment, count=1, such_that=lambda estimate: True):
     """Wait for `count` estimates of instants after `moment`."""
 
@@ -84,6 +134,16 @@ class Proxy:
         self.url = f"mqtt://127.0.0.1:{self._server.getsockname()[1]}"
         self._sockets = []
         self._stalled = set()
+        self._open = threading.Event()
+        self._open.set()
+
+    def cut(self):
+        """As `stall`, and no new connection gets through until `mend`."""
+        self._open.clear()
+        self.stall()
+
+    def mend(self):
+        self._open.set()
 
     def stall(self):
         self._stalled.update(self._sockets)
@@ -91,7 +151,9 @@ class Proxy:
     def _accept(self):
         with contextlib.suppress(OSError):
             while True:
-                near, far = self._server.accept()[0], socket.create_connection(("127.0.0.1", self._target))
+                near = self._server.accept()[0]
+                self._open.wait()
+                far = socket.create_connection(("127.0.0.1", self._target))
                 self._sockets += [near, far]
                 for ends in ((near, far), (far, near)):
                     ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -107,6 +169,7 @@ class Proxy:
         return self
 
     def __exit__(self, *_):
+        self.mend()
         for sock in (self._server, *self._sockets):
             with contextlib.suppress(OSError):
                 sock.shutdown(socket.SHUT_RDWR)

@@ -10,7 +10,7 @@ import pytest
 
 from fusiond.config.schema import Config
 from fusiond.daemon.assignment import Assignment
-from fusiond.daemon.store import Store
+from fusiond.daemon.state.disk import DiskStore
 from fusiond.errors import InputError
 from fusiond.formats import checkpoints
 from tests.daemon.rigs import stated
@@ -18,7 +18,7 @@ from tests.daemon.rigs import stated
 
 def store(folder, **assignment):
     config = Config.model_validate({"state_dir": str(folder), "groups": {"g": stated()}})
-    return Store(folder / "site.yaml", config, Assignment(**assignment))
+    return DiskStore(folder / "site.yaml", config, Assignment(**assignment))
 
 
 def save(into, groups):
@@ -61,7 +61,7 @@ def test_a_folder_that_cannot_be_written_is_reported_and_counted(tmp_path, caplo
 
 def test_two_configurations_do_not_share_the_default_folder(tmp_path):
     config = Config.model_validate({"groups": {"g": stated()}})
-    assert len({Store(tmp_path / site / "f.yaml", config, Assignment()).folder for site in "ab"}) == 2
+    assert len({DiskStore(tmp_path / site / "f.yaml", config, Assignment()).folder for site in "ab"}) == 2
 
 
 # For each line it reads, it forks a writer that does nothing but write checkpoints, and reaps it.

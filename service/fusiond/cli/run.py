@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import time
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -30,6 +31,10 @@ def command(
     http: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Serve metrics and the live page here.")
     ] = None,
+    standby: Annotated[
+        bool, typer.Option("--standby", help="Keep up, and publish only while no other process does.")
+    ] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Reload whenever CONFIG changes.")] = False,
 ) -> None:
     """Run the daemon. SIGHUP reloads the configuration; SIGTERM stops it cleanly."""
     # Until the service takes these over, there is nothing to save and nothing to reload.
@@ -48,12 +53,19 @@ def command(
             address(http)
     except ValueError as error:
         raise InputError(f"--http {error}") from None
-    assignment = Assignment(role.value, frozenset(sensor or ()), *parse_shard(shard))
+    assignment = Assignment(role.value, frozenset(sensor or ()), *parse_shard(shard), standby)
+    read = time.time()
     settings = load_config(config)
+    if standby and settings.broker is None:
+        raise InputError(
+            "--standby needs `broker` in the configuration: an embedded one ends with its process"
+        )
 
     from fusiond.daemon import process, shards
 
-    if processes > 1:
-        raise typer.Exit(shards.run(config, settings, assignment, http, processes))
     # The parts of one configuration may share a machine, and only one of them can have its port.
-    process.run(config, settings, assignment, http or settings.http, exact=bool(http) or assignment.whole)
+    alone = assignment.whole and processes == 1 and not standby
+    options = process.Options(http or settings.http, bool(http) or alone, read if watch else None)
+    if processes > 1:
+        raise typer.Exit(shards.run(config, settings, assignment, options, processes))
+    process.run(config, settings, assignment, options)

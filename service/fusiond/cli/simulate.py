@@ -11,7 +11,7 @@ import typer
 from fusiond.errors import InputError
 
 if TYPE_CHECKING:
-    from fusiond.config.schema import Broker, Config
+    from fusiond.config.schema import Config
     from sensors_sim import Simulation
 
 _LOG_TICKS = 1000
@@ -82,6 +82,7 @@ async def _publish(settings: Config, seed: int, ticks: int | None, truths: Binar
     import asyncio
 
     from fusiond.daemon.loop import on_signal
+    from fusiond.daemon.mqtt.endpoint import broker_of
     from sensors_sim import node
     from sensors_sim.uplink import uplink
 
@@ -92,18 +93,5 @@ async def _publish(settings: Config, seed: int, ticks: int | None, truths: Binar
 
     if (task := asyncio.current_task()) is not None:
         on_signal("SIGTERM", task.cancel)
-    async with uplink(_broker(settings), lambda text: typer.echo(text, err=True)) as client:
+    async with uplink(broker_of(settings), lambda text: typer.echo(text, err=True)) as client:
         await node.publish(settings.groups, client, seed, ticks, on_truth=on_truth)
-
-
-def _broker(settings: Config) -> Broker:
-    """With none configured, the one that `fusiond run` embeds."""
-    from fusiond.config.schema import Broker, address
-
-    if settings.broker is not None:
-        return settings.broker
-    host, port = address(settings.embedded.listen)
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    url = f"mqtt://[{host}]:{port}" if ":" in host else f"mqtt://{host}:{port}"
-    credentials = settings.embedded.model_dump(include={"username", "password", "password_file"})
-    return Broker.model_validate({"url": url, **credentials})

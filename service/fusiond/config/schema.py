@@ -4,7 +4,15 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from fusiond.config.group import Group
 from fusiond.config.values import Duration, Name, Section, TopicName, Whole, Zone, whole
@@ -101,6 +109,9 @@ class Broker(Credentials):
         Literal["3.1.1", "5"], BeforeValidator(str, json_schema_input_type=Literal["3.1.1", "5", 5])
     ] = Field(default="3.1.1", description="The MQTT version.")
     client: Literal["aiomqtt", "gmqtt"] = Field(default="aiomqtt", description="The client library.")
+    confirm: bool = Field(
+        default=True, description="Check that what is published comes back from the broker."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -182,6 +193,9 @@ class Config(Section):
     ] = Field(
         default="127.0.0.1:9464", description="host:port of metrics, health and the live page, or false."
     )
+    state: Literal["disk", "broker"] = Field(
+        default="disk", description="Keep checkpoints in `state_dir`, or as retained messages."
+    )
     state_dir: File | None = Field(
         default=None, description="Where checkpoints live. Default: the platform's."
     )
@@ -195,6 +209,13 @@ class Config(Section):
     )
     log_format: Literal["text", "json"] = Field(default="text", description="The format of log lines.")
     groups: dict[Name, Group] = Field(min_length=1, description="The estimated states, by name.")
+
+    @field_validator("state")
+    @classmethod
+    def _outlasts_the_process(cls, state: str, info: ValidationInfo) -> str:
+        if state == "broker" and info.data.get("broker", "invalid") is None:
+            raise ValueError("is `broker`, but the embedded broker forgets all when it stops; set `broker`")
+        return state
 
 
 def json_schema() -> dict[str, Any]:

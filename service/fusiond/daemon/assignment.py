@@ -21,6 +21,7 @@ class Assignment:
     sensors: frozenset[str] = frozenset()  # a worker's; empty for every sensor
     shard: int = 0
     shards: int = 1
+    standby: bool = False  # publishes only while no other process does
 
     def groups(self, groups: Mapping[str, Group]) -> dict[str, Group]:
         """The groups that this process has a part in."""
@@ -72,8 +73,10 @@ def process_name(path: Path, config: Config, assignment: Assignment) -> str:
     """The same after a restart, and different for each part and each installation."""
     stated = config.broker.client_id if config.broker else None
     if stated is None:
-        return f"fusiond-{digest(socket.gethostname(), str(path.absolute()))}-{assignment.part}"
-    return stated if assignment.whole else f"{stated}-{assignment.part}"
+        name = f"fusiond-{digest(socket.gethostname(), str(path.absolute()))}-{assignment.part}"
+    else:
+        name = stated if assignment.whole else f"{stated}-{assignment.part}"
+    return name + "-standby" * assignment.standby
 
 
 def digest(*texts: str) -> str:

@@ -10,7 +10,6 @@ from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.mqtt.inbox import Received
-from fusiond.daemon.presence import group_availability
 from fusiond.engine.centre import Centre
 from fusiond.engine.records import Estimates, GroupReport
 from fusiond.engine.worker import Worker
@@ -48,7 +47,13 @@ class Pipeline:
             else {}
         )
         self._qos = config.broker.qos if config.broker else 0
-        self._available: dict[str, bool] = dict.fromkeys(groups if self.publishes_estimates else (), False)
+        # The topics that no other process should publish on, each with its group.
+        self.work = {topic: name for (name, _), topic in self._local_topics.items()}
+        self.able = set(self.work)  # those on which there is something to publish
+        if self.publishes_estimates:
+            self.work, self.able = {topic: name for name, (topic, _) in self._outputs.items()}, set()
+        self._available: set[str] = set()
+        self._news = False
         self._published: dict[str, float] = {}  # the instant of each group's newest estimate
         self._inherited: dict[str, GroupReport] = {}  # the counters at the last reload
         self._on_trust: dict[str, float] = {}  # until when a group stays available without a new estimate
@@ -62,24 +67,22 @@ class Pipeline:
         return [*self._router.subscriptions, *self._from_workers]
 
     @property
-    def work(self) -> list[str]:
-        """The topics that no other process should publish on."""
-        if self.publishes_estimates:
-            return [topic for topic, _ in self._outputs.values()]
-        return list(self._local_topics.values())
+    def highest_qos(self) -> int:
+        return max((how.qos for _, how in self._outputs.values() if self.publishes_estimates), default=0)
 
-    def availability(self, running: bool = True) -> list[Outgoing]:
-        return [group_availability(name, running and state) for name, state in self._available.items()]
+    def take_news(self) -> bool:
+        """Whether `able` has changed since the last call."""
+        news, self._news = self._news, False
+        return news
 
     def succeed(self, old: "Pipeline", now: float) -> None:
         """Go on from where the pipeline of the configuration before a reload has got to."""
         self.bad_packets = old.bad_packets
         self._published = {name: t for name, t in old._published.items() if name in self.groups}
-        self._available = {name: old._available.get(name, False) for name in self._available}
+        for name in old._available & self.groups.keys():
+            self._set_available(name, True)
         self._inherited = {name: old.report(name, now) for name in self.groups if name in old.groups}
-        self._on_trust = {
-            name: now + 1 + 2 * self.groups[name].period for name, state in self._available.items() if state
-        }
+        self._on_trust = {name: now + 1 + 2 * self.groups[name].period for name in self._available}
 
     def report(self, group: str, now: float) -> GroupReport:
         """The engine's report, with counters that go on across reloads."""
@@ -92,8 +95,9 @@ class Pipeline:
                 counts[outcome] += count
         return report._replace(estimates=report.estimates + before.estimates)
 
-    def process(self, received: list[Received], now: float) -> Output:
-        output = Output([], [])
+    def process(self, received: list[Received], now: float, output: Output | None = None) -> Output:
+        """Adds to `output`, if one is given."""
+        output = output or Output([], [])
         if received and now >= self.engine.deadline:
             self._advance(now, output)  # these messages came too late for the tick that has ended
         deliver = self._router.deliver
@@ -111,20 +115,24 @@ class Pipeline:
                 for _ in range(count):
                     channel.count("overload")
 
-    def drain_events(self, now: float) -> list[Outgoing]:
-        """Log what the engine and the decoder have to say. Returns the changes of availability."""
+    def drain_events(self, now: float) -> None:
+        """Log what the engine and the decoder have to say, and note the groups that have fallen silent."""
         for group, sensor, reason in self._router.problems():
             log.warning("%s", reason, extra=about("reading", group, sensor))
-        gone = [name for name, until in self._on_trust.items() if now > until]
+        for name in [name for name, until in self._on_trust.items() if now > until]:
+            self._set_available(name, False)
         for event in self.engine.events():
             level = logging.WARNING if event.kind in _WARNINGS else logging.INFO
             log.log(level, "%s", event.text, extra=about(event.kind, event.group, event.sensor))
-            if event.kind == "unavailable" and self._available.get(event.group):
-                gone.append(event.group)
-        for name in gone:
-            self._available[name] = False
-            self._on_trust.pop(name, None)
-        return [group_availability(name, False) for name in gone]
+            if event.kind in ("available", "unavailable") and self.publishes_estimates:
+                self._set_available(event.group, event.kind == "available")
+
+    def _set_available(self, group: str, available: bool) -> None:
+        self._on_trust.pop(group, None)
+        self._news = True
+        change = set.add if available else set.discard
+        change(self._available, group)
+        change(self.able, self._outputs[group][0])
 
     def _receive(self, topic: str, payload: bytes, now: float) -> None:
         assert isinstance(self.engine, Centre)
@@ -152,9 +160,8 @@ class Pipeline:
                     continue  # a reload has reset the group within a tick
                 self._published[name] = block.t
                 self._on_trust.pop(name, None)
-                if not self._available[name]:
-                    self._available[name] = True
-                    output.messages.append(group_availability(name, True))
+                if name not in self._available:
+                    self._set_available(name, True)
                 topic, how = self._outputs[name]
                 payload = estimates.encode(message, how.encoding)
                 output.messages.append(Outgoing(topic, payload, how.qos, how.retain))

@@ -10,23 +10,27 @@ from typing import Any
 from prometheus_client import Histogram
 
 from fusiond.config.load import load_config, located
-from fusiond.config.schema import Broker, Config, address
-from fusiond.daemon import home_assistant, memory, presence
+from fusiond.config.schema import Config
+from fusiond.daemon import backlog, memory, presence
 from fusiond.daemon.assignment import Assignment, process_name
+from fusiond.daemon.delivery import Delivery
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.mqtt import connection
 from fusiond.daemon.mqtt.client import Outgoing, Session
-from fusiond.daemon.mqtt.endpoint import join_address, reachable
+from fusiond.daemon.mqtt.endpoint import broker_of
 from fusiond.daemon.mqtt.inbox import RELEASE, Inbox, Received
 from fusiond.daemon.mqtt.reconnecting import ReconnectingClient
-from fusiond.daemon.pipeline import Pipeline
-from fusiond.daemon.store import Store
+from fusiond.daemon.pipeline import Output, Pipeline
+from fusiond.daemon.state import Store
+from fusiond.daemon.vitals import BrokenEngineError, Vitals
+from fusiond.daemon.voice import Voice
 from fusiond.engine.records import Estimates
-from fusiond.errors import InputError
+from fusiond.errors import InputError, RunError
 
 # Timers run on the monotonic clock and ticks on the wall clock, so a step goes unnoticed for this long.
 LONGEST_SLEEP = 1.0
-_FIXED = ("broker", "embedded", "http", "state_dir", "log_format")  # keys that a reload cannot change
+_REPEAT = 60  # seconds between announcements on a broker that retains none
+_FIXED = ("broker", "embedded", "http", "state", "state_dir", "log_format")  # a reload cannot change these
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
 
 
@@ -55,41 +59,44 @@ class Service:
             buckets=_BUCKETS,
             registry=None,
         )
+        self.vitals = Vitals()
         self._quiet_until = 0.0
         self._path = path
         self._local = local
         self._instance = f"{self.name}-{secrets.token_hex(3)}"
-        self._broker = config.broker or _embedded_address(config)
-        connection.check(self._broker)
+        self._broker = broker = broker_of(config)
+        connection.check(broker)
         self.pipeline = self._build(config)
-        if store is not None and (snapshot := store.load(self.pipeline.groups)):
-            resumed = _restore(self.pipeline, snapshot)
-            log.info("resumed %d of %d groups from %s", resumed, len(self.pipeline.groups), store.folder)
-        self.presence = presence.Presence(self.name, self._instance)
-        self._inbox = Inbox()
-        # A stated or persistent id must stay as it is. Otherwise twins would throw each other off the broker.
-        stable = self._broker.persistent or self._broker.client_id is not None
-        session = Session(
-            self.name if stable else self._instance, self._broker.persistent, self.presence.offline
-        )
-        self.client = ReconnectingClient(self._broker, session, self._inbox, self._announce)
-        self._discovery: list[Outgoing] = []
-        self._farewells: list[Outgoing] = []
+        self._presence = own = presence.Presence(self.name, self._instance, assignment.standby)
+        self._voice, self._delivery, self._inbox = Voice(own), Delivery(), Inbox()
+        # A stated or persistent id must stay as it is. Otherwise twins would throw each other off the broker,
+        # and standbys are twins by design.
+        stable = (broker.persistent or broker.client_id is not None) and not assignment.standby
+        session = Session(self.name if stable else self._instance, stable and broker.persistent, own.offline)
+        self.client = ReconnectingClient(broker, session, own.online, self._inbox, self._greet)
+        self._peer_filters: list[str] = []
         self._stopping = asyncio.Event()
         self._reload_asked = asyncio.Event()
-        self._writing: asyncio.Future[None] | None = None
+        self._writing: asyncio.Task[None] | None = None
         self._adopt()
 
     @property
     def unready(self) -> str | None:
         """Why the process is not doing its job, if it is not."""
-        return None if self.client.ready else "not connected to the broker"
+        return self._delivery.complaint if self.client.ready else "not connected to the broker"
 
     def gauges(self) -> dict[str, tuple[float, str]]:
         """The process's own figures for the metrics: by name, the value and its meaning."""
+        client, part = self.client, self.assignment
         return {
-            "broker_connected": (self.client.ready, "1 while connected to the broker and subscribed."),
-            "conflicting_processes": (self.presence.conflicts, "Other processes that claim the same work."),
+            "broker_connected": (client.ready, "1 while connected to the broker and subscribed."),
+            "broker_retains": (client.abilities.retain, "0 if the broker has no retained messages."),
+            "broker_qos": (client.abilities.qos, "The highest QoS agreed on with the broker."),
+            "refused_topics": (len(self._delivery.refused), "Topics that the broker does not pass on."),
+            "conflicting_processes": (self._presence.conflicts, "Other processes that claim the same work."),
+            "standby": (part.standby, "1 if started with --standby."),
+            "shards": (part.shards, "The N of --shard I/N."),
+            "published_groups": (len(self._voice.groups), "Groups that are this process's to publish now."),
             "last_reload_successful": (self.reload_succeeded, "0 if the last reload was refused."),
         }
 
@@ -100,62 +107,120 @@ class Service:
         self._reload_asked.set()
 
     async def run(self) -> None:
-        """Until `stop`. It ends with all that was received counted, and a checkpoint written."""
-        async with asyncio.TaskGroup() as tasks:
-            client = tasks.create_task(self.client.run())
-            jobs = (self._pump(), self._keep_checkpoints(), self._serve_reloads(), self._repeat_claims())
-            others = [tasks.create_task(job) for job in jobs]
+        """Until `stop`. It ends with all that was received counted, and a checkpoint written.
+
+        Raises RunError when the process can no longer do its job.
+        """
+        stopping = asyncio.create_task(self._stopping.wait())
+        tasks: list[asyncio.Task[Any]] = [stopping, asyncio.create_task(self._look_after_itself())]
+        client = None
+        try:
+            tasks.append(resuming := asyncio.create_task(self._resume()))
+            await _first_of(tasks)
+            if stopping.done():
+                return  # no checkpoint: it would replace one that has not been read
+            tasks.remove(resuming)
+            client = asyncio.create_task(self.client.run())
+            jobs = (self._pump(), self._keep_checkpoints(), self._serve_reloads(), self._beat())
+            tasks += map(asyncio.create_task, jobs)
             try:
-                await self._stopping.wait()
-                for task in others:
-                    task.cancel()
-                self.client.send([*self.pipeline.availability(running=False), self.presence.offline], True)
-                await self.client.flush()
-            finally:
-                client.cancel()
-        self._step(self._inbox.take(everything=True))  # the broker has been told that these arrived
-        await self._checkpoint()
+                await _first_of([client, *tasks])
+            except RunError as error:
+                await self._finish(tasks, client, save=not isinstance(error, BrokenEngineError))
+                raise
+            await self._finish(tasks, client, save=True)
+        finally:
+            await _cancel([*tasks, client] if client else tasks)
+
+    async def _resume(self) -> None:
+        if self.store is not None and (snapshot := await self.store.fetch(self.pipeline.groups)):
+            resumed = _restore(self.pipeline, snapshot)
+            log.info("resumed %d of %d groups from %s", resumed, len(self.pipeline.groups), self.store.place)
+            del snapshot
+            memory.settle()
+
+    async def _finish(self, tasks: list[asyncio.Task[Any]], client: asyncio.Task[None], save: bool) -> None:
+        await _cancel(tasks)
+        own = self._voice.kept
+        self.client.send(self._voice.farewell(), essential=True)
+        await self.client.flush()
+        await _cancel([client])
+        if save:
+            self._step(self._inbox.take(everything=True))  # the broker has been told that these arrived
+            await self._checkpoint(own)
 
     async def _pump(self) -> None:
-        loop, inbox = asyncio.get_running_loop(), self._inbox
+        loop, inbox, stopwatch = asyncio.get_running_loop(), self._inbox, backlog.Stopwatch()
         timer, alarm = loop.call_later(0, inbox.wake), 0.0
         while True:
             await inbox.wait()
-            healthy = self._step(inbox.take())
+            pause = 0.0
+            if (lost := stopwatch.lost) > backlog.PAUSE:
+                await inbox.drain(min(lost, backlog.LONG_PAUSE))
+                pause = time.monotonic() - stopwatch.began
+            stopwatch.restart()
+            healthy = self._step(inbox.take(), pause, stale=lost > backlog.LONG_PAUSE)
             sleep = self.pipeline.engine.deadline - self.clock() if healthy else RELEASE
             sleep = max(0.001, min(sleep, RELEASE if inbox.holding else LONGEST_SLEEP))
+            stopwatch.due += sleep
             now = loop.time()
             if alarm <= now + 0.001 or now + sleep < alarm - 0.001:  # else the timer that is set will do
                 timer.cancel()
                 timer, alarm = loop.call_later(sleep, inbox.wake), now + sleep
 
-    def _step(self, received: list[Received]) -> bool:
-        began, pipeline = time.perf_counter(), self.pipeline
+    def _step(self, received: list[Received], pause: float = 0.0, stale: bool = False) -> bool:
+        """`received` came over the last `pause` seconds. If `stale`, only the newest results go out."""
+        began, now = time.perf_counter(), self.clock()
         try:
-            self._answer(received)
-            messages, blocks = pipeline.process(received, self.clock())
-            if messages:
-                self.client.send(messages)
-                took = time.perf_counter() - began
-                self.latencies.observe(took)
-                for block in blocks:
-                    self.latency.update(dict.fromkeys(block.groups, took))
-                    for observer in self.observers:
-                        observer(block)
+            if received:
+                self._hear(received)
+            output = Output([], [])
+            for moment, batch in backlog.spread(received, pause, now) if pause else [(now, received)]:
+                self.pipeline.process(batch, moment, output)
+                self.pipeline.drain_events(moment)
+            self._announce()
+            if messages := output.messages:
+                self._publish(list({m.topic: m for m in messages}.values()) if stale else messages)
+                self._record(output.blocks, time.perf_counter() - began)
             if self._inbox.shed:
                 self._count_overload()
-            if changes := pipeline.drain_events(self.clock()):
-                self.client.send(changes, essential=True)
         except Exception:
             self.errors += 1
+            self.vitals.note_error()
             log.exception("internal error; please report it", extra=about("error"))
             return False
         return True
 
-    def _answer(self, received: list[Received]) -> None:
-        for topic, payload, retained in [m for m in received if m[0].startswith("fusiond/process/")]:
-            if topic == self.presence.topic or topic.endswith("/claim"):
-                self.client.send(self.presence.hear(topic, payload, retained), essential=True)
+    def _hear(self, received: list[Received]) -> None:
+        """The messages that are not readings."""
+        self._presence.notice_traffic()
+        self._delivery.hear(received)
+        self.client.drop_strays(received)
+        answers = self._voice.hear(received)
+        for topic, payload, retained in [m for m in received if m[0].startswith(presence.PREFIX)]:
+            answers += () if retained else self._presence.hear(topic, payload)
+        if answers:
+            self.client.send(answers, essential=True)
+
+    def _announce(self) -> None:
+        if self.pipeline.take_news():
+            self.client.send(self._presence.set_able(self.pipeline.able), essential=True)
+        if self._voice.has_news and self.client.ready:
+            self.client.send(self._voice.announcements(), essential=True)
+            if set(self._presence.subscriptions) != set(self._peer_filters):
+                self._subscribe()
+
+    def _publish(self, messages: list[Outgoing]) -> None:
+        self.vitals.note_result()
+        if (messages := self._voice.filter(messages)) and self.client.send(messages):
+            self._delivery.sent(messages, self.client.subscribed)
+
+    def _record(self, blocks: list[Estimates], took: float) -> None:
+        self.latencies.observe(took)
+        for block in blocks:
+            self.latency.update(dict.fromkeys(block.groups, took))
+            for observer in self.observers:
+                observer(block)
 
     def _count_overload(self) -> None:
         shed = self._inbox.shed
@@ -173,47 +238,69 @@ class Service:
 
     def _adopt(self) -> None:
         """Bring subscriptions and announcements into line with the pipeline."""
-        pipeline, wanted = self.pipeline, self.config.home_assistant
-        discovery = []
-        if wanted is not None and pipeline.publishes_estimates:
-            discovery = home_assistant.discovery(wanted.prefix, pipeline.groups, self.presence.topic)
-        self._farewells += home_assistant.removals(self._discovery, discovery)
-        self._discovery = discovery
-        self.presence.set_work(pipeline.work)
-        readings = dict.fromkeys(pipeline.subscriptions, self._broker.qos)
-        self.client.subscribe({presence.CLAIMS: 0, self.presence.topic: 0, **readings})
-        if self.client.ready:
-            self._announce()
+        pipeline = self.pipeline
+        self.vitals.longest_period = max((group.period for group in pipeline.groups.values()), default=0)
+        self._voice.adopt(self.config, pipeline)
+        self._delivery.watch(pipeline.work if self._broker.confirm else (), pipeline.subscriptions)
+        self.client.need_qos(pipeline.highest_qos)
+        self._subscribe()
+        self.client.send(self._presence.greet(), essential=True)
 
-    def _announce(self) -> None:
-        own = [self.presence.online, self.presence.claim()]
-        self.client.send([*self._farewells, *self._discovery, *self.pipeline.availability(), *own], True)
-        self._farewells = []
+    def _subscribe(self) -> None:
+        """In order of need, for a broker that allows only so many."""
+        self._peer_filters = self._presence.subscriptions
+        filters = dict.fromkeys(self.pipeline.subscriptions, self._broker.qos)
+        for name in (*self._peer_filters, *self._voice.subscriptions, *self._delivery.subscriptions):
+            filters.setdefault(name, 0)
+        self.client.subscribe(filters)
 
-    async def _repeat_claims(self) -> None:
+    def _greet(self) -> None:
+        """On each connection."""
+        self.client.send(self._presence.greet(), essential=True)
+        self._delivery.reconnected()
+        self._subscribe()
+        self._voice.repeat()
+        self._announce()
+
+    async def _beat(self) -> None:
         while True:
-            await asyncio.sleep(presence.REPEAT)
-            if self.presence.conflicts:
-                self.client.send([self.presence.claim()], essential=True)
+            await asyncio.sleep(presence.BEAT)
+            if self.client.ready:
+                self.client.send(self._presence.tick(), essential=True)
+                self._announce()
+
+    async def _look_after_itself(self) -> None:
+        own_broker = self.config.broker is None and self.assignment.hosts_broker
+        seconds = 0
+        while True:
+            await asyncio.sleep(1)
+            seconds += 1
+            self.vitals.check(without_own_broker=own_broker and not self.client.ready)
+            if self._delivery.check(self.client.ready):
+                self._subscribe()
+            if seconds % _REPEAT == 0 and not self.client.abilities.retain:
+                self.client.send([self._presence.online], essential=True)
+                self._voice.repeat()
 
     async def _keep_checkpoints(self) -> None:
         while True:
             await asyncio.sleep(self.config.checkpoint_interval)
-            await self._checkpoint()
+            await self._checkpoint(self._voice.kept)
 
-    async def _checkpoint(self) -> None:
-        if self.store is None:
-            return
+    async def _checkpoint(self, own: set[str]) -> None:
         if self._writing is not None:
             await asyncio.shield(self._writing)  # one that a stop has interrupted
+        self._writing = asyncio.create_task(self._write_checkpoint(own))
+        await asyncio.shield(self._writing)
+
+    async def _write_checkpoint(self, own: set[str]) -> None:
+        if self.store is None:
+            return
         try:
-            data = self.store.encode(self.pipeline.engine.states())
+            await self.store.keep(self.pipeline.engine.states(), own)
         except Exception:
             self.store.failures += 1
             log.exception("cannot make a checkpoint; please report it", extra=about("checkpoint"))
-            return
-        self._writing = asyncio.ensure_future(asyncio.to_thread(self.store.write, data))
-        await asyncio.shield(self._writing)
 
     async def _serve_reloads(self) -> None:
         while True:
@@ -243,10 +330,7 @@ class Service:
             log.warning(
                 "a change of %s takes effect at the next start", ", ".join(fixed), extra=about("reload")
             )
-        if pipeline.publishes_estimates:
-            for name in old.groups.keys() - pipeline.groups.keys():
-                self.latency.pop(name, None)
-                self._farewells.append(presence.group_availability(name, False))
+        self.latency = {name: took for name, took in self.latency.items() if name in pipeline.groups}
         self.config = config.model_copy(update={key: getattr(self.config, key) for key in _FIXED})
         self.pipeline = pipeline
         self._adopt()
@@ -263,7 +347,13 @@ def _restore(pipeline: Pipeline, snapshot: dict[str, Any]) -> int:
     return len(snapshot) - len(reset)
 
 
-def _embedded_address(config: Config) -> Broker:
-    host, port = address(config.embedded.listen)
-    credentials = {key: getattr(config.embedded, key) for key in ("username", "password", "password_file")}
-    return Broker.model_validate({"url": f"mqtt://{join_address(reachable(host), port)}", **credentials})
+async def _first_of(tasks: list[asyncio.Task[Any]]) -> None:
+    """Wait until one ends, and raise what it raised."""
+    for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
+        task.result()
+
+
+async def _cancel(tasks: list[asyncio.Task[Any]]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks)

@@ -15,7 +15,7 @@ from fusiond.daemon.mqtt.endpoint import join_address
 from fusiond.errors import InputError, RunError
 
 
-def run(path: Path, config: Config, assignment: Assignment, listen: str | None, count: int) -> int:
+def run(path: Path, config: Config, assignment: Assignment, options: process.Options, count: int) -> int:
     """Split the assignment `count` ways. If one shard ends, so do all; returns the exit status."""
     assignment.groups(config.groups)  # a mistake that all shards would report is reported once
     context = multiprocessing.get_context("spawn")
@@ -24,8 +24,8 @@ def run(path: Path, config: Config, assignment: Assignment, listen: str | None, 
         part = replace(
             assignment, shard=assignment.shard + index * assignment.shards, shards=assignment.shards * count
         )
-        own = _shifted(listen or config.http, index)
-        children.append(context.Process(target=_shard, args=(path, config, part, own, listen is not None)))
+        own = options._replace(listen=_shifted(options.listen, index))
+        children.append(context.Process(target=_shard, args=(path, config, part, own)))
 
     def forward(number: int, _frame: object) -> None:
         for child in children:
@@ -59,9 +59,9 @@ def _shifted(listen: str | None, index: int) -> str | None:
     return join_address(host, port and port + index)
 
 
-def _shard(path: Path, config: Config, assignment: Assignment, listen: str | None, exact: bool) -> None:
+def _shard(path: Path, config: Config, assignment: Assignment, options: process.Options) -> None:
     try:
-        process.run(path, config, assignment, listen, exact)
+        process.run(path, config, assignment, options)
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

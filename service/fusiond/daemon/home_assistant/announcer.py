@@ -21,6 +21,7 @@ class Announcer:
 
     def __init__(self) -> None:
         self.discovery: list[Outgoing] = []
+        self.by_group: dict[str, list[Outgoing]] = {}  # the same messages
         self.subscriptions: list[str] = []
         self._prefix = self._process_topic = ""
         self._topics: set[str] = set()
@@ -30,9 +31,11 @@ class Announcer:
     def adopt(self, config: Config, groups: Mapping[str, Group] | None, process_topic: str) -> list[Outgoing]:
         """Announce `groups` from now on; None for a worker. Returns the deletions that follow."""
         before, wanted = self.discovery, config.home_assistant
-        self.discovery, self.subscriptions = [], []
+        self.discovery, self.by_group, self.subscriptions = [], {}, []
         if wanted is not None and groups is not None:
-            self.discovery = discovery(wanted.prefix, groups, process_topic)
+            for name, group in groups.items():
+                self.by_group[name] = discovery(wanted.prefix, {name: group}, process_topic)
+                self.discovery += self.by_group[name]
             self.subscriptions = [f"{wanted.prefix}/{platform}/+/+/config" for platform in PLATFORMS]
             self._prefix, self._process_topic = f"{wanted.prefix}/", process_topic
             self._own, self._configured = set(map(_node, groups)), set(map(_node, config.groups))

@@ -16,8 +16,8 @@ from fusiond.errors import RunError
 TIMEOUT = 4.0  # seconds for the broker to accept a connection
 SESSION_EXPIRY = 86_400  # seconds for which an MQTT 5 broker keeps a persistent session
 MAX_BACKLOG = 20_000  # messages that may wait for the network or for an acknowledgement
-STALLED = "it stopped answering"
-_FILTERS_PER_PACKET = 200
+STALLED, CLOSED = "it stopped answering", "it closed the connection"
+FEW_FILTERS, MANY_FILTERS = 8, 200  # in one packet: what AWS IoT takes, and what suits most brokers
 
 
 class Outgoing(NamedTuple):
@@ -73,24 +73,31 @@ class Client(ABC):
     @abstractmethod
     async def _unsubscribe(self, filters: list[str]) -> None: ...
 
-    async def subscribe(self, filters: Iterable[str], qos: int | None = None) -> list[str]:
+    @property
+    def stalled(self) -> bool:
+        """Whether it ended because the broker stopped answering."""
+        return self.lost.done() and self.lost.result() == STALLED
+
+    async def subscribe(
+        self, filters: Iterable[str], qos: int | None = None, per_packet: int = FEW_FILTERS
+    ) -> list[str]:
         """Subscribe, at the configured QoS unless told. Returns the filters that the broker refused."""
         refused = []
-        for part in _parts(filters):
+        for part in _parts(filters, per_packet):
             request = asyncio.ensure_future(self._subscribe(part, self._broker.qos if qos is None else qos))
             try:
                 either: list[asyncio.Future[Any]] = [request, self.lost]
                 await asyncio.wait(either, timeout=30, return_when=asyncio.FIRST_COMPLETED)
                 if not request.done() or request.exception():
-                    self._lose(STALLED)
+                    self.lose(CLOSED if request.done() else STALLED)
                 self._check()
             finally:
                 request.cancel()
             refused += [name for name, granted in zip(part, request.result(), strict=False) if not granted]
         return refused
 
-    async def unsubscribe(self, filters: Iterable[str]) -> None:
-        for part in _parts(filters):
+    async def unsubscribe(self, filters: Iterable[str], per_packet: int = FEW_FILTERS) -> None:
+        for part in _parts(filters, per_packet):
             await self._unsubscribe(part)
 
     async def publish(self, topic: str, payload: bytes, qos: int = 0, retain: bool = False) -> None:
@@ -106,6 +113,11 @@ class Client(ABC):
         while self.backlog and not self.lost.done() and time.monotonic() < end:  # noqa: ASYNC110
             await asyncio.sleep(0.002)
 
+    def take(self) -> list[Received]:
+        """What has arrived so far. Raises RunError if the connection is lost."""
+        self._check()
+        return self._inbox.take(everything=True)
+
     async def messages(self) -> AsyncIterator[Received]:
         """Each (topic, payload, retained) as it arrives. Raises RunError when the connection is lost."""
         while True:
@@ -116,7 +128,8 @@ class Client(ABC):
                 asyncio.get_running_loop().call_later(RELEASE, self._inbox.wake)
             await self._inbox.wait()
 
-    def _lose(self, reason: str) -> None:
+    def lose(self, reason: str) -> None:
+        """Give the connection up. Its holder closes it."""
         if not self.lost.done():
             self.lost.set_result(reason)
             self._inbox.wake()
@@ -142,7 +155,7 @@ def corked(sock: Any, messages: int) -> Iterator[None]:
             sock.setsockopt(socket.IPPROTO_TCP, option, 0)
 
 
-def _parts(filters: Iterable[str]) -> Iterator[list[str]]:
+def _parts(filters: Iterable[str], size: int) -> Iterator[list[str]]:
     names = list(filters)
-    for start in range(0, len(names), _FILTERS_PER_PACKET):
-        yield names[start : start + _FILTERS_PER_PACKET]
+    for start in range(0, len(names), size):
+        yield names[start : start + size]

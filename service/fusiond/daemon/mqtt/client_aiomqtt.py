@@ -19,6 +19,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from fusiond.daemon.mqtt.client import (
+    CLOSED,
     SESSION_EXPIRY,
     STALLED,
     TIMEOUT,
@@ -45,6 +46,7 @@ class AiomqttClient(Client):
         self._paho.connect_timeout = TIMEOUT
         self._paho.on_message = self._on_message
         self._paho.on_publish = self._paho.on_unsubscribe = None
+        self._paho.on_disconnect = self._on_disconnect
         try:
             await self._client.__aenter__()
         except MqttConnectError as error:
@@ -71,7 +73,7 @@ class AiomqttClient(Client):
                 self._client.timeout = 1
                 with suppress(aiomqtt.MqttError):
                     await self._client.__aexit__(None, None, None)
-        self._lose("the connection was closed")
+        self.lose("the connection was closed")
         self._paho._sock_close()  # aiomqtt leaves it open after a refusal or a timeout
         if self._client._disconnected.done() and not self._client._disconnected.cancelled():
             self._client._disconnected.exception()  # or asyncio logs it as never retrieved
@@ -126,6 +128,13 @@ class AiomqttClient(Client):
             **options,
         )
 
+    def _on_disconnect(self, *arguments: Any) -> None:
+        """aiomqtt would sit out its timeout when a broker hangs up instead of answering."""
+        if self._client._connected.done():
+            self._client._on_disconnect(*arguments)
+        else:
+            self._client._connected.set_exception(ConnectionResetError())
+
     def _on_message(self, _client: object, _userdata: object, message: MQTTMessage) -> None:
         self._arrivals += 1
         try:
@@ -145,7 +154,7 @@ class AiomqttClient(Client):
             if buffered():
                 self._loop.call_soon(self._read)
         except Exception as error:
-            self._lose(f"it sent what MQTT does not allow ({type(error).__name__})")
+            self.lose(f"it sent what MQTT does not allow ({type(error).__name__})")
 
     def _write_soon(self, *_: object) -> None:
         self._loop.call_soon(self._write)
@@ -162,4 +171,4 @@ class AiomqttClient(Client):
             await anext(self._client.messages)  # never yields: it ends with the connection
         except aiomqtt.MqttError as error:
             stalled = "keep alive" in str(error.__cause__).lower()
-            self._lose(STALLED if stalled else "it closed the connection")
+            self.lose(STALLED if stalled else CLOSED)

@@ -13,6 +13,7 @@ from gmqtt.mqtt.handler import MQTTConnectError
 from gmqtt.storage import PersistentStorage
 
 from fusiond.daemon.mqtt.client import (
+    CLOSED,
     SESSION_EXPIRY,
     STALLED,
     TIMEOUT,
@@ -88,7 +89,7 @@ class GmqttClient(Client):
         with suppress(OSError, TimeoutError):
             await asyncio.wait_for(self._client.disconnect(), 1)
         self._transport.abort()
-        self._lose("the connection was closed")
+        self.lose("the connection was closed")
 
     def send(self, messages: Sequence[Outgoing]) -> None:
         if self._transport.is_closing():
@@ -145,7 +146,7 @@ class GmqttClient(Client):
             self._inbox.put(topic, payload, flags["retain"] == 1)
 
     def _on_disconnect(self, _client: object, _packet: object) -> None:
-        self._lose(STALLED if self._client.gave_up else "it closed the connection")
+        self.lose(STALLED if self._client.gave_up else CLOSED)
 
     def _on_subscribe(self, _client: object, mid: int, codes: Sequence[int], _properties: object) -> None:
         if mid in self._requests and not self._requests[mid].done():
@@ -161,6 +162,6 @@ class GmqttClient(Client):
     def _watch(self) -> None:
         """gmqtt closes a stalled connection politely, which never ends while there is unsent data."""
         if self._transport.is_closing():
-            self._lose(STALLED)
+            self.lose(STALLED if self._client.gave_up else CLOSED)
         elif not self.lost.done():
             asyncio.get_running_loop().call_later(0.5, self._watch)

@@ -12,16 +12,20 @@ from fusiond.daemon.mqtt.endpoint import Endpoint, endpoint
 from fusiond.daemon.mqtt.inbox import Inbox
 from fusiond.errors import InputError, RunError
 
-__all__ = ["Client", "check", "connect", "open_client"]
+__all__ = ["Client", "RebuffedError", "check", "connect", "open_client"]
+
+
+class RebuffedError(RunError):
+    """The broker is at work, but refused this connection or hung up on it. It may accept a plainer one."""
 
 
 @asynccontextmanager
-async def connect(broker: Broker) -> AsyncIterator[Client]:
+async def connect(broker: Broker, name: str = "fusiond") -> AsyncIterator[Client]:
     """A connection to the first of the broker's URLs that accepts one.
 
     The session is clean and has its own client id, so a tool never takes over a running daemon's.
     """
-    session = Session(f"fusiond-{secrets.token_hex(6)}")
+    session = Session(f"{name}-{secrets.token_hex(6)}")
     failures = []
     for url in broker.urls:
         try:
@@ -49,7 +53,8 @@ async def open_client(broker: Broker, url: str, session: Session, inbox: Inbox) 
         await client.close()
         if isinstance(error, OSError | RefusedError | UnicodeError):
             reason = _explain(error, client.endpoint)
-            raise RunError(f"cannot connect to the broker at {client.endpoint}: {reason}") from None
+            failure = RebuffedError if _is_rebuff(error) else RunError
+            raise failure(f"cannot connect to the broker at {client.endpoint}: {reason}") from None
         raise
     return client
 
@@ -71,6 +76,12 @@ def _library(broker: Broker) -> type[Client]:
     except ImportError:
         raise InputError("broker.client: gmqtt is not installed. Install fusiond's `fast` extra") from None
     return GmqttClient
+
+
+def _is_rebuff(error: BaseException) -> bool:
+    if isinstance(error, RefusedError):
+        return not any(word in str(error).lower() for word in ("unavailable", "busy", "password"))
+    return isinstance(error, ConnectionResetError | BrokenPipeError)
 
 
 def _explain(error: BaseException, where: Endpoint) -> str:

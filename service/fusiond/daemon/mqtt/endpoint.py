@@ -4,7 +4,7 @@ import ssl
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
-from fusiond.config.schema import Broker, Credentials
+from fusiond.config.schema import Broker, Config, Credentials, address
 from fusiond.errors import InputError
 
 
@@ -25,6 +25,15 @@ class Endpoint:
     def __str__(self) -> str:
         """The URL without credentials. The path goes too: some services put a token there."""
         return f"{self.scheme}://{join_address(self.host, self.port)}"
+
+
+def broker_of(config: Config) -> Broker:
+    """With none configured, the embedded one."""
+    if config.broker is not None:
+        return config.broker
+    host, port = address(config.embedded.listen)
+    credentials = {key: getattr(config.embedded, key) for key in ("username", "password", "password_file")}
+    return Broker.model_validate({"url": f"mqtt://{join_address(reachable(host), port)}", **credentials})
 
 
 def endpoint(broker: Broker, url: str) -> Endpoint:
@@ -70,6 +79,10 @@ def _tls(broker: Broker) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=broker.ca_file)
     except OSError as error:
         raise InputError(f"broker.ca_file: cannot load {broker.ca_file}: {_cause(error)}") from None
+    if broker.ca_file is not None:
+        # Python 3.13 demands RFC 5280's profile, which a home-made authority seldom has: Mosquitto's own
+        # recipe leaves out the key usage. Signatures, dates and the host name are verified all the same.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if broker.cert_file is not None:
         try:
             # Without a password, OpenSSL would stop at a prompt for an encrypted key.

@@ -14,6 +14,7 @@ HELD = 100  # a thinned topic delivers this many of its newest messages every RE
 RELEASE = 0.1
 PATIENCE = 1.0  # seconds of never emptying the socket, after which a burst counts as overload
 _BURST_MESSAGES, _BURST_BYTES = 32, 32 << 10  # a smaller batch means that the socket is empty
+_REFILL = 0.005  # seconds for a nearby broker to fill an emptied socket again
 _SLICE, _OVERLOAD_SLICE = 0.02, 0.25  # seconds of reading before the engine gets its turn
 
 
@@ -65,6 +66,16 @@ class Inbox:
             self._behind_since = began
         elif overloaded:
             self._keep_newest(1)
+
+    async def drain(self, seconds: float) -> None:
+        """Wait, for so long at most, until the socket and the broker's queue behind it have run dry."""
+        end = self._clock() + seconds
+        while self._clock() < end:
+            before = self._arrivals
+            for pause in (0, 0, 0, _REFILL):
+                await asyncio.sleep(pause)
+            if self._arrivals - before < _BURST_MESSAGES:
+                return
 
     def take(self, everything: bool = False) -> list[Received]:
         """Remove and return what is due; with `everything`, also what a flooding topic has waiting."""

@@ -3,13 +3,15 @@
 import asyncio
 import random
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from fusiond.config.schema import Broker
 from fusiond.daemon.logs import about, log
-from fusiond.daemon.mqtt.client import MAX_BACKLOG, STALLED, Client, Outgoing, Session
+from fusiond.daemon.mqtt.abilities import Abilities, negotiate
+from fusiond.daemon.mqtt.client import FEW_FILTERS, MANY_FILTERS, MAX_BACKLOG, Client, Outgoing, Session
 from fusiond.daemon.mqtt.connection import open_client
-from fusiond.daemon.mqtt.inbox import Inbox
+from fusiond.daemon.mqtt.inbox import Inbox, Received
+from fusiond.daemon.mqtt.strays import Strays
 from fusiond.errors import InputError, RunError
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 2.0  # seconds between rounds of attempts
@@ -18,35 +20,63 @@ _SHORT_LIVED = 10.0
 
 
 class ReconnectingClient:
-    def __init__(self, broker: Broker, session: Session, inbox: Inbox, on_ready: Callable[[], None]) -> None:
+    """`hello` undoes the session's will, and is the first message of each connection."""
+
+    def __init__(
+        self, broker: Broker, session: Session, hello: Outgoing, inbox: Inbox, on_ready: Callable[[], None]
+    ) -> None:
         self.ready = False  # connected and subscribed
         self.connections = 0
         self.dropped = 0  # messages that were not sent
+        self.abilities = self._needs = Abilities()
+        self.subscribed: set[str] = set()  # the filters that the broker has answered, on this connection
         self._broker = broker
         self._session = session
+        self._hello = hello
         self._inbox = inbox
         self._on_ready = on_ready
         self._client: Client | None = None
         self._wanted: Mapping[str, int] = {}
-        self._subscribed: set[str] = set()
+        self._held: set[str] = set()  # the filters that the broker may hold, from any connection
+        self._strays = Strays() if session.persistent else None
         self._changed = asyncio.Event()
+        self._offers: dict[str, Abilities] = {}  # by URL
+        self._per_packet = MANY_FILTERS
         self._logged: dict[str, tuple[str, float]] = {}
+
+    def need_qos(self, qos: int) -> None:
+        """The highest QoS that will be sent. More than was agreed on needs a new connection."""
+        needs, self._needs = self._needs, Abilities(qos=max(qos, 1))
+        if self._needs.qos > needs.qos and self._client is not None:
+            self._client.lose(f"it has yet to agree to QoS {qos}")
 
     def subscribe(self, filters: Mapping[str, int]) -> None:
         """Set the topic filters, each with its QoS, for this connection and all later ones."""
         self._wanted = filters
+        if self._strays is not None:
+            self._strays.expect(self._held | filters.keys())
         self._changed.set()
 
-    def send(self, messages: Sequence[Outgoing], essential: bool = False) -> None:
+    def drop_strays(self, received: Iterable[Received]) -> None:
+        """End the subscriptions that an earlier configuration left in a persistent session."""
+        for topic, filters in self._strays.suspects(received).items() if self._strays else ():
+            log.info("unsubscribing from %s, which is no longer configured", topic, extra=about("broker"))
+            self._held.update(filters)
+            self._changed.set()
+
+    def send(self, messages: Sequence[Outgoing], essential: bool = False) -> bool:
         """Drop what cannot be sent now: a newer estimate is worth more than a queue of old ones."""
         client = self._client
         if client is None or client.lost.done():
             self.dropped += 0 if essential else len(messages)
-        elif essential or client.backlog < MAX_BACKLOG:
-            client.send(messages)
-        else:
+            return False
+        if not essential and client.backlog >= MAX_BACKLOG:
             self.dropped += len(messages)
             log.warning("the broker is not keeping up; dropping messages", extra=about("overload"))
+            return False
+        limited = self.abilities != self._needs
+        client.send([self.abilities.fit(message) for message in messages] if limited else messages)
+        return True
 
     async def flush(self) -> None:
         if self._client is not None:
@@ -58,53 +88,72 @@ class ReconnectingClient:
         while True:
             for url in urls:
                 try:
-                    client = await open_client(self._broker, url, self._session, self._inbox)
+                    client = await self._open(url)
                 except (RunError, InputError) as error:
                     self._log_failure(url, str(error))
                     continue
                 began = time.monotonic()
-                reason = await self._serve(client)
+                await self._serve(client)
                 brief = time.monotonic() - began < _SHORT_LIVED
-                self._log_loss(client, reason, brief and pause == LONGEST_PAUSE)
+                self._log_loss(client, brief and pause == LONGEST_PAUSE)
                 pause = pause if brief else FIRST_PAUSE
-                if reason == STALLED or brief:  # it would accept the next attempt too, and fail again
+                if client.stalled or brief:  # it would accept the next attempt too, and fail again
                     urls = [*(other for other in urls if other != url), url]
                 break
             await asyncio.sleep(pause * random.uniform(0.5, 1))  # shards must not all return at once
             pause = min(2 * pause, LONGEST_PAUSE)
 
-    async def _serve(self, client: Client) -> str:
+    async def _open(self, url: str) -> Client:
+        async def open_with(will: Outgoing | None) -> Client:
+            return await open_client(self._broker, url, self._session._replace(will=will), self._inbox)
+
+        assert self._session.will is not None
+        before, needs = self._offers.get(url), self._needs
+        client, self.abilities = await negotiate(open_with, self._session.will, self._hello, needs, before)
+        self._offers[url] = self.abilities
+        for loss in self.abilities.losses(needs) if self.abilities != before else ():
+            log.warning("the broker at %s %s", client.endpoint, loss, extra=about("broker"))
+        return client
+
+    async def _serve(self, client: Client) -> None:
         self._client = client
         self._logged.clear()
         client.lost.add_done_callback(lambda _: self._changed.set())
         try:
-            await self._update(client, set(self._wanted))
+            await self._update(client)
             self.ready = True
             self.connections += 1
             log.info("connected to the broker at %s", client.endpoint, extra=about("broker"))
             self._on_ready()
             while not client.lost.done():
                 await self._changed.wait()
-                await self._update(client, self._wanted.keys() - self._subscribed)
-        except RunError:
-            pass  # `lost` has the reason
+                await self._update(client)
+        except RunError:  # `lost` has the reason
+            if self._per_packet > FEW_FILTERS and not client.stalled:
+                self._per_packet = FEW_FILTERS
+                text = "the broker hung up on a subscription; asking for %d topics at a time from now on"
+                log.info(text, FEW_FILTERS, extra=about("broker"))
         finally:
             self.ready = False
+            self.subscribed = set()
             self._client = None
             await client.close()
-        return client.lost.result()
 
-    async def _update(self, client: Client, new: set[str]) -> None:
+    async def _update(self, client: Client) -> None:
         self._changed.clear()
         wanted = self._wanted
         if client.lost.done():
             return
-        await client.unsubscribe(self._subscribed - wanted.keys())
-        self._subscribed = set(wanted)
+        unwanted = self._held - wanted.keys()
+        self._held = set(wanted)
+        self.subscribed -= unwanted
+        await client.unsubscribe(unwanted, self._per_packet)
         for qos in (1, 0):
-            for name in await client.subscribe(sorted(name for name in new if wanted[name] == qos), qos):
+            new = [name for name in wanted if wanted[name] == qos and name not in self.subscribed]
+            for name in await client.subscribe(new, qos, self._per_packet):
                 text = "the broker refused the subscription to %s. Check its access rules"
                 log.warning(text, name, extra=about("broker"))
+            self.subscribed.update(new)
 
     def _log_failure(self, url: str, text: str) -> None:
         last, when = self._logged.get(url, ("", 0.0))
@@ -112,10 +161,11 @@ class ReconnectingClient:
             self._logged[url] = text, time.monotonic()
             log.warning("%s. Retrying", text, extra=about("broker"))
 
-    def _log_loss(self, client: Client, reason: str, repeatedly: bool) -> None:
-        text = f"lost the broker at {client.endpoint}: {reason}. Reconnecting"
+    def _log_loss(self, client: Client, repeatedly: bool) -> None:
+        text = f"lost the broker at {client.endpoint}: {client.lost.result()}. Reconnecting"
         if repeatedly:
             text += (
-                f". This keeps happening: does another process use the client id {self._session.client_id}?"
+                f". This keeps happening: does another process use the client id {self._session.client_id}, "
+                "or do the broker's access rules forbid a topic?"
             )
         log.warning("%s", text, extra=about("broker"))

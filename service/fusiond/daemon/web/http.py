@@ -6,6 +6,7 @@ Requests are served on threads, and hand over to the event loop only to read the
 import asyncio
 import errno
 import gzip
+import ipaddress
 import socket
 import socketserver
 import sys
@@ -99,6 +100,8 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def do_POST(self) -> None:
+        if self.path == "/reload":
+            return self._send(self._reload())
         workshop = self.server.live.workshop
         if workshop is None or self.path != "/fault":
             return self._send(_Reply(404, b"not found\n"))
@@ -113,6 +116,14 @@ class _Handler(BaseHTTPRequestHandler):
             return self._send(_Reply(400, b"send JSON with a known group, sensor and fault\n"))
         return self._send(_Reply(200, b"ok\n"))
 
+    def _reload(self) -> _Reply:
+        # A browser names the page that makes it send a request, and no page may reload.
+        host = self.client_address[0].removeprefix("::ffff:")
+        if not ipaddress.ip_address(host).is_loopback or "Origin" in self.headers:
+            return _Reply(403, b"only a program on this machine may ask for a reload\n")
+        self.server.ask(self.server.service.reload)
+        return _Reply(202, b"reloading\n")
+
     def _get(self) -> _Reply:
         server = self.server
         try:
@@ -124,10 +135,9 @@ class _Handler(BaseHTTPRequestHandler):
         match url.path:
             case "/healthz":
                 return server.ask(lambda: _Reply(200, b"ok\n"))
-            case "/readyz" if server.ask(lambda: server.service.client.ready):
-                return _Reply(200, b"ready\n")
             case "/readyz":
-                return _Reply(503, b"not connected to the broker\n")
+                why = server.ask(lambda: server.service.unready)
+                return _Reply(200, b"ready\n") if why is None else _Reply(503, f"{why}\n".encode())
             case "/metrics":
                 with server.scraping:
                     text = server.wait(metrics.scrape(server.service))

@@ -114,9 +114,7 @@ def _process_metrics(service: Service) -> Iterator[Metric]:
     info.add_metric([_VERSION, part.role, f"{part.shard}/{part.shards}"], 1)
     yield info
     gauges = {
-        "broker_connected": (client.ready, "1 while connected to the broker and subscribed."),
-        "conflicting_processes": (service.presence.conflicts, "Other processes that claim the same work."),
-        "last_reload_successful": (service.reload_succeeded, "0 if the last reload was refused."),
+        **service.gauges(),
         "checkpoint_timestamp_seconds": (store and store.saved, "When the last checkpoint was written."),
     }
     counters = {

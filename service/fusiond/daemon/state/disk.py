@@ -1,8 +1,9 @@
 """Checkpoints on disk. A process writes one file, and reads those of every shard of its kind."""
 
+import asyncio
 import os
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import platformdirs
 from fusiond.config.schema import Config
 from fusiond.daemon.assignment import Assignment, digest, slug
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.state import States
 from fusiond.errors import InputError
 from fusiond.formats import checkpoints
 from fusiond.formats.checkpoints import Checkpoint, DamagedError, NewerError
@@ -19,22 +21,33 @@ from fusiond.formats.checkpoints import Checkpoint, DamagedError, NewerError
 MAX_BYTES = 512 << 20
 
 
-class Store:
+class DiskStore:
+    file: Path | None
+
     def __init__(self, path: Path, config: Config, assignment: Assignment) -> None:
         # Every configuration of this user shares the platform's folder, so each has its own inside it.
         own = f"{slug(path.stem)}-{digest(str(path.absolute()))}"
         self.folder = config.state_dir or platformdirs.user_state_path("fusiond") / own
-        self.file = self.folder / f"{slug(path.stem)}.{assignment.part}.checkpoint"
+        stem = slug(path.stem) + ".standby" * assignment.standby
+        self.file = self._file = self.folder / f"{stem}.{assignment.part}.checkpoint"
+        self.place = str(self.folder)
         self.saved: float | None = None  # when the last checkpoint was written
         self.failures = 0
         self._patterns = f"*.{assignment.kind}.checkpoint", f"*.{assignment.kind}-*of*.checkpoint"
         self._newest = 0.0
 
+    async def fetch(self, groups: Collection[str]) -> dict[str, Any]:
+        return self.load(groups)
+
+    async def keep(self, states: States, own: Collection[str]) -> None:
+        """Every group's, whoever publishes it: this disk may be the only one that a restart can read."""
+        await asyncio.to_thread(self.write, self.encode(states))
+
     def load(self, groups: Collection[str]) -> dict[str, Any]:
         """Each group's newest snapshot, whichever shard wrote it."""
         newest: dict[str, tuple[float, Any]] = {}
         with suppress(OSError):
-            for unfinished in self.folder.glob(f"{self.file.name}.*.tmp"):
+            for unfinished in self.folder.glob(f"{self._file.name}.*.tmp"):
                 unfinished.unlink()
         for file in self._files():
             checkpoint = self._read(file)
@@ -46,27 +59,27 @@ class Store:
                     newest[name] = checkpoint.saved, state
         return {name: state for name, (_, state) in newest.items()}
 
-    def encode(self, states: Iterable[tuple[str, Any]]) -> list[bytes]:
+    def encode(self, states: States) -> list[bytes]:
         # Later than all that was loaded, even if the clock has since been set back.
         self._newest = max(time.time(), self._newest + 0.001)
         return checkpoints.encode(self._newest, states)
 
     def write(self, data: list[bytes]) -> None:
         """Replace the file in one step. A failure is logged and leaves the old file as it was."""
-        unfinished = self.file.with_name(f"{self.file.name}.{os.getpid()}.tmp")
+        unfinished = self._file.with_name(f"{self._file.name}.{os.getpid()}.tmp")
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with unfinished.open("wb") as file:
                 file.writelines(data)
                 file.flush()
                 os.fsync(file.fileno())
-            unfinished.replace(self.file)
+            unfinished.replace(self._file)
         except OSError as error:
             self.failures += 1
             with suppress(OSError):
                 unfinished.unlink()
             text = "cannot write the checkpoint %s: %s. Check state_dir"
-            log.warning(text, self.file, error.strerror, extra=about("checkpoint"))
+            log.warning(text, self._file, error.strerror, extra=about("checkpoint"))
             return
         self.saved = time.time()
         with suppress(OSError):  # not every system can sync a folder

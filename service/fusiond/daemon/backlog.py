@@ -1,0 +1,43 @@
+"""Catching up after the process was stopped: the readings that waited get plausible times of arrival."""
+
+import time
+from collections import Counter
+
+from fusiond.daemon.mqtt.inbox import Received
+
+PAUSE = 0.1  # seconds of not running, after which the socket is emptied before any tick is closed
+LONG_PAUSE = 1.0  # after which the ticks in between are too old to publish
+_LONGEST = 60.0  # after which the connection is another, and what arrives is new
+_SLICES = 400  # distinct arrival times in one backlog, at most
+
+
+class Stopwatch:
+    """Measures how long the process was kept from running: neither asleep on purpose nor at work."""
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        self.began = self.due = time.monotonic()
+        self._worked = time.thread_time()
+
+    @property
+    def lost(self) -> float:
+        late = time.monotonic() - self.due
+        return late if late < PAUSE else late - (time.thread_time() - self._worked)
+
+
+def spread(received: list[Received], span: float, now: float) -> list[tuple[float, list[Received]]]:
+    """Batches in order, each with its time: every topic's messages evenly over the last `span` seconds.
+
+    A regular sensor's readings then come within a tick of their true arrival, so none is too late and no
+    clock is doubted. The last batch is at `now`.
+    """
+    if span > _LONGEST:
+        return [(now, received)]
+    counts, seen = Counter(message[0] for message in received), Counter[str]()
+    batches: dict[int, list[Received]] = {0: []}  # by slices before now
+    for message in received:
+        seen[topic := message[0]] += 1
+        batches.setdefault(_SLICES * (counts[topic] - seen[topic]) // counts[topic], []).append(message)
+    return [(now - span * back / _SLICES, batches[back]) for back in sorted(batches, reverse=True)]

@@ -1,0 +1,115 @@
+"""What this process says of its groups: estimates, availability and discovery, unless a peer speaks there."""
+
+import time
+from collections.abc import Iterable
+
+from fusiond.config.schema import Config
+from fusiond.daemon import home_assistant
+from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.client import Outgoing
+from fusiond.daemon.mqtt.inbox import Received
+from fusiond.daemon.pipeline import Pipeline
+from fusiond.daemon.presence import Presence, group_availability
+
+
+class Voice:
+    _pipeline: Pipeline
+
+    def __init__(self, presence: Presence) -> None:
+        self._home = home_assistant.Announcer()
+        self._presence = presence
+        self._spoken: set[str] = set()  # the topics on which it is this process's turn
+        self._said: dict[str, bool] = {}  # the availability of the groups that it answers for
+        self._discovery: dict[str, list[Outgoing]] = {}  # by group
+        self._farewells: list[Outgoing] = []
+        self._withheld: dict[str, tuple[Outgoing, float]] = {}  # the newest of each topic, with its time
+        self._seen = -1, 0  # the presence's changes and upsets
+        self._afresh = True
+
+    @property
+    def groups(self) -> set[str]:
+        """Those that this process publishes."""
+        return {self._pipeline.work[topic] for topic in self._spoken}
+
+    @property
+    def kept(self) -> set[str]:
+        """The groups whose state is this process's to keep: no peer has a fresher one."""
+        return set(self._said) if self._pipeline.publishes_estimates else self.groups
+
+    @property
+    def subscriptions(self) -> list[str]:
+        return self._home.subscriptions
+
+    def adopt(self, config: Config, pipeline: Pipeline) -> None:
+        own = pipeline.groups if pipeline.publishes_estimates else None
+        deletions = self._home.adopt(config, own, self._presence.topic)
+        if self._spoken:
+            self._farewells += deletions
+            self._farewells += [group_availability(name, False) for name in self._said.keys() - (own or {})]
+        self._discovery = self._home.by_group
+        self._pipeline = pipeline
+        self._spoken &= pipeline.work.keys()
+        self._said = {name: state for name, state in self._said.items() if name in pipeline.groups}
+        self._withheld.clear()
+        self._presence.set_work(pipeline.work, pipeline.able)
+        self.repeat()
+
+    def repeat(self) -> None:
+        """Make the next `announcements` say everything."""
+        self._afresh = True
+
+    @property
+    def has_news(self) -> bool:
+        return self._afresh or self._seen != (self._presence.changes, self._presence.upsets)
+
+    def announcements(self) -> list[Outgoing]:
+        """What has changed since the last call. Call it only while it can be sent."""
+        presence, pipeline = self._presence, self._pipeline
+        afresh = self._afresh or self._seen[1] != presence.upsets
+        self._afresh, self._seen = False, (presence.changes, presence.upsets)
+        before, self._spoken = self._spoken, pipeline.work.keys() - presence.silent
+        taken = self._spoken - before
+        self._log_handover(len(taken & self._withheld.keys()), len(before - self._spoken))
+        messages, self._farewells = self._farewells, []
+        for topic in self._spoken if afresh else taken:
+            messages += self._discovery.get(pipeline.work[topic], ())
+        said, self._said = self._said, self._availability()
+        news = [name for name, state in self._said.items() if afresh or said.get(name) != state]
+        messages += [group_availability(name, self._said[name]) for name in news]
+        # The newest tick goes out at once if the peer may have died before it.
+        held = [self._withheld.pop(topic) for topic in taken & self._withheld.keys()]
+        return messages + [message for message, made in held if made > presence.vouched]
+
+    def filter(self, messages: list[Outgoing]) -> list[Outgoing]:
+        """Those of the pipeline's messages that are this process's to publish."""
+        silent = self._presence.silent
+        if not silent:
+            return messages
+        now = time.monotonic()
+        self._withheld |= {m.topic: (m, now) for m in messages if m.topic in silent}
+        return [m for m in messages if m.topic not in silent]
+
+    def hear(self, received: Iterable[Received]) -> list[Outgoing]:
+        return [] if self._presence.silent else self._home.hear(received)
+
+    def farewell(self) -> list[Outgoing]:
+        """A group stays online where a peer is ready to go on with it."""
+        work, covered = self._pipeline.work, self._presence.covered
+        ending = self._said.keys() - {work[topic] for topic in covered}
+        return [*(group_availability(name, False) for name in ending), self._presence.offline]
+
+    def _availability(self) -> dict[str, bool]:
+        pipeline, presence = self._pipeline, self._presence
+        # Only once it is known that no peer has estimates may a group be called offline.
+        return {
+            group: able
+            for topic, group in (pipeline.work.items() if pipeline.publishes_estimates else ())
+            if topic in self._spoken
+            and ((able := topic in pipeline.able) or (presence.settled and topic not in presence.covered))
+        }
+
+    def _log_handover(self, taken: int, yielded: int) -> None:
+        if taken:
+            log.warning("taking over %d topics that no other process serves", taken, extra=about("standby"))
+        if yielded:
+            log.info("leaving %d topics to another process", yielded, extra=about("standby"))
