@@ -1,0 +1,18 @@
+"""Fuses real sensors that all read one quantity, with nothing known of them beforehand.
+
+The error model. A sensor's reading of the quantity x is
+
+    offset + gain · x  +  lag · (how far x has lately moved)  +  wander  +  white noise,
+
+rounded to a step, and perhaps sent several times. Now and then a sensor breaks that model: it spikes, sticks,
+or moves to another offset. x itself is a random walk whose pace changes, and which sometimes leaps.
+
+Differences between sensors do not depend on how x moves. So they alone say how noisy and how wrong a sensor
+is, and sensors that agree outrank the prediction. `tick.py` takes one tick through the stages; `learning.py`
+takes the ticks that no late reading can change, and writes each sensor's `Profile` for the stages to read.
+"""
+
+from fusiond.consensus.group import Consensus
+from fusiond.consensus.records import Believed, Heritage, Notice, Outcome, SensorSetup, Setup, Standing
+
+__all__ = ["Believed", "Consensus", "Heritage", "Notice", "Outcome", "SensorSetup", "Setup", "Standing"]

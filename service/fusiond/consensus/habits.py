@@ -1,0 +1,80 @@
+"""How a sensor sends: how often, how coarsely it rounds, and whether it repeats itself."""
+
+from dataclasses import dataclass, field
+from math import inf, log
+from statistics import median
+
+from fusiond.consensus.limits import DOUBTFUL, IMPROBABLE, OPENING, RUNS_KEPT
+from fusiond.consensus.state import Profile
+
+
+def written_step(value: float) -> float:
+    """The step of the last decimal in `value`: a guess at the rounding of a sensor that seldom changes."""
+    mantissa, _, exponent = f"{value:.15g}".partition("e")
+    return 10.0 ** max(int(exponent or 0) - len(mantissa.partition(".")[2]), -40)
+
+
+@dataclass(slots=True)
+class Habits:
+    readings: int = 0
+    tick: int = 0  # of the newest
+    last: float = 0.0
+    run: int = 0  # how many times that has been repeated
+    interval: float = 1.0  # ticks, as a recent mean
+    lowest: float = inf
+    highest: float = -inf
+    step: float = inf  # the smallest change so far
+    stopped: float = inf  # the run that shows it to have stopped, if it has no habit of repeating
+    # For each recent change: the run before it, its size, and the ticks since the reading before.
+    runs: list[int] = field(default_factory=list)
+    changes: list[float] = field(default_factory=list)
+    gaps: list[int] = field(default_factory=list)
+
+    def note(self, tick: int, reading: float) -> None:
+        gap, change = max(tick - self.tick, 1), abs(reading - self.last)
+        if self.readings:
+            self.interval += (min(gap, 30 * self.interval) - self.interval) / min(self.readings, RUNS_KEPT)
+            # Arithmetic on a device leaves differences in the last bits, which are not its resolution.
+            if change > 1e-13 * abs(reading):
+                self.runs.append(self.run)
+                self.changes.append(change)
+                self.gaps.append(gap)
+                self.run = 0
+            else:
+                self.run += 1
+        self.readings, self.tick, self.last = self.readings + 1, tick, reading
+        if self.readings > OPENING:
+            self.lowest, self.highest = min(self.lowest, reading), max(self.highest, reading)
+
+    @property
+    def at_an_end(self) -> bool:
+        """Whether it reads the lowest or the highest that it ever has: there a quantity may rest."""
+        return self.last in (self.lowest, self.highest)
+
+    def describe(self, profile: Profile) -> None:
+        for recent in (self.runs, self.changes, self.gaps):
+            del recent[:-RUNS_KEPT]
+        gain = 1 + profile.line.slope
+        self.step = step = min([self.step, *self.changes])
+        if max(self.changes, default=0.0) < 1.5 * step and self.highest - self.lowest < 1.5 * step:
+            step = min(step, written_step(self.last))  # two values make no grid
+        profile.step, profile.interval = step * gain, self.interval
+
+        # What comes sooner than the sensor's heartbeat was sent for a change.
+        heartbeat = max(self.gaps, default=0)
+        early = [size for size, gap in zip(self.changes, self.gaps, strict=True) if gap < heartbeat / 2]
+        profile.held_step = gain * (min(early) if early else min(self.changes[-OPENING:], default=step))
+
+        runs = [min(run, RUNS_KEPT) for run in (*self.runs, self.run)]
+        rounded = sum(size < 1.5 * step for size in self.changes) >= len(self.changes) / 2
+        profile.run = sum(run * (run + 1) / 2 for run in runs) / (sum(runs) + len(runs)) * rounded
+        profile.fresh_runs, profile.stale_runs, self.stopped = inf, 0.0, inf
+        if rounded or len(self.runs) < 3:
+            return
+        if (usual := median(self.runs)) >= 1:  # a finely resolved value repeats only out of a cache
+            profile.fresh_runs, profile.stale_runs = 0.0, 4 * (usual + 1)
+            self.stopped = 4 * profile.stale_runs
+        else:
+            chance = log((sum(run > 0 for run in self.runs) + 1) / (len(self.runs) + 2))
+            profile.fresh_runs = profile.stale_runs = log(DOUBTFUL) / chance
+            self.stopped = log(IMPROBABLE) / chance

@@ -1,0 +1,131 @@
+"""One sensor's record against the group or a reference, and the straight line through it.
+
+The record is a few dozen epochs, each the mean of consecutive readings. Means are free of white noise and
+nearly free of lag, either of which would spoil a gain that was fitted to single readings or to their changes.
+"""
+
+from dataclasses import dataclass, field
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.consensus.limits import EPOCHS, GATE, INDEPENDENT, OPENING
+from fusiond.consensus.motion import TINY
+from fusiond.consensus.noise import Array
+
+COUNT, LEVEL, GAP, LEVEL_VARIANCE, COVARIANCE, GAP_VARIANCE = range(6)
+
+
+class Fit(NamedTuple):
+    """gap = offset + slope · (level − pivot)."""
+
+    pivot: float
+    offset: float
+    slope: float
+    slope_variance: float
+    reach: float  # the deviation of the levels that it rests on
+    scatter: float  # the variance of an epoch about the line
+    epochs: int
+    readings: float
+
+
+def fit(epochs: Array, noise: float, through_zero: bool = False) -> Fit:
+    """Levels that differ by no more than the sensor's white `noise` say nothing of the slope."""
+    counts, levels, gaps = epochs[:, COUNT], epochs[:, LEVEL], epochs[:, GAP]
+    count = float(counts.sum())
+    weights = counts / count
+    pivot, offset = (0.0, 0.0) if through_zero else (float(weights @ levels), float(weights @ gaps))
+    levels, gaps = levels - pivot, gaps - offset
+    spread = float(weights @ levels**2)
+    if len(epochs) < OPENING or spread <= (1e-12 * pivot) ** 2:
+        return Fit(pivot, offset, 0.0, np.inf, 0.0, float(weights @ gaps**2), len(epochs), count)
+    slope = float(weights @ (levels * gaps)) / spread
+    errors = gaps - slope * levels
+    scatter = float(weights @ errors**2)
+    lasting = min(max(float(weights[1:] @ (errors[1:] * errors[:-1])) / (scatter + TINY), 0.0), 1.0)
+    independent = max(min(len(epochs) * (1 - lasting) / (1 + lasting), INDEPENDENT) - 2, 1.0)
+    return Fit(
+        pivot,
+        offset,
+        slope,
+        (scatter / independent + noise / INDEPENDENT) / spread,
+        spread**0.5,
+        scatter,
+        len(epochs),
+        count,
+    )
+
+
+def _epoch(levels: list[float], gaps: list[float]) -> list[float]:
+    count = len(levels)
+    level, gap = sum(levels) / count, sum(gaps) / count
+    x, y = [value - level for value in levels], [value - gap for value in gaps]
+    moments = (sum(map(float.__mul__, a, b)) / count for a, b in ((x, x), (x, y), (y, y)))
+    return [count, level, gap, *moments]
+
+
+def _merged(first: list[float], second: list[float]) -> list[float]:
+    count = first[COUNT] + second[COUNT]
+    share = second[COUNT] / count
+    x, y = second[LEVEL] - first[LEVEL], second[GAP] - first[GAP]
+    between = 0.0, 0.0, x * x, x * y, y * y
+    return [
+        count,
+        *(
+            a + share * (b - a) + share * (1 - share) * c
+            for a, b, c in zip(first[1:], second[1:], between, strict=True)
+        ),
+    ]
+
+
+@dataclass(slots=True)
+class Lesson:
+    longest: int  # readings in an epoch
+    length: int = 1  # the same, so far
+    epochs: list[list[float]] = field(default_factory=list)
+    levels: list[float] = field(default_factory=list)  # of the open epoch
+    gaps: list[float] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.epochs or self.gaps)
+
+    def add(self, level: float, gap: float) -> None:
+        self.levels.append(level)
+        self.gaps.append(gap)
+        if len(self.gaps) < (self.length if self.epochs else OPENING):
+            return
+        self.epochs += self._open()
+        self.levels, self.gaps = [], []
+        if len(self.epochs) > EPOCHS and self.length < self.longest:
+            pairs = zip(self.epochs[::2], self.epochs[1::2], strict=False)
+            self.epochs = [_merged(*pair) for pair in pairs] + self.epochs[len(self.epochs) // 2 * 2 :]
+            self.length *= 2
+        del self.epochs[: -EPOCHS - 1]
+
+    def _open(self) -> list[list[float]]:
+        """The first readings have passed no test, so those far from their median are left out."""
+        if self.epochs:
+            return [_epoch(self.levels, self.gaps)] if self.gaps else []
+        kept = list(zip(self.levels, self.gaps, strict=True))[-1 if len(self.gaps) < 3 else 0 :]
+        for side in (0, 1):
+            middle = median([pair[side] for pair in kept])
+            reach = 2 * GATE * median([abs(pair[side] - middle) for pair in kept])
+            kept = [pair for pair in kept if abs(pair[side] - middle) <= reach]
+        return [_epoch([level], [gap]) for level, gap in kept]
+
+    def table(self) -> Array:
+        return np.array(self.epochs + self._open())
+
+    def shift(self, level: float, gap: float) -> None:
+        """Move all that it has recorded."""
+        for epoch in self.epochs:
+            epoch[LEVEL], epoch[GAP] = epoch[LEVEL] + level, epoch[GAP] + gap
+        self.levels, self.gaps = [x + level for x in self.levels], [y + gap for y in self.gaps]
+
+    def retract(self, count: float) -> None:
+        """Forget about so many of the newest readings."""
+        count -= len(self.gaps)
+        self.levels, self.gaps = [], []
+        while self.epochs and count > 0:
+            count -= self.epochs.pop()[COUNT]

@@ -1,0 +1,94 @@
+"""The filter: a level that walks at a pace which is unknown, and changes.
+
+One Kalman filter runs for each of several paces. They are weighed by how well they predict, and each takes a
+little from the rest at every reading, so that it is ready when its pace comes (interacting multiple models).
+"""
+
+from math import exp, sqrt
+from typing import NamedTuple
+
+from fusiond.consensus.limits import GATE, MOVEMENT_MEMORY, NOISE_MEMORY, PACE_MEMORY, PACE_SWITCH, PACES
+
+TINY = 1e-200  # stands in for a variance of 0
+
+
+class Motion(NamedTuple):
+    tick: int
+    mean: float
+    variance: float
+    drift: float  # the variance by which it moves in a tick
+    usual_drift: float  # the same, over a long time
+    gain: float  # the share that the newest reading had
+    surprise: float  # the recent squared innovation, for each tick
+    trail: float  # where a sensor that lags by MOVEMENT_MEMORY would be
+    movement: float  # the recent greatest distance from the trail
+    filters: tuple[tuple[float, float, float], ...]  # the mean, variance and probability for each pace
+
+
+class Forecast(NamedTuple):
+    mean: float
+    variance: float
+    drift: float
+    movement: float
+
+
+def start(tick: int, mean: float, variance: float, drift: float) -> Motion:
+    filters = ((mean, variance, 1 / len(PACES)),) * len(PACES)
+    return Motion(tick, mean, variance, drift, drift, 1.0, variance + drift, mean, 0.0, filters)
+
+
+def predict(motion: Motion, tick: int) -> Forecast:
+    """In a silence the quantity may also keep on in the way that it was going."""
+    gap = tick - motion.tick
+    course = motion.movement * min(gap - 1, MOVEMENT_MEMORY) / MOVEMENT_MEMORY if gap > 1 else 0.0
+    return Forecast(
+        motion.mean, motion.variance + motion.drift * gap + course**2, motion.drift, motion.movement
+    )
+
+
+def update(
+    motion: Motion, tick: int, reading: float, noise: float, weighed: float, drift: float | None
+) -> tuple[Motion, float]:
+    """Take in the sensors' joint reading. Also returns the variance of a leap, if that is what it shows.
+
+    Its error has the variance `noise`, but is `weighed` as more where it lasts. `drift` is a stated pace.
+    """
+    gap, innovation = tick - motion.tick, reading - motion.mean
+    bound = GATE**2 * (motion.variance + motion.drift * gap + noise)
+    leap = innovation**2 if innovation**2 > bound else 0.0
+    surprise = max(motion.surprise + (min(innovation**2, bound) / gap - motion.surprise) / PACE_MEMORY, TINY)
+
+    switch = PACE_SWITCH / len(PACES)
+    filters, total, mean, moved, gains, variance = [], 0.0, 0.0, 0.0, 0.0, 0.0
+    for pace, (x, P, probability) in zip(PACES, motion.filters, strict=True):
+        probability = (1 - PACE_SWITCH) * probability + switch
+        x += switch / probability * (motion.mean - x)
+        q = pace * surprise if drift is None else drift
+        P += switch / probability * (motion.variance - P) + q * gap + GATE**2 * leap + TINY
+        if not leap:  # a leap says nothing of the pace
+            probability *= exp(-0.5 * min((reading - x) ** 2 / (P + noise), 2 * GATE**2)) / sqrt(P + noise)
+        K = P / (P + weighed)
+        x, P = x + K * (reading - x), K * weighed
+        filters.append((x, P, probability))
+        total += probability
+        mean += probability * (x - reading)
+        moved += probability * q
+        gains += probability * K
+        variance += probability * (P + (x - reading) ** 2)
+    mean /= total
+    variance, mean = max(variance / total - mean**2, TINY), reading + mean
+
+    keep = exp(-gap / MOVEMENT_MEMORY)
+    trail = mean + keep * (motion.trail - mean)
+    movement = max(abs(mean - trail), keep * motion.movement)
+    scaled = tuple([(x, P, probability / total) for x, P, probability in filters])
+    moved /= total
+    usual = motion.usual_drift + (moved - motion.usual_drift) / NOISE_MEMORY
+    return Motion(tick, mean, variance, moved, usual, gains / total, surprise, trail, movement, scaled), leap
+
+
+def confine(motion: Motion, low: float, high: float) -> Motion:
+    if low <= motion.mean <= high:
+        return motion
+    filters = tuple((max(low, min(x, high)), P, probability) for x, P, probability in motion.filters)
+    return motion._replace(mean=max(low, min(motion.mean, high)), filters=filters)

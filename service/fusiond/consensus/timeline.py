@@ -1,0 +1,68 @@
+"""The last few ticks of one group, so that a late reading is used at its own."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from math import nan
+
+from fusiond.consensus.state import Moment
+from fusiond.consensus.tick import Row, Step
+
+
+class Timeline:
+    def __init__(self, base: Moment, window: int) -> None:
+        self.base = base  # what the oldest of `steps` began from
+        self.steps: list[Step] = []
+        self.settled = 0  # of them, how many have been learned from
+        self._window = window
+
+    @property
+    def newest(self) -> Moment:
+        return self.steps[-1].after if self.steps else self.base
+
+    def extend(
+        self,
+        row: Row,
+        late: Sequence[tuple[int, int, float, float]],
+        take: Callable[[Moment, Row], Step | None],
+    ) -> list[Step]:
+        """Add a tick, and take again those from the earliest late (tick, sensor, reading, variance) on."""
+        rows = [row]
+        if late:
+            rows = self._reopen(row, late)
+        taken = []
+        for each in rows:
+            if (step := take(self.newest, each)) is not None:
+                self.steps.append(step)
+                taken.append(step)
+        return taken
+
+    def _reopen(self, row: Row, late: Sequence[tuple[int, int, float, float]]) -> list[Row]:
+        count = len(row.readings)
+        start = bisect_left(self.steps, min(late)[0], key=lambda step: step.row.tick)
+        rows = {step.row.tick: step.row for step in self.steps[start:]} | {row.tick: row}
+        learned = self.steps[self.settled - 1].row.tick if self.settled else None
+        del self.steps[start:]
+        for tick, sensor, reading, variance in late:
+            if self.base.motion is None or tick > self.base.motion.tick:
+                known = rows.get(tick) or Row(tick, [nan] * count, [0.0] * count, row.live)
+                rows[tick] = known._replace(readings=known.readings[:], stated=known.stated[:])
+                rows[tick].readings[sensor], rows[tick].stated[sensor] = reading, variance
+        if learned is not None:
+            self.settled = min(self.settled, start) + sum(tick <= learned for tick in rows)
+        return [rows[tick] for tick in sorted(rows)]
+
+    def settle(self, tick: int) -> list[Step]:
+        """The steps that have become final: every live sensor has reported, or none can any more."""
+        first, steps, oldest = self.settled, self.steps, tick - self._window
+        while self.settled < len(steps):
+            row = steps[self.settled].row
+            if row.tick > oldest and any(
+                live and y != y for y, live in zip(row.readings, row.live, strict=True)
+            ):
+                break
+            self.settled += 1
+        final = steps[first : self.settled]
+        while len(steps) > 1 and steps[0].row.tick <= oldest:
+            self.base = steps.pop(0).after
+            self.settled -= 1
+        return final
