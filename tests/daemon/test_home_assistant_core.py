@@ -13,11 +13,13 @@ import pytest
 from fusiond.config.group import Group
 from fusiond.daemon.home_assistant import discovery
 from fusiond.daemon.home_assistant.classes import _CLASSES
-from tests.services import Listener, Mosquitto, Process, wait_for
+from tests.daemon.rigs import Sensors, stated
+from tests.services import Daemon, Listener, Mosquitto, Process, free_port, wait_for, write_config
 
 HERE = Path(__file__).parent
 PYTHON = Path(os.environ.get("HOME_ASSISTANT", HERE.parents[1] / ".venv/home-assistant")) / "bin/python"
 ODD = "a'\"\\ }} {{ 7*7 }} %} ü"
+pytestmark = pytest.mark.skipif(not PYTHON.exists(), reason="Home Assistant is not installed")
 
 
 class Home:
@@ -70,16 +72,14 @@ class Home:
         return [float(state) for (state,) in found if state not in ("unknown", "unavailable")]
 
 
+def booted(folder, port):
+    return Process([PYTHON, "-I", HERE / "home_assistant_core.py", folder, port], folder, "core")
+
+
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
-    if not PYTHON.exists():
-        pytest.skip("Home Assistant is not installed")
     folder = tmp_path_factory.mktemp("home")
-    with (
-        Mosquitto(folder) as broker,
-        Listener(broker.port) as client,
-        Process([PYTHON, "-I", HERE / "home_assistant_core.py", folder, broker.port], folder, "core") as core,
-    ):
+    with Mosquitto(folder) as broker, Listener(broker.port) as client, booted(folder, broker.port) as core:
         home = Home(folder, broker, client, core)
         home.announce({"mark": {}})
         yield home
@@ -165,3 +165,32 @@ def test_the_problem_entity_gives_the_reasons(home):
     sensors, reasons = {"a": "silent", ODD: "faulty"}, {ODD: 'reads 4 above "the others"'}
     broken = home.send("loft", [1], 1, sensors=sensors, reasons=reasons)["problem"]
     assert (broken["state"], broken["reason"]) == ("on", f'a: silent\n{ODD}: reads 4 above "the others"')
+
+
+def test_what_was_removed_while_fusiond_was_stopped_leaves_no_entity(home, tmp_path):
+    groups = {"porch": stated("ab"), "shed": stated("a")}
+    config = write_config(tmp_path, groups, home.broker.url, home_assistant=True)
+
+    def state(key):
+        return home.entities("porch").get(key, {}).get("state")
+
+    with Daemon(config) as daemon, Sensors(home.client, groups):
+        home.wait(lambda: state("status_b") == "ok" and state("problem") == "off", "the statuses")
+        home.wait(lambda: len(home.entities("shed")) == 5, "the second group")
+        assert abs(float(state("value"))) < 10 and 0.5 < float(state("uncertainty")) < 3
+        daemon.kill()
+        home.wait(lambda: state("value") == "unavailable", "the last will")
+    groups = {"porch": stated("a")}
+    write_config(tmp_path, groups, home.broker.url, home_assistant=True)
+    with Daemon(config), Sensors(home.client, groups):
+        home.wait(lambda: state("status_a") == "ok", "the sensor that stays")
+        home.wait(lambda: state("status_b") is None and not home.entities("shed"), "the deletions")
+    assert home.entities("mark")  # another installation's
+
+
+def test_it_connects_to_the_embedded_broker_with_its_default_protocol(tmp_path):
+    port, groups = free_port(), {"porch": stated("a")}
+    config = write_config(tmp_path, groups, embedded={"listen": port}, home_assistant=True)
+    with Daemon(config), Listener(port) as client, Sensors(client, groups), booted(tmp_path, port) as core:
+        home = Home(tmp_path, None, client, core)
+        home.wait(lambda: home.entities("porch").get("status_a", {}).get("state") == "ok", "the status")

@@ -1,7 +1,9 @@
 """The live page, in Chromium."""
 
 import json
+import os
 import re
+import time
 
 import pytest
 from selenium import webdriver
@@ -24,8 +26,9 @@ return blue;
 def browser():
     options = webdriver.ChromeOptions()
     options.binary_location = program("chromium")
-    # Chromium's sandbox does not start as root, which is how containers run tests.
-    for argument in ("headless", "no-sandbox", "disable-dev-shm-usage", "disable-background-networking"):
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # as in a container: its sandbox does not start then
+        options.add_argument("--no-sandbox")
+    for argument in ("headless", "disable-dev-shm-usage", "disable-background-networking"):
         options.add_argument(f"--{argument}")
     options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
     options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
@@ -48,7 +51,9 @@ def test_the_page_draws_a_group_and_keeps_names_as_text(tmp_path, mosquitto, hea
         wait_for(lambda: browser.execute_script(PAINTED) > 500, "the estimate's line")
         assert texts(browser, "h2") == [name]
         assert texts(browser, ".name") == sensors
-        assert re.fullmatch(r"± 0\.\d+ <b>", texts(browser, ".std")[0])
+        margin = float(re.fullmatch(r"± (\S+) <b>", texts(browser, ".std")[0])[1])
+        assert margin == pytest.approx(1.96 * daemon.metric("fusiond_estimate_std"), rel=0.5)
+        assert daemon.metric("fusiond_estimate_uncertainty") > 1
         assert all(re.fullmatch(r"\d+%", weight) for weight in texts(browser, ".weight"))
         assert texts(browser, "main :is(script, img, b)") == []
         loaded = browser.execute_script("return performance.getEntriesByType('resource').map(e => e.name)")
@@ -73,6 +78,44 @@ def test_many_groups_are_paged_and_searched(tmp_path, mosquitto, browser):
         wait_for(lambda: texts(browser, "h2") == ["room3"])
 
 
+def test_on_a_phone_trouble_comes_first_and_the_day_outlasts_a_restart(tmp_path, mosquitto, heard, browser):
+    odd = "<i>" + "x" * 80
+    warm = stated(sensors=["a", odd], output={"unit": "°C"})
+    warm["sensors"]["a"] |= {"unit": "°F", "noise": 3.24}
+    groups = {"sound": stated("a", timeout=30), odd: warm}
+    config = write_config(tmp_path, groups, mosquitto.url)
+    lone = {**groups, odd: {**warm, "sensors": {"a": warm["sensors"]["a"]}}}
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    with Daemon(config) as daemon:
+        browser.get(daemon.url)
+        with Sensors(heard, groups):
+            wait_for(lambda: texts(browser, ".status") == ["ok"] * 3)
+        with Sensors(heard, lone):
+            wait_for(lambda: texts(browser, ".standing") == [f"{odd} is silent", "ok"])
+            assert texts(browser, ".title") == [odd, "sound"]
+            browser.find_element(By.CLASS_NAME, "tile").click()
+            wait_for(lambda: texts(browser, "h2") == [odd])
+            assert texts(browser, ".reading")[0].endswith(" °F")
+            assert texts(browser, ".calibration")[0] == "Noise ±1.8 °F."
+            assert "stopped sending" in texts(browser, ".why")[1]
+            page = "const e = document.documentElement; return [e.scrollWidth, e.clientWidth]"
+            assert len(set(browser.execute_script(page))) == 1
+            stopped = time.time()
+            daemon.stop()
+    with Daemon(config) as daemon:
+        browser.get(daemon.url)
+        wait_for(lambda: f"{odd} is silent" in texts(browser, ".what"), "the change of status")
+        browser.find_element(By.CLASS_NAME, "day").click()
+        wait_for(lambda: browser.execute_script(PAINTED), "the sample from before the restart")
+        browser.find_element(By.CLASS_NAME, "recent").click()
+        day = json.loads(daemon.get("/day.json?group=sound")[1])
+        assert day["points"][-1][0] == pytest.approx(stopped, abs=30)
+        assert daemon.get("/day.json?group=none")[0] == 404
+    assert texts(browser, "body i:not([class], .bar i)") == []
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
 def test_in_the_demo_a_viewer_breaks_a_sensor_and_it_loses_its_weight(tmp_path, browser):
     with Process([*FUSIOND, "demo", "--seconds", "120"], tmp_path, "demo") as demo:
         url = demo.wait_until(lambda: re.search(r"http://\S+", demo.log), "the page's address")[0]
@@ -82,6 +125,8 @@ def test_in_the_demo_a_viewer_breaks_a_sensor_and_it_loses_its_weight(tmp_path, 
         fault.select_by_visible_text("stuck")
         wait_for(lambda: texts(browser, ".status")[0] in ("stuck", "faulty"), "the fault to be named")
         wait_for(lambda: texts(browser, ".weight")[0] == "0%")
+        assert re.fullmatch(r"Since \d\d:\d\d \(.* s\):", texts(browser, ".since")[0])
+        assert len(texts(browser, ".why")[0].split()) > 3
         fault.select_by_visible_text("healthy")
         wait_for(lambda: texts(browser, ".status")[0] == "ok", "the sensor to be taken back")
         for body, kind in ((b'{"group": 1}', "application/json"), (b"{}", "text/plain")):

@@ -88,7 +88,7 @@ def test_a_damaged_checkpoint_does_not_stop_the_start(tmp_path, mosquitto):
     with Daemon(config) as daemon:
         wait_for(lambda: daemon.metric("fusiond_checkpoint_timestamp_seconds"))
         daemon.stop()
-        (file,) = (tmp_path / "state").iterdir()
+        (file,) = (tmp_path / "state").glob("*.checkpoint")
         damaged = file.read_bytes()[:-3]
         file.write_bytes(damaged)
         daemon.start()

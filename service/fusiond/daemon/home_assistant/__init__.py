@@ -1,5 +1,5 @@
 """Home Assistant's MQTT discovery: one device a group, with its value, uncertainty, statuses and problems."""
 
-from fusiond.daemon.home_assistant.announcer import Announcer, discovery, removals
+from fusiond.daemon.home_assistant.announcer import Announcer, discovery
 
-__all__ = ["Announcer", "discovery", "removals"]
+__all__ = ["Announcer", "discovery"]

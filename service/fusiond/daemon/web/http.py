@@ -26,6 +26,7 @@ from fusiond.daemon.mqtt.endpoint import join_address, reachable
 from fusiond.daemon.service import Service
 from fusiond.daemon.web import metrics
 from fusiond.daemon.web.live import Live
+from fusiond.daemon.web.recorder import Recorder, recording
 from fusiond.errors import RunError
 
 T = TypeVar("T")
@@ -36,6 +37,7 @@ _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
+    "/words.js": ("words.js", "text/javascript"),
     "/chart.js": ("chart.js", "text/javascript"),
 }
 _POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"
@@ -47,10 +49,15 @@ class _Reply(NamedTuple):
     type: str = "text/plain"
 
 
+def _json(content: object) -> _Reply:
+    return _Reply(200, orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
+
+
 class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = sys.platform != "win32"  # there it would let two servers share the port
     daemon_threads = True
     request_queue_size = MAX_CONNECTIONS
+    recorder: Recorder
 
     def __init__(self, host: str, port: int, service: Service, live: Live) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -143,8 +150,9 @@ class _Handler(BaseHTTPRequestHandler):
                     text = server.wait(metrics.scrape(server.service))
                 return _Reply(200, text, "text/plain; version=0.0.4")
             case "/live.json":
-                view = server.ask(lambda: server.live.view(query.get("search", ""), page))
-                return _Reply(200, orjson.dumps(view, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
+                return _json(server.wait(server.live.view(query.get("search", ""), page, query.get("group"))))
+            case "/day.json" if day := server.wait(server.recorder.day(query.get("group", ""))):
+                return _json(day)
             case path if path in _FILES:
                 name, kind = _FILES[path]
                 return _Reply(200, (files("fusiond.daemon.web") / "page" / name).read_bytes(), kind)
@@ -178,13 +186,14 @@ async def serve(listen: str, service: Service, live: Live, spare_ports: int = 0)
     host, port = address(listen)
     server = _bind(host, range(port, min(port + spare_ports, 65535) + 1), service, live)
     url = f"http://{join_address(reachable(host), server.socket.getsockname()[1])}"
-    threading.Thread(target=server.serve_forever, name="http", daemon=True).start()
-    log.info("the live page and metrics are at %s", url, extra=about("http"))
-    try:
-        yield url
-    finally:
-        await asyncio.to_thread(server.shutdown)
-        server.server_close()
+    async with recording(service) as server.recorder:
+        threading.Thread(target=server.serve_forever, name="http", daemon=True).start()
+        log.info("the live page and metrics are at %s", url, extra=about("http"))
+        try:
+            yield url
+        finally:
+            await asyncio.to_thread(server.shutdown)
+            server.server_close()
 
 
 def _bind(host: str, ports: range, service: Service, live: Live) -> _Server:

@@ -1,16 +1,22 @@
-"""What the live page shows: a short history of the groups that someone may be looking at."""
+"""What the live page shows: an overview, and the recent past of the groups that someone may be looking at."""
 
+import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fusiond.config.group import Sensor
+from fusiond.config.plant import resolve
+from fusiond.config.units import SAME, conversions, group_unit
 from fusiond.daemon.service import Service
-from fusiond.engine.records import Estimates, Outcome
+from fusiond.daemon.web import explain
+from fusiond.daemon.web.recorder import reports
+from fusiond.engine.records import Estimates, GroupReport, Outcome
 
-PAGE = 6  # groups shown at once. The first so many always keep a history
+PAGE = 6  # groups shown at once. The first so many always keep their recent past
 WATCHED = 48
+OVERVIEW = 120  # groups in it, at most
+OVERVIEW_SHARE = 0.02  # of the time may go on making it
 POINTS = 300
 SPACING = 0.04  # seconds between points, at least
 
@@ -29,100 +35,128 @@ class Workshop:
 class _Point(NamedTuple):
     t: float
     value: float
-    std: float
-    readings: list[tuple[float, float] | None]  # each sensor's newest (stamp, value), where it is new
+    uncertainty: float
+    readings: dict[str, tuple[float, float]]  # each sensor's newest (stamp, value), where it is new
 
 
 class Live:
     def __init__(self, service: Service, workshop: Workshop | None = None) -> None:
         self.workshop = workshop
-        self._service = service
-        self._history: OrderedDict[str, deque[_Point]] = OrderedDict()
+        self.service = service
+        self._recent: OrderedDict[str, deque[_Point]] = OrderedDict()
         self._sampled: dict[str, float] = {}
+        self._overview: list[dict[str, Any]] = []
+        self._overview_until = 0.0
         self._watch(list(service.pipeline.groups)[:PAGE])
         service.observers.append(self._record)
 
-    def view(self, search: str, page: int) -> dict[str, Any]:
-        service = self._service
-        found = [name for name in service.pipeline.groups if search.casefold() in name.casefold()]
+    async def view(self, search: str, page: int, chosen: str | None = None) -> dict[str, Any]:
+        """A page of the groups whose names hold `search`, or the one `chosen`."""
+        await self._refresh_overview()
+        service, search = self.service, search.casefold()
+        groups = service.pipeline.groups
+        found = [chosen] if chosen in groups else [name for name in groups if search in name.casefold()]
         pages = max(1, -(-len(found) // PAGE))
         page = max(0, min(page, pages - 1))
         shown = found[page * PAGE : (page + 1) * PAGE]
-        self._watch([*list(service.pipeline.groups)[:PAGE], *shown])
+        self._watch([*list(groups)[:PAGE], *shown])
+        overview = [each for each in self._overview if search in each["name"].casefold()]
         return {
             "role": service.assignment.role,
             "connected": service.client.ready,
-            "total": len(service.pipeline.groups),
+            "unready": service.unready,
+            "now": service.clock(),
+            "total": len(groups),
+            "troubled": sum(each["rank"] > 1 for each in self._overview),
+            "overview": overview[:OVERVIEW],
+            "more": len(overview[OVERVIEW:]),
             "page": page,
             "pages": pages,
             "faults": self.workshop.faults if self.workshop else [],
             "groups": [self._group(name) for name in shown],
         }
 
+    async def _refresh_overview(self) -> None:
+        began, pipeline = time.monotonic(), self.service.pipeline
+        if began >= self._overview_until:
+            found = [
+                self._summary(name, report)
+                async for name, report in reports(self.service)
+                if self.service.pipeline is pipeline  # else a reload has come between
+            ]
+            self._overview = sorted(found, key=lambda each: -each["rank"])
+            self._overview_until = began + (time.monotonic() - began) / OVERVIEW_SHARE
+
     def _watch(self, names: list[str]) -> None:
         for name in names:
-            self._history.setdefault(name, deque(maxlen=POINTS))
-            self._history.move_to_end(name)
-        while len(self._history) > WATCHED:
-            self._sampled.pop(self._history.popitem(last=False)[0], None)
+            self._recent.setdefault(name, deque(maxlen=POINTS))
+            self._recent.move_to_end(name)
+        while len(self._recent) > WATCHED:
+            self._sampled.pop(self._recent.popitem(last=False)[0], None)
 
     def _record(self, block: Estimates) -> None:
-        now = self._service.clock()
-        for name in self._history.keys() & block.groups:
+        now = self.service.clock()
+        for name in self._recent.keys() & block.groups:
             since = now - self._sampled.get(name, 0.0)
             if 0 <= since < SPACING:
                 continue
             self._sampled[name] = now
-            points, row = self._history[name], block.groups.index(name)
+            points, row = self._recent[name], block.groups.index(name)
             if points and points[-1].t >= block.t:
                 points.clear()  # the clock was set back
-            readings = [
-                (now - s.age - (s.delay or 0.0), s.reading)
+            readings = {
+                sensor: (now - s.age - (s.delay or 0.0), s.reading)
+                for sensor, s in self.service.pipeline.engine.report(name, now).sensors.items()
                 if s.reading is not None and s.age is not None and s.age < since
-                else None
-                for s in self._service.pipeline.engine.report(name, now).sensors.values()
-            ]
-            points.append(_Point(block.t, float(block.x[row, 0]), float(block.P[row, 0, 0]) ** 0.5, readings))
+            }
+            points.append(_Point(block.t, float(block.x[row, 0]), block.uncertainty[row], readings))
 
     def _group(self, name: str) -> dict[str, Any]:
-        pipeline, workshop = self._service.pipeline, self.workshop
-        group, points = pipeline.groups[name], self._history[name]
-        report = pipeline.report(name, self._service.clock())
-        # A reload may have changed the sensors since the older points were taken.
-        rows = [point.readings for point in points if len(point.readings) == len(report.sensors)]
-        counts = {key: workshop.counts(key) if workshop else s.counts for key, s in report.sensors.items()}
-        sensors = [
-            {
-                "name": sensor,
-                "status": state.status,
-                "reading": state.reading,
-                "age": state.age,
-                "weight": state.weight,
-                "used": counts[sensor].get("used", 0),
-                "rejected": {outcome: n for outcome, n in counts[sensor].items() if n and outcome != "used"},
-                "points": [row[i] for row in rows if row[i]] if _sees_value(group.sensors[sensor]) else [],
-                "fault": workshop.broken.get((name, sensor)) if workshop else None,
-            }
-            for i, (sensor, state) in enumerate(report.sensors.items())
-        ]
+        pipeline, workshop = self.service.pipeline, self.workshop
+        group, points = pipeline.groups[name], self._recent[name]
+        report, lines = pipeline.report(name, self.service.clock()), conversions(group)
+        sensors = []
+        for key, sensor in group.sensors.items():
+            if (state := report.sensors.get(key)) is None:
+                continue  # another worker's
+            line, counts = lines.get(key, SAME), workshop.counts(key) if workshop else state.counts
+            readings = [point.readings[key] for point in points if key in point.readings]
+            sensors.append(
+                {
+                    "name": key,
+                    "status": state.status if sensor.enabled else "disabled",
+                    "since": state.since if sensor.enabled else None,
+                    "why": explain.why(sensor, state),
+                    "calibration": explain.calibration(group, sensor, state, report.value, line),
+                    "reading": None if state.reading is None else line.inverse()(state.reading),
+                    "unit": explain.unit_of(group, sensor),
+                    "age": state.age,
+                    "weight": state.weight,
+                    "used": counts.get("used", 0),
+                    "rejected": {outcome: n for outcome, n in counts.items() if n and outcome != "used"},
+                    "points": readings if explain.sees_value(sensor) else [],
+                    "fault": workshop.broken.get((name, key)) if workshop else None,
+                }
+            )
         return {
-            "name": name,
-            "unit": group.output.unit,
+            **self._summary(name, report),
+            "state_name": group.model.states[0] if group.model.states else None,
             "period": group.period,
+            "turn": resolve(group).model.turn if group.model.preset == "angle" else None,
             "available": report.available,
-            "value": report.value,
             "std": report.std,
-            "points": [
-                (p.t, p.value, p.std, workshop.truth(name, p.t) if workshop else None) for p in points
-            ],
+            "warnings": report.warnings,
+            "points": [(*p[:3], workshop.truth(name, p.t) if workshop else None) for p in points],
             "sensors": sensors,
         }
 
-
-def _sees_value(sensor: Sensor) -> bool:
-    """Whether the first value of a reading belongs on the same axis as the first state."""
-    if sensor.scale not in (None, "learn", [1.0]):
-        return False
-    return sensor.observation is None or (
-        sensor.observation[0][0] == 1 and not any(sensor.observation[0][1:])
-    )
+    def _summary(self, name: str, report: GroupReport) -> dict[str, Any]:
+        pipeline = self.service.pipeline
+        group = pipeline.groups[name]
+        return {
+            "name": name,
+            "unit": group_unit(group),
+            "value": report.value,
+            "uncertainty": report.uncertainty,
+            **explain.standing(group, report, pipeline.publishes_estimates)._asdict(),
+        }

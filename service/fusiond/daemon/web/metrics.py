@@ -28,17 +28,20 @@ _GROUP_GAUGES = {
     "group_available": ("available", "1 while the group has a sensor that is not silent."),
     "estimate": ("value", "The newest estimate of the first state, in the group's unit."),
     "estimate_std": ("std", "The standard deviation of that estimate's error."),
+    "estimate_uncertainty": ("uncertainty", "Half the width of a 95% interval for the true value."),
     "consistency_ratio": (
         "consistency",
         "Running mean of squared normalised innovations; near 1 if the model fits.",
     ),
 }
 _SENSOR_GAUGES = {
-    "sensor_reading": ("reading", "The first value of the newest reading."),
+    "sensor_reading": ("reading", "The first value of the newest reading, in the group's unit."),
     "sensor_weight_ratio": ("weight", "The sensor's share in the estimate."),
     "sensor_age_seconds": ("age", "Time since the newest reading arrived."),
     "sensor_delay_seconds": ("delay", "Time from the newest reading's stamp to its arrival."),
     "sensor_normalised_innovation": ("innovation", "The newest innovation, in standard deviations."),
+    "local_estimate": ("local", "The sensor's own estimate of the first state."),
+    "local_estimate_std": ("local_std", "The standard deviation of that estimate's error."),
 }
 _HELP = {
     "estimates_total": "Estimates made.",

@@ -1,30 +1,21 @@
 // One group's estimate, its band and its readings on a canvas.
 
+import { rounded } from "./words.js";
+
 const COLOURS = ["#e8710a", "#0f9d8a", "#b04fc9", "#d6336c", "#7a9a01", "#1c9ad6", "#a9743c", "#7d8597"];
 const MARGIN = { left: 62, right: 10, top: 10, bottom: 24 };
-const Z95 = 1.96;
 
 export const colour = (index) => COLOURS[index % COLOURS.length];
 
-// A number with enough digits to show a change of `step`.
-export function rounded(value, step) {
-  if (value === null) return "–";
-  if (!(step > 0)) return String(Number(value.toPrecision(6)));
-  const place = Math.floor(Math.log10(step));
-  if (place >= -7 && Math.abs(value) < 1e10) return value.toFixed(Math.max(0, -place)).replace(/^-(?=[0.]*$)/, "");
-  const digits = Math.floor(Math.log10(Math.abs(value) || step)) - place;
-  return value.toExponential(Math.min(12, Math.max(0, digits)));
-}
-
 // Wild readings and the wide first band must not flatten the estimate, so they may leave the frame.
 function range(group) {
-  const stds = group.points.map((point) => point[2]).sort((a, b) => a - b);
-  const typical = Z95 * stds[Math.floor(stds.length * 0.75)];
+  const bands = group.points.map((point) => point[2]).sort((a, b) => a - b);
+  const typical = bands[Math.floor(bands.length * 0.75)];
   const values = group.points.map((point) => point[1]);
   let low = Math.min(...values) - typical;
   let high = Math.max(...values) + typical;
   const reach = high - low || Math.abs(high) * 0.01 || 1;
-  const readings = group.sensors.flatMap((sensor) => sensor.points.map((point) => point[1])).sort((a, b) => a - b);
+  const readings = group.readings.flat().map((point) => point[1]).sort((a, b) => a - b);
   if (readings.length) {
     const trim = Math.floor(readings.length * 0.02);
     low = Math.max(Math.min(low, readings[trim]), low - 2 * reach);
@@ -44,7 +35,34 @@ function multiples(step, low, high) {
   return Array.from({ length: 20 }, (_, i) => (first + i) * step).filter((value) => value <= high);
 }
 
-export function draw(canvas, group) {
+// An angle is drawn within half a turn of its mean direction, so that north is not at both edges.
+function unwrapped(group) {
+  const { turn } = group;
+  const sum = (part) => group.points.reduce((total, point) => total + part((2 * Math.PI * point[1]) / turn), 0);
+  const middle = (Math.atan2(sum(Math.sin), sum(Math.cos)) * turn) / (2 * Math.PI);
+  const near = (v) => (v === null ? null : v - turn * Math.round((v - middle) / turn));
+  return {
+    ...group,
+    points: group.points.map(([t, v, band, truth]) => [t, near(v), band, near(truth)]),
+    readings: group.readings.map((points) => points.map(([t, v]) => [t, near(v)])),
+  };
+}
+
+// No line crosses a time without estimates.
+function stretches({ points, gap, turn }) {
+  const found = [];
+  points.forEach((point, i) => {
+    const last = points[i - 1];
+    if (!last || point[0] - last[0] > gap || (turn && Math.abs(point[1] - last[1]) > turn / 2)) found.push([]);
+    found.at(-1).push(point);
+  });
+  return found;
+}
+
+// `series` has the estimate's `points` (time, value, uncertainty, truth), each sensor's `readings`, the `marks` of
+// changes of status, the least `span` of time, its `end`, the `gap` that breaks a line, and an angle's `turn`.
+export function draw(canvas, series) {
+  const group = series.turn ? unwrapped(series) : series;
   const { clientWidth: width, clientHeight: height } = canvas;
   canvas.width = width * devicePixelRatio;
   canvas.height = height * devicePixelRatio;
@@ -62,8 +80,8 @@ export function draw(canvas, group) {
     return;
   }
 
-  const end = group.points.at(-1)[0];
-  const start = Math.min(group.points[0][0], end - 20 * group.period);
+  const end = group.end ?? group.points.at(-1)[0];
+  const start = Math.min(group.points[0][0], end - group.span);
   const [low, high] = range(group);
   const inner = { width: width - MARGIN.left - MARGIN.right, height: height - MARGIN.top - MARGIN.bottom };
   const x = (t) => MARGIN.left + ((t - start) / (end - start)) * (inner.width - 4);
@@ -79,40 +97,54 @@ export function draw(canvas, group) {
   for (const v of multiples(step, low, high)) {
     trace([[start, v], [end, v]]);
     pen.stroke();
-    pen.fillText(rounded(v, step), MARGIN.left - 8, y(v), MARGIN.left - 10);
+    pen.fillText(rounded(group.turn ? (v + group.turn) % group.turn : v, step), MARGIN.left - 8, y(v), MARGIN.left - 10);
   }
-  const rough = (end - start) / Math.max(2, inner.width / 130);
-  const interval = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 21600, 86400].find((s) => s >= rough);
+  const rough = (end - start) / Math.max(4, inner.width / 130);
+  const interval = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 86400].find((s) => s >= rough);
   pen.textAlign = "center";
-  for (const t of multiples(interval ?? 86400 * Math.ceil(rough / 86400), start, end)) {
+  const zone = -60 * new Date(end * 1000).getTimezoneOffset();
+  const clock = { hourCycle: "h23", timeStyle: interval < 60 ? "medium" : "short" };
+  for (const local of multiples(interval ?? 86400 * Math.ceil(rough / 86400), start + zone, end + zone)) {
+    const t = local - zone;
     const when = new Date(t * 1000);
-    const label = rough > 21600 ? when.toLocaleDateString() : when.toLocaleTimeString([], { hourCycle: "h23" });
+    const label = rough > 21600 ? when.toLocaleDateString() : when.toLocaleTimeString([], clock);
     if (x(t) < width - 30) pen.fillText(label, x(t), height - 10);
   }
 
   pen.beginPath();
   pen.rect(MARGIN.left, MARGIN.top, inner.width, inner.height);
   pen.clip();
-  const edge = (sign) => group.points.map(([t, v, std]) => [t, v + sign * Z95 * std]);
-  trace([...edge(1), ...edge(-1).reverse()]);
+  const lines = stretches(group);
   pen.fillStyle = paint("--band");
-  pen.fill();
+  for (const line of lines) {
+    const edge = (sign) => line.map(([t, v, band]) => [t, v + sign * band]);
+    trace([...edge(1), ...edge(-1).reverse()]);
+    pen.fill();
+  }
+  for (const mark of group.marks) {
+    pen.fillStyle = paint({ ok: "--good", learning: "--fused", silent: "--wait" }[mark.status] ?? "--bad");
+    pen.fillRect(x(mark.t) - 1, MARGIN.top + inner.height - 12, 2, 12);
+  }
 
   pen.globalAlpha = 0.6;
-  group.sensors.forEach((sensor, index) => {
+  group.readings.forEach((points, index) => {
     pen.fillStyle = colour(index);
-    for (const [t, v] of sensor.points) {
+    const radius = points.length > inner.width / 2 ? 1 : 2.2;
+    for (const [t, v] of points) {
       pen.beginPath();
-      pen.arc(x(t), y(Math.max(low, Math.min(high, v))), 2.2, 0, 2 * Math.PI);
+      pen.arc(x(t), y(Math.max(low, Math.min(high, v))), radius, 0, 2 * Math.PI);
       pen.fill();
     }
   });
   pen.globalAlpha = 1;
 
-  trace(group.points);
   pen.strokeStyle = paint("--fused");
   pen.lineWidth = 2;
-  pen.stroke();
+  pen.lineCap = "round";
+  for (const line of lines) {
+    trace([[line[0][0] - (end - start) / 1e4, line[0][1]], ...line]); // a single point shows too
+    pen.stroke();
+  }
 
   trace(group.points.filter((point) => point[3] !== null).map((point) => [point[0], point[3]]));
   pen.strokeStyle = paint("--ink");

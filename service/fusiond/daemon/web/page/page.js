@@ -1,28 +1,70 @@
 // Polls the daemon and keeps the page in step. Names come from users, so they are only ever set as text.
 
-import { colour, draw, rounded } from "./chart.js";
+import { colour, draw } from "./chart.js";
+import { estimate, lasting, moment, rounded } from "./words.js";
 
+const DAY = 86400;
+const DAY_LASTS = 60; // seconds for which a group's fetched day is shown, while no status changes
 const byId = (id) => document.getElementById(id);
 const copy = (id) => byId(id).content.firstElementChild.cloneNode(true);
+const chosen = () => new URLSearchParams(location.hash.slice(1)).get("group");
 let page = 0;
-let layout = "";
+let showsDay = sessionStorage.getItem("span") === "day";
 let timer;
 let asked = 0;
+
+function get(route, query) {
+  return fetch(`${route}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(10000) })
+    .then((response) => response.json())
+    .catch(() => null);
+}
+
+// Text that has not changed is left alone, so that it can be selected.
+function put(parent, selector, text) {
+  const element = parent.querySelector(selector);
+  if (element.textContent !== String(text)) element.textContent = text;
+  return element;
+}
 
 function badge(element, text, state = text) {
   element.textContent = text;
   element.dataset.state = state;
 }
 
-function age(seconds) {
-  if (seconds === null) return "never";
-  if (seconds < 120) return `${Math.max(0, seconds).toFixed(seconds < 10 ? 1 : 0)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+// Builds a list's children again only when `keys` differ from the last time.
+function keep(list, keys, build) {
+  const layout = JSON.stringify(keys);
+  if (list.dataset.layout !== layout) list.replaceChildren(...build());
+  list.dataset.layout = layout;
+  return list.children;
+}
+
+function buildTile({ name }) {
+  const tile = copy("tile");
+  tile.href = `#${new URLSearchParams({ group: name })}`;
+  tile.querySelector(".title").append(...name.split(/(?<=_)/).flatMap((part) => [part, document.createElement("wbr")]));
+  return tile;
+}
+
+function showOverview(view) {
+  byId("overview").hidden = view.total < 2;
+  byId("all").hidden = chosen() === null;
+  const trouble = `${view.troubled || "None"} of ${view.total} groups need${view.troubled > 1 ? "" : "s"} a look.`;
+  put(document, "#summary", trouble + (view.more ? ` Search to find the ${view.more} that are not listed.` : ""));
+  const tiles = keep(byId("tiles"), view.overview.map((g) => g.name), () => view.overview.map(buildTile));
+  view.overview.forEach((group, i) => {
+    const [value, margin] = estimate(group);
+    tiles[i].dataset.state = group.state;
+    tiles[i].ariaCurrent = group.name === chosen();
+    put(tiles[i], ".figure", value).parentElement.hidden = view.role === "worker";
+    put(tiles[i], ".margin", margin);
+    put(tiles[i], ".standing", group.text);
+  });
 }
 
 function buildRow(group, sensor, index, faults) {
   const row = copy("sensor");
-  row.querySelector(".name").textContent = sensor.name;
+  put(row, ".name", sensor.name);
   for (const mark of row.querySelectorAll(".swatch, .bar i")) mark.style.background = colour(index);
   const select = row.querySelector("select");
   select.ariaLabel = `Fault of ${sensor.name}`;
@@ -38,37 +80,89 @@ function buildRow(group, sensor, index, faults) {
 
 function buildCard(group, faults) {
   const card = copy("group");
-  card.querySelector("h2").textContent = group.name;
-  card.querySelector("tbody").append(...group.sensors.map((sensor, i) => buildRow(group, sensor, i, faults)));
+  put(card, "h2", group.name);
+  card.querySelector(".sensors").append(...group.sensors.map((sensor, i) => buildRow(group, sensor, i, faults)));
+  for (const span of ["recent", "day"]) {
+    card.querySelector(`.${span}`).onclick = () => {
+      showsDay = span === "day";
+      sessionStorage.setItem("span", span);
+      refresh();
+    };
+  }
   return card;
 }
 
-function updateRow(row, sensor) {
-  const text = (selector, value) => (row.querySelector(selector).textContent = value);
-  const rejected = Object.entries(sensor.rejected).map(([why, count]) => `${count} ${why.replace("_", " ")}`);
-  badge(row.querySelector(".status"), sensor.status);
-  text(".reading", rounded(sensor.reading));
-  text(".age", age(sensor.age));
-  text(".weight", sensor.weight === null ? "–" : `${Math.round(100 * sensor.weight)}%`);
-  text(".used", sensor.used);
-  text(".rejected", rejected.join(", ") || "–");
+function updateRow(row, sensor, now) {
+  const rejected = Object.entries(sensor.rejected).map(([why, count]) => `, ${count} ${why.replace("_", " ")}`);
+  const since = sensor.since === null ? "" : `Since ${moment(sensor.since, now)} (${lasting(now - sensor.since)}):`;
+  row.dataset.state = sensor.status;
+  put(row, ".status", sensor.status);
+  put(row, ".reading", sensor.reading === null ? "no reading" : `${rounded(sensor.reading)} ${sensor.unit}`);
+  put(row, ".age", sensor.age === null ? "" : `${lasting(sensor.age)} ago`);
+  put(row, ".weight", sensor.weight === null ? "–" : `${Math.round(100 * sensor.weight)}%`);
+  put(row, ".since", sensor.why && since);
+  put(row, ".why", sensor.why).parentElement.hidden = !sensor.why;
+  put(row, ".calibration", sensor.calibration);
+  put(row, ".used", sensor.used);
+  put(row, ".rejected", rejected.join(""));
   row.querySelector(".bar i").style.width = `${100 * Math.max(0, Math.min(1, sensor.weight ?? 0))}%`;
   const select = row.querySelector("select");
   if (document.activeElement !== select) select.value = sensor.fault ?? "";
 }
 
-function updateCard(card, group, role) {
-  const step = group.std / 10;
+function showChanges(card, { changes, now }) {
+  const count = changes.length === 1 ? "1 change" : `${changes.length || "No"} changes`;
+  put(card, "summary", `${count} of status in 24 hours`);
+  keep(card.querySelector("ol"), [changes.length, changes[0]], () =>
+    changes.map((change) => {
+      const item = copy("change");
+      item.dataset.state = change.status;
+      put(item, "time", moment(change.t, now));
+      put(item, ".what", `${change.sensor} is ${change.status}${change.reason && `: ${change.reason}`}`);
+      return item;
+    }),
+  );
+}
+
+async function fetchDay(card, group, now) {
+  const troubles = group.sensors.map((sensor) => (sensor.status === "late" ? "ok" : sensor.status));
+  const version = JSON.stringify([Math.floor(now / DAY_LASTS), troubles]);
+  if (card.dayVersion === version) return;
+  card.dayVersion = version;
+  const day = await get("day.json", { group: group.name });
+  if (day) showChanges(card, (card.day = day));
+  else card.dayVersion = null;
+}
+
+function series(group, day, now) {
+  const common = { turn: group.turn, marks: day?.changes ?? [] };
+  if (!showsDay || !day) {
+    const readings = group.sensors.map((sensor) => sensor.points);
+    return { ...common, points: group.points, readings, span: 20 * group.period, gap: Math.max(5, 3 * group.period) };
+  }
+  const newest = group.available && group.value !== null ? [[now, group.value, group.uncertainty, null]] : [];
+  const points = [...day.points, ...newest];
+  return { ...common, points, readings: day.readings, span: DAY, end: now, gap: 2.5 * day.spacing + DAY_LASTS };
+}
+
+function updateCard(card, group, view) {
+  const worker = view.role === "worker";
+  const [value, margin] = estimate(group);
   const availability = card.querySelector(".availability");
-  badge(availability, group.value === null ? "waiting for readings" : "all sensors silent", "late");
-  availability.hidden = group.available || role === "worker";
-  card.querySelector(".value").textContent = rounded(group.value, step);
-  card.querySelector(".std").textContent =
-    group.std === null ? "" : `± ${rounded(group.std, step)} ${group.unit ?? ""}`;
-  card.querySelector(".truth").hidden = !group.points.some((point) => point[3] !== null);
-  for (const part of card.querySelectorAll("canvas, .legend, .estimate")) part.hidden = role === "worker";
-  card.querySelectorAll("tbody tr").forEach((row, i) => updateRow(row, group.sensors[i]));
-  draw(card.querySelector("canvas"), group);
+  badge(availability, group.text, group.state);
+  availability.hidden = group.available || worker;
+  put(card, ".state", group.state_name ?? "");
+  put(card, ".value", value);
+  put(card, ".std", margin);
+  put(card, ".warning", group.warnings.join("\n")).hidden = !group.warnings.length;
+  card.querySelector(".truth").hidden = showsDay || !group.points.some((point) => point[3] !== null);
+  card.querySelector(".recent").ariaPressed = !showsDay;
+  card.querySelector(".day").ariaPressed = showsDay;
+  for (const part of card.querySelectorAll("canvas, .legend, .estimate, .changes")) part.hidden = worker;
+  card.querySelectorAll(".sensors li").forEach((row, i) => updateRow(row, group.sensors[i], view.now));
+  if (worker) return;
+  fetchDay(card, group, view.now);
+  draw(card.querySelector("canvas"), series(group, card.day, view.now));
 }
 
 function note(view) {
@@ -78,43 +172,42 @@ function note(view) {
 }
 
 function show(view) {
-  const names = JSON.stringify(view.groups.map((group) => [group.name, group.sensors.map((s) => s.name)]));
-  if (names !== layout) byId("groups").replaceChildren(...view.groups.map((g) => buildCard(g, view.faults)));
-  layout = names;
   page = view.page;
   document.body.classList.toggle("with-faults", view.faults.length > 0);
   badge(byId("connection"), view.connected ? "connected" : "no broker", view.connected ? "ok" : "down");
-  byId("note").textContent = note(view);
+  put(document, "#note", note(view));
+  put(document, "#unready", view.unready ?? "").hidden = !(view.connected && view.unready);
   byId("paging").hidden = view.pages === 1 && !byId("search").value;
-  byId("position").textContent = `${page + 1} of ${view.pages}`;
+  put(document, "#position", `${page + 1} of ${view.pages}`);
   byId("previous").disabled = page === 0;
   byId("next").disabled = page + 1 === view.pages;
-  view.groups.forEach((group, i) => updateCard(byId("groups").children[i], group, view.role));
+  showOverview(view);
+  const names = view.groups.map((group) => [group.name, group.sensors.map((sensor) => sensor.name)]);
+  const cards = keep(byId("groups"), names, () => view.groups.map((group) => buildCard(group, view.faults)));
+  view.groups.forEach((group, i) => updateCard(cards[i], group, view));
 }
 
 async function refresh() {
   clearTimeout(timer);
   if (document.hidden) return;
   const mine = ++asked;
-  const query = new URLSearchParams({ search: byId("search").value, page });
-  const view = await fetch(`live.json?${query}`, { signal: AbortSignal.timeout(10000) })
-    .then((response) => response.json())
-    .catch(() => null);
+  const view = await get("live.json", { search: byId("search").value, page, group: chosen() ?? "" });
   if (mine !== asked) return;
   const quick = view?.groups.some((group) => group.period < 1);
   timer = setTimeout(refresh, quick ? 250 : 1000);
-  byId("groups").classList.toggle("stale", !view);
+  document.body.classList.toggle("stale", !view);
   if (view) show(view);
   else badge(byId("connection"), "fusiond does not answer", "down");
 }
 
 function turnTo(number) {
   page = number;
-  refresh();
+  return refresh();
 }
 
 byId("search").oninput = () => turnTo(0);
 byId("previous").onclick = () => turnTo(page - 1);
 byId("next").onclick = () => turnTo(page + 1);
+window.onhashchange = () => turnTo(0).then(() => chosen() !== null && byId("groups").scrollIntoView());
 document.onvisibilitychange = refresh;
 refresh();

@@ -1,0 +1,101 @@
+"""A report's figures in words, each sensor's in its own unit."""
+
+from typing import NamedTuple
+
+from fusiond.config.group import Group, Sensor
+from fusiond.config.units import SAME, Conversion, group_unit
+from fusiond.engine.records import GroupReport, SensorReport
+
+_PLAIN_GAIN = 0.0005  # a gain that is nearer to 1 is not mentioned
+
+
+class Standing(NamedTuple):
+    """A group in a few words. The overview puts the highest `rank` first."""
+
+    rank: int
+    state: str  # as the page colours it: ok, learning, late or faulty
+    text: str
+
+
+def sees_value(sensor: Sensor) -> bool:
+    """Whether the first value of a reading belongs on the same axis as the first state."""
+    if sensor.scale not in (None, "learn", [1.0]):
+        return False
+    return sensor.observation is None or (
+        sensor.observation[0][0] == 1 and not any(sensor.observation[0][1:])
+    )
+
+
+def unit_of(group: Group, sensor: Sensor) -> str:
+    return sensor.unit or (sees_value(sensor) and group_unit(group)) or ""
+
+
+def _amount(value: float, unit: str) -> str:
+    unit = "percentage points" if unit.startswith("%") else unit  # "2% high" would read as a gain
+    return f"{float(f'{abs(value):.2g}'):g} {unit}".strip()
+
+
+def calibration(
+    group: Group, sensor: Sensor, state: SensorReport, value: float | None, line: Conversion = SAME
+) -> str:
+    """What is known of its offset, gain and noise. `line` leads from its unit to the group's."""
+    unit, sentences = unit_of(group, sensor), []
+    gain = state.gain if state.gain is not None and abs(state.gain - 1) > _PLAIN_GAIN else 1.0
+    if sensor.reference:
+        sentences.append("The reference: the others are calibrated against it.")
+    elif state.offset is not None:
+        # With a gain, the offset is that at a reading of zero, which may lie far from any real one.
+        at_level = gain != 1 and value is not None and sees_value(sensor)
+        error = (state.offset + ((gain - 1) * (value or 0.0) if at_level else 0.0)) / line.gain
+        side = f"{_amount(error, unit)} {'high' if error > 0 else 'low'}"
+        sentences.append(f"Reads {side}{' at this level' * at_level}." if error else "No offset.")
+    if gain != 1:
+        size = f"{_amount(100 * (gain - 1), '')}% too {'large' if gain > 1 else 'small'}"
+        sentences.append(
+            f"Its changes are {size} (gain {gain:.4g})." if 0 < gain < 2 else f"Gain {gain:.3g}."
+        )
+    if state.noise is not None:
+        sentences.append(f"Noise ±{_amount(state.noise / line.gain, unit)}.")
+    return " ".join(sentences)
+
+
+def why(sensor: Sensor, state: SensorReport) -> str:
+    """Why it does not count in full, if it does not."""
+    if not sensor.enabled:
+        return "It is turned off in the configuration. What was learned of it is kept."
+    if state.reason:
+        return state.reason[0].upper() + state.reason[1:].rstrip(".") + "."
+    if state.status == "silent" and state.age is None:
+        unusable = sum(count for outcome, count in state.counts.items() if outcome != "retained")
+        return (
+            "None of its messages has given a reading; `fusiond check --listen` says why."
+            if unusable
+            else "Nothing has come from it since fusiond started."
+        )
+    return {
+        "silent": "It has stopped sending, or its device says that it is offline.",
+        "learning": "Its offset and noise are still being learned.",
+    }.get(state.status, "")
+
+
+def standing(group: Group, report: GroupReport, estimates: bool) -> Standing:
+    """`estimates`: this process makes them, and is no worker."""
+    statuses = {name: state.status for name, state in report.sensors.items() if group.sensors[name].enabled}
+
+    def named(*kinds: str) -> str:
+        found = [f"{name} is {status}" for name, status in statuses.items() if status in kinds]
+        return ", ".join(found[:3]) + (f" and {len(found) - 3} more" if found[3:] else "")
+
+    if not statuses:
+        return Standing(1, "late", "every sensor is turned off")
+    if estimates and not report.available:
+        if report.estimates:
+            return Standing(5, "faulty", "all sensors silent")
+        return Standing(2, "late", "waiting for readings")
+    if report.warnings:
+        return Standing(4, "faulty", "its sensors may not measure one thing")
+    if distrusted := named("stuck", "faulty"):
+        return Standing(3, "faulty", distrusted)
+    if silent := named("silent"):
+        return Standing(2, "late", silent)
+    return Standing(0, "learning", "learning") if named("learning") else Standing(0, "ok", "ok")

@@ -1,0 +1,31 @@
+// Numbers and times as text.
+
+// A number with enough digits to show a change of `step`.
+export function rounded(value, step) {
+  if (value === null) return "–";
+  if (!(step > 0)) return String(Number(value.toPrecision(6)));
+  const place = Math.floor(Math.log10(step));
+  if (place >= -7 && Math.abs(value) < 1e10) return value.toFixed(Math.max(0, -place)).replace(/^-(?=[0.]*$)/, "");
+  const digits = Math.floor(Math.log10(Math.abs(value) || step)) - place;
+  return value.toExponential(Math.min(12, Math.max(0, digits)));
+}
+
+export function lasting(seconds) {
+  if (seconds < 120) return `${Math.max(0, seconds).toFixed(seconds < 10 ? 1 : 0)} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
+}
+
+// With the date, unless it is that of `now`.
+export function moment(t, now) {
+  const when = new Date(t * 1000);
+  const today = when.toDateString() === new Date(now * 1000).toDateString();
+  const date = today ? {} : { day: "numeric", month: "short" };
+  return when.toLocaleString([], { ...date, hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
+}
+
+// A value and its ±, both to the second digit of the uncertainty.
+export function estimate({ value, uncertainty, unit }) {
+  const step = uncertainty / 10;
+  return [rounded(value, step), uncertainty === null ? "" : `± ${rounded(uncertainty, step)} ${unit ?? ""}`];
+}
