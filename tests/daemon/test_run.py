@@ -177,7 +177,7 @@ def test_parts_of_one_configuration_share_a_machine_and_its_embedded_broker(tmp_
             after(heard, "room", 0, 5, lambda e: set(e["sensors"].values()) == {"ok"})
         pages = {re.search(r"http://\S+", part.log)[0] for part in (first, second, centre)}
         assert [fetch(f"{page}/readyz")[0] for page in pages] == [200] * 3
-    assert len(list((tmp_path / "state").iterdir())) == 3
+    assert len(list((tmp_path / "state").glob("*.checkpoint"))) == 3
 
 
 def test_processes_runs_every_group_once_and_leaves_no_orphans(tmp_path, mosquitto, heard):

@@ -92,6 +92,8 @@ def test_odd_topics_and_fields_stay_text_in_the_proposal(tmp_path, odd):
         ({"value": "temp"}, "21", False, "leave `value` out"),
         ({"range": [0, 10]}, "21", False, "the value 21 is outside `range`"),
         ({}, "21", True, "only a retained message"),
+        ({"topic": "x", "availability": "home/den"}, "Offline", True, "says that it is offline"),
+        ({"topic": "x", "hold": True}, "21", False, "it reports on change"),
         ({}, '{"y": 21', False, "not valid JSON"),
         ({}, {"y": 21, "t": NOW + 3600}, False, "its stamps are 1 h ahead: set `timezone`"),
     ],
@@ -101,6 +103,29 @@ def test_listening_says_what_is_wrong_with_a_sensor(tmp_path, keys, payload, ret
         write_config(tmp_path, {"g": {"period": 1, "sensors": {"a": {"topic": "home/den", **keys}}}})
     )
     assert expected in verdicts(config, [Heard(NOW, "home/den", wire(payload), retained)])["g/a"][1]
+
+
+@pytest.mark.parametrize(
+    ("keys", "other", "expected"),
+    [
+        ({}, 70.2, "differ as °F and °C do"),
+        ({}, 1500, "too far apart for one quantity"),
+        ({}, 23, None),
+        ({"unit": "°F"}, 70.2, None),
+        ({"enabled": False}, 70.2, None),
+    ],
+)
+def test_listening_warns_of_sensors_that_cannot_read_one_quantity(tmp_path, keys, other, expected):
+    group = {
+        "period": 1,
+        "output": {"unit": "°C"},
+        "sensors": {"a": {"topic": "a"}, "b": {"topic": "b", **keys}},
+    }
+    config = load_config(write_config(tmp_path, {"g": group}))
+    diagnosis = Diagnosis(config, Centre(config.groups))
+    for topic, value in (("a", 21), ("b", other)):
+        diagnosis.hear(Heard(NOW, topic, wire(value), False))
+    assert [expected in warning for warning in diagnosis.warnings()] == ([True] if expected else [])
 
 
 def run_beside_devices(broker, folder, *arguments):
@@ -151,6 +176,13 @@ def test_check_says_what_is_subscribed_to_and_learned(tmp_path):
     said = fusiond("check", tmp_path / "plant.yaml").stdout
     assert "sensor a subscribes to lab/a\n  sensor b subscribes to fusiond/plant/sensor/b\n" in said
     assert "learns sensors.a.noise\n" in said
+
+
+def test_check_tells_of_conversions_and_of_a_transition_that_looks_continuous(tmp_path):
+    text = PLANT.replace("[[0.5, 0], [0, 0.5]]", "[[0, 1], [-4, -3]]").replace("topic: lab/a", "unit: m")
+    (tmp_path / "plant.yaml").write_text(text.replace("noise: 2", "unit: ft, noise: 2"))
+    said = fusiond("check", tmp_path / "plant.yaml").stdout
+    assert "its ft are converted to m" in said and "warning: " in said and "continuous" in said
 
 
 @pytest.mark.parametrize(

@@ -46,20 +46,30 @@ def command(
 
 def _describe(name: str, group: "Group") -> None:
     from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
+    from fusiond.config.units import conversions
     from fusiond.engine.blueprint import Blueprint
+    from fusiond.engine.design import cautions
 
     blueprint = Blueprint(group)
     states = f"{blueprint.states} state{'' if blueprint.states == 1 else 's'}"
     print(f"group {name}: every {group.period:g} s, {states}, {blueprint.fusion} fusion")
-    for sensor_name, sensor in group.sensors.items():
-        print(
-            f"  sensor {sensor_name} subscribes to {sensor_topic(name, sensor_name, sensor)}{_paths(sensor)}"
-        )
+    converted = conversions(group)
+    for key, sensor in group.sensors.items():
+        if not sensor.enabled:
+            print(f"  sensor {key} is not enabled")
+            continue
+        print(f"  sensor {key} subscribes to {sensor_topic(name, key, sensor)}{_paths(sensor)}")
+        if sensor.availability is not None:
+            print(f"    and to {sensor.availability} for its availability")
+        if key in converted:
+            print(f"    its {sensor.unit} are converted to {blueprint.group.output.unit}")
     if group.model.input is not None:
         print(f"  the input subscribes to {input_topic(name, group.model.input)}{_paths(group.model.input)}")
     learned = ", ".join(".".join(map(str, key)) for key in blueprint.learned)
     print(f"  learns {learned or 'nothing'}")
     print(f"  publishes {estimate_topic(name, group)}")
+    for caution in cautions(group):
+        print(f"  warning: {caution}")
 
 
 def _paths(source: "Source") -> str:
@@ -79,5 +89,7 @@ def _listen(settings: "Config", engine: "Engine", seconds: float) -> None:
     verdicts = diagnosis.verdicts()
     for name, yields, text in verdicts:
         print(f"{'ok     ' if yields else 'nothing'}  {name}: {text}", flush=True)
+    for warning in diagnosis.warnings():
+        print(f"warning  {warning}", flush=True)
     if quiet := sum(not yields for _, yields, _ in verdicts):
         raise RunError(f"no reading from {quiet} of {len(verdicts)} sensors")

@@ -1,22 +1,27 @@
 """What each sensor yields from live traffic, and why, if it yields nothing."""
 
-from collections import Counter
+from collections import Counter, deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from statistics import median
 from typing import Any
 
-from fusiond.config.group import Source
+from fusiond.config.group import Sensor, Source
 from fusiond.config.schema import Config
+from fusiond.config.units import group_unit
 from fusiond.config.values import shown
+from fusiond.consensus.mismatch import mismatches
 from fusiond.engine.base import Engine
 from fusiond.formats import paths
+from fusiond.formats.filters import Filters
 from fusiond.formats.payloads import Malformed, decode
-from fusiond.formats.readings import Reader, Unusable, printable
+from fusiond.formats.readings import Reader, Unusable, availability, printable
 from fusiond.formats.router import Router, source_topic, unwrapped
 from fusiond.onboarding.listen import Heard
 
 _MAX_TOPICS = 5000
+_RECENT = 32  # readings by which sensors are compared
 
 
 @dataclass
@@ -25,6 +30,8 @@ class _Findings:
     readings: int = 0
     retained: int = 0
     newest: list[float] = field(default_factory=list)
+    recent: deque[float] = field(default_factory=lambda: deque(maxlen=_RECENT))  # first values
+    online: bool | None = None  # what its `availability` last said
     topics: set[str] = field(default_factory=set)
     ages: list[float] = field(default_factory=list)  # of each message's newest stamp
     refused: int = 0
@@ -36,7 +43,16 @@ class Diagnosis:
     def __init__(self, config: Config, engine: Engine) -> None:
         self._config = config
         self._router = Router(config, engine)
-        self._findings = {(group, name): _Findings(source) for group, name, source, _ in engine.sources()}
+        self._findings = {
+            (group, name): _Findings(source)
+            for group, name, source, _ in engine.sources()
+            if not isinstance(source, Sensor) or source.enabled
+        }
+        self._watchers: dict[str, list[_Findings]] = {}
+        for found in self._findings.values():
+            if isinstance(found.source, Sensor) and found.source.availability:
+                self._watchers.setdefault(found.source.availability, []).append(found)
+        self._watched = Filters(self._watchers)
         self._topics: set[str] = set()
         self.subscriptions = self._router.subscriptions
 
@@ -45,6 +61,11 @@ class Diagnosis:
             self._topics.add(topic)
 
     def hear(self, heard: Heard) -> None:
+        for name in self._watched.covering(heard.topic):
+            with suppress(Malformed):
+                if (online := availability(unwrapped(decode(heard.payload)))) is not None:
+                    for found in self._watchers[name]:
+                        found.online = online
         for route in self._router.routes(heard.topic):
             findings = self._findings[route.group, route.sensor]
             try:
@@ -64,6 +85,8 @@ class Diagnosis:
             except Unusable as problem:
                 findings.refused, findings.problem = findings.refused + 1, problem
                 continue
+            if findings.newest[0] == findings.newest[0]:
+                findings.recent.append(findings.newest[0])
             findings.retained += heard.retained
             findings.readings += not heard.retained
             stamps += [] if stamp is None or heard.retained else [stamp]
@@ -80,8 +103,25 @@ class Diagnosis:
             for text in [self._yields(group, found) if found.readings else self._why_not(group, name, found)]
         ]
 
+    def warnings(self) -> list[str]:
+        """Of sensors that should read alike, and differ as two units do or more."""
+        found = []
+        for name, group in self._config.groups.items():
+            if group.model.preset in (None, "angle", "counter"):
+                continue  # a stated model says what each reads; totals start anywhere, and angles wrap
+            readings = {
+                key: list(self._findings[name, key].recent)
+                for key, sensor in group.sensors.items()
+                if sensor.enabled and sensor.observation is None and sensor.scale is None
+                if not isinstance(sensor.offset, list)
+            }
+            found += [f"{name}: {sentence}" for sentence in mismatches(readings).values()]
+        return found
+
     def _yields(self, group: str, found: _Findings) -> str:
         text = f"{_count(found.readings, 'reading')}, the last {_values(found.newest)}"
+        if isinstance(found.source, Sensor) and found.source.unit:
+            text += f" {group_unit(self._config.groups[group])}"
         if found.refused:
             text += f"; {found.refused} unusable: {found.problem}"
         if len(found.topics) > 1:
@@ -105,6 +145,8 @@ class Diagnosis:
     def _why_not(self, group: str, name: str | None, found: _Findings) -> str:
         if found.problem is not None:
             return str(found.problem)
+        if found.online is False:
+            return "its `availability` topic says that it is offline"
         if found.retained:
             text = f"only a retained message ({_values(found.newest)})"
             return (
@@ -122,6 +164,8 @@ class Diagnosis:
             if close
             else "listen longer"
         )
+        if isinstance(found.source, Sensor) and found.source.hold:
+            hint = f"it reports on change, so it may just be quiet; {hint}"
         return f"no message on `{topic}`; {hint}"
 
 
