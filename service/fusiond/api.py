@@ -1,7 +1,7 @@
 """The engine for notebooks and scripts: no broker, no clock."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from copy import deepcopy
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
+from fusiond.config import units
 from fusiond.config.group import Group
 from fusiond.config.load import load_config
 from fusiond.config.mistakes import explain
 from fusiond.config.plant import build_plant, resolve
-from fusiond.engine.blueprint import Blueprint, Forms
 from fusiond.engine.centre import Centre
 from fusiond.engine.design import Design, design
+from fusiond.engine.intake.channel import Channel
+from fusiond.engine.model import Forms, GroupModel
 from fusiond.engine.records import Estimate
 from fusiond.errors import ConfigError, InputError
 from fusiond.estimation.plant import Plant
@@ -37,7 +39,7 @@ _VARYING = {
 
 
 class Fuser:
-    """One group of sensors, fused by the daemon's own engine.
+    """One group of sensors, fused by the daemon's own engine. It can be copied and pickled.
 
     Args:
         group: The keys of one group of a configuration. Matrices may be numpy arrays. In `model` and in a
@@ -53,16 +55,21 @@ class Fuser:
         self._group = _validate(_at(group, 0.0))
         if self._group.timeout is None:
             self._group = self._group.model_copy(update={"timeout": _PATIENT * self._group.period})
-        self._plant_at = lru_cache(self._group.max_delay + abs(self._group.lag) + 4)(self._build_plant)
+        self._plants: dict[int, Plant] = {}  # of the newest ticks, where the model varies
         try:
             self._centre = Centre({_NAME: self._group}, varying=self._forms if self._varies else None)
         except ConfigError as error:
             raise ConfigError(error.key[2:], error.reason) from None
-        if self._varies and (unknown := Blueprint(self._group, varying=True).learned):
+        if self._varies and (unknown := GroupModel(self._group, varying=True).learned):
             raise ConfigError(unknown[0], "cannot be learned while the model varies with time: state it")
         self._channels = {sensor: channel for _, sensor, _, channel in self._centre.sources()}
+        self._conversions = units.conversions(self._group)
         self._due: list[Estimate] = []
         self._time: float | None = None
+
+    def __copy__(self) -> Self:
+        """A copy goes its own way."""
+        return deepcopy(self)
 
     @classmethod
     def from_file(cls, path: str | PathLike[str], group: str | None = None) -> Self:
@@ -97,7 +104,8 @@ class Fuser:
             control: The control input from this tick on.
 
         Returns:
-            The tick's estimate. None before the first reading, and for a smoother's first `lag` ticks.
+            The tick's estimate. None before the first reading, for a smoother's first `lag` ticks, and
+            while every sensor has been quiet for longer than a stated `timeout`.
         """
         period, initial = self._group.period, self._group.model.initial
         first = 0.0 if initial is None or initial.time is None else initial.time
@@ -114,7 +122,7 @@ class Fuser:
             if values is not None:
                 self.feed(sensor, values, t)
         self._move_to(t)
-        estimates = self.estimates(t) + [e for block in self._centre.finish() for e in block.each()]
+        estimates = self.estimates(t) + [e for block in self._centre.end_tick(t) for e in block.each()]
         return estimates[-1] if estimates else None
 
     def feed(
@@ -171,21 +179,29 @@ class Fuser:
             if name is not None
         }
 
-    def _channel(self, sensor: str | None) -> Any:
-        if sensor not in self._channels:
+    def _channel(self, sensor: str | None) -> Channel | None:
+        """None for a sensor that is not `enabled`."""
+        if sensor not in self._channels and sensor not in self._group.sensors:
             names = ", ".join(self._group.sensors)
             raise InputError(
                 "the model has no `input`" if sensor is None else f"no sensor {sensor!r}; there are {names}"
             )
-        return self._channels[sensor]
+        return self._channels.get(sensor)
 
     def _offer(
         self, sensor: str | None, values: ArrayLike, t: float, now: float, accuracy: float | None
     ) -> None:
         channel, numbers = self._channel(sensor), np.asarray(values, float).ravel().tolist()
+        if channel is None:
+            return
         if len(numbers) != channel.width:
             raise InputError(f"{sensor or 'the input'} takes {channel.width} value(s), not {len(numbers)}")
         self._move_to(now)
+        if sensor is not None and (convert := self._conversions.get(sensor)) is not None:
+            numbers, accuracy = (
+                [convert(number) for number in numbers],
+                accuracy and accuracy * abs(convert.gain),
+            )
         channel.offer(numbers, float(t), float(now), accuracy)
 
     def _move_to(self, now: float) -> None:
@@ -204,14 +220,20 @@ class Fuser:
         self._due += [estimate for block in self._centre.advance(now) for estimate in block.each()]
         self._centre.events()
 
-    def _build_plant(self, tick: int) -> Plant:
-        return build_plant(resolve(_validate(_at(self._described, tick * self._group.period))))
+    def _plant_at(self, tick: int) -> Plant:
+        if tick not in self._plants:
+            if len(self._plants) > self._group.max_delay + abs(self._group.lag) + 4:
+                del self._plants[min(self._plants)]
+            self._plants[tick] = build_plant(
+                resolve(_validate(_at(self._described, tick * self._group.period)))
+            )
+        return self._plants[tick]
 
-    def _forms(self, blueprint: Blueprint, tick: int) -> Forms:
+    def _forms(self, model: GroupModel, tick: int) -> Forms:
         ahead = [self._plant_at(tick + step + 1) for step in range(-self._group.lag)]
-        forms = blueprint.forms(self._plant_at(tick), ahead=ahead)
-        if forms.system.loadings.shape != blueprint.system.loadings.shape or (
-            forms.system.sense.shape != blueprint.system.sense.shape
+        forms = model.forms(self._plant_at(tick), ahead=ahead)
+        if forms.system.loadings.shape != model.system.loadings.shape or (
+            forms.system.sense.shape != model.system.sense.shape
         ):
             raise InputError(
                 f"at {tick * self._group.period:g} s the model has another structure than at 0 s: "

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from fusiond.config.group import Group
-from fusiond.engine.beat import Beat
-from fusiond.engine.blueprint import Blueprint
 from fusiond.engine.centre import Centre
+from fusiond.engine.intake.grid import Grid
+from fusiond.engine.model import GroupModel
 from fusiond.estimation import bank
 from fusiond.estimation.form import Batcher
 from tests.cases import BAD_LINK, known_start
@@ -47,7 +47,7 @@ def test_a_group_among_many_gets_the_estimates_that_it_gets_alone(fusion, chunk_
 
 
 def test_retuning_one_group_leaves_those_that_shared_its_matrices_alone():
-    usual, other = (Blueprint(level(model={"process_noise": q})).forms().main for q in (0.1, 7))
+    usual, other = (GroupModel(level(model={"process_noise": q})).forms().main for q in (0.1, 7))
     batcher = Batcher(usual)
     for _ in range(3):
         batcher.add(usual)
@@ -62,7 +62,7 @@ def test_a_report_needs_no_equations_made_again(monkeypatch):
     groups = {f"g{i}": target(i, fusion="measurement") for i in range(40)}
     centre, packets = Centre(groups), simulate(groups, 5)
     list(drive(centre, packets))
-    monkeypatch.delattr("fusiond.engine.blueprint._equations")
+    monkeypatch.delattr("fusiond.engine.model._equations")
     for name, group in groups.items():
         precision = np.array([1 / sensor.noise[0][0] for sensor in group.sensors.values()])
         weights = [sensor.weight for sensor in centre.report(name, packets[-1][0]).sensors.values()]
@@ -70,10 +70,10 @@ def test_a_report_needs_no_equations_made_again(monkeypatch):
 
 
 @pytest.mark.parametrize("period", [1e-6, 1e-3, 0.1, 1 / 3, 30, 86_400])
-def test_every_instant_within_a_beats_bounds_belongs_to_its_tick(period):
-    beat = Beat(period, 4, 1)
+def test_every_instant_within_the_grids_bounds_belongs_to_its_tick(period):
+    grid = Grid(period, 4, 1, [], {})
     for now in np.random.default_rng(0).uniform(-4e9, 4e9, 500).tolist():
-        beat.move(now)
-        assert beat.tick == beat.nearest(now)
-        if beat.start < beat.end:
-            assert beat.nearest(beat.start) == beat.tick == beat.nearest(beat.end)
+        grid.move(now)
+        assert grid.tick == grid.nearest(now)
+        if grid.start < grid.end:
+            assert grid.nearest(grid.start) == grid.tick == grid.nearest(grid.end)

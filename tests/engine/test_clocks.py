@@ -23,7 +23,7 @@ def test_a_wrong_clock_is_reported_once_and_the_sensor_is_used_by_arrival(clock)
     rig = Rig(level("a"))
     for tick in range(30):
         rig.send("a", tick, clock(tick), now=tick)
-    assert rig.counts()["used"] == 26
+    assert rig.counts()["used"] == 30
     assert len(rig.told("clock")) == 1
     assert rig.last.t == START + 29
 

@@ -113,7 +113,7 @@ def test_a_singular_algebraic_block_is_refused_by_name(tmp_path, command):
 @pytest.mark.parametrize(
     ("plain", "words"),
     [
-        (case("tracking", every_sensor={"observation": [[0, 1]]}), "cannot see state 1"),
+        (case("tracking", every_sensor={"observation": [[0, 1]]}), "cannot see x0"),
         (case("delay", lag=0), "lag"),
         (case("fading", every_sensor={"noise": "learn", "fading": None}), "noise"),
         (

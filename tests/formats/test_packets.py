@@ -41,7 +41,7 @@ def test_a_packet_survives_the_wire_exactly():
         (b"", "is not a msgpack array"),
         (b'{"t": 1}', "is not a msgpack array"),
         (msgpack.packb([True]), "does not start with a version"),
-        (msgpack.packb([2, "later"]), "has version 2, but this fusiond reads version 1"),
+        (msgpack.packb([3, "later"]), "has version 3, but this fusiond reads version 2"),
         (packets.encode(PACKET._replace(tick=1.5)), "mistyped"),
         (packets.encode(PACKET._replace(mean=["1"])), "mistyped"),
         (msgpack.packb([1, *PACKET[:-1]]), "missing"),

@@ -7,7 +7,6 @@ import msgpack
 import numpy as np
 import pytest
 
-from fusiond.engine.history import REVIEW
 from tests.onboarding.devices import FAMILIES, ZONE
 from tests.runs import fusiond
 from tests.services import FUSIOND, Daemon, Listener, Mosquitto, Process, free_port, wait_for, write_config
@@ -101,8 +100,7 @@ def test_a_real_recording_sent_at_a_fast_period_is_fused(tmp_path):
         Daemon(write_config(tmp_path, groups, broker.url)),
         Listener(broker.port) as client,
     ):
-        # The guard's verdicts depend on where its reviews fall in the recording: not on the time of day.
-        first = (round(time.time() / period) + 5 + REVIEW) // REVIEW * REVIEW
+        first = round(time.time() / period) + 5
         for tick, row in enumerate(rows, first):
             time.sleep(max(0, tick * period - time.time()))
             for name in names:

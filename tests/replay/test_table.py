@@ -12,7 +12,7 @@ import yaml
 from filterpy.kalman import KalmanFilter
 
 from fusiond.config.load import load_config
-from fusiond.engine.blueprint import Blueprint
+from fusiond.engine.model import GroupModel
 from fusiond.errors import InputError
 from fusiond.formats.tables.options import Options
 from fusiond.replay.binding import inferred_period
@@ -193,7 +193,7 @@ def test_the_command_writes_a_picture_and_a_configuration_that_is_ready_to_run(t
     assert picture.read_bytes().startswith(b"\x89PNG")
     group = load_config(learned).groups["table"]
     assert [sensor.noise[0][0] for sensor in group.sensors.values()] == pytest.approx(R, rel=0.5)
-    assert Blueprint(group).learned == []
+    assert GroupModel(group).learned == []
     assert len(fusiond("replay", source, "--config", learned).stdout.splitlines()) == 1501
 
 

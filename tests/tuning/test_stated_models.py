@@ -5,8 +5,8 @@ import pytest
 
 from fusiond import Fuser
 from fusiond.config.group import Group
-from fusiond.engine.blueprint import Blueprint
 from fusiond.engine.centre import Centre
+from fusiond.engine.model import GroupModel
 from fusiond.errors import ConfigError
 from fusiond.tuning.moments import MomentLearner
 from sensors_sim import Simulation
@@ -51,13 +51,13 @@ def test_the_sensors_fused_estimates_of_the_transition_beat_their_average():
     runs, ticks = 24, 4096
     steps = Simulation(copies(case("fading"), runs), 1, ticks=ticks)
     by_topic = [{topic: payload["y"] for _, topic, payload in step.packets} for step in steps]
-    blueprint = Blueprint(Group.model_validate(case("fading", **FIRST_ROW)))
+    model = GroupModel(Group.model_validate(case("fading", **FIRST_ROW)))
     fused, averaged, running = [], [], []
     for index in range(runs):
         readings = np.array(
             [[row[f"fusiond/run{index}/sensor/{name}"] for name in "abc"] for row in by_topic]
         )
-        learner = MomentLearner(blueprint.plant, blueprint.unknowns.entries, np.zeros(3, bool))
+        learner = MomentLearner(model.plant, model.unknowns.entries, np.zeros(3, bool))
         for stretch in readings.reshape(-1, 16, 3):
             learner.learn(stretch)
         fused.append(learner.transition_estimates.fused)
@@ -157,5 +157,5 @@ def test_unknowns_that_cannot_be_told_apart_are_refused_by_name(changes, names):
     if names is None:  # one sensor cannot fix a whole transition matrix
         group["sensors"], names = {"a": group["sensors"]["a"]}, ["model.transition"]
     with pytest.raises(ConfigError) as refusal:
-        Blueprint(Group.model_validate(group))
+        GroupModel(Group.model_validate(group))
     assert all(name in str(refusal.value) for name in names)

@@ -47,10 +47,10 @@ def command(
 def _describe(name: str, group: "Group") -> None:
     from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
     from fusiond.config.units import conversions
-    from fusiond.engine.blueprint import Blueprint
     from fusiond.engine.design import cautions
+    from fusiond.engine.model import GroupModel
 
-    blueprint = Blueprint(group)
+    blueprint = GroupModel(group)
     states = f"{blueprint.states} state{'' if blueprint.states == 1 else 's'}"
     print(f"group {name}: every {group.period:g} s, {states}, {blueprint.fusion} fusion")
     converted = conversions(group)

@@ -89,7 +89,7 @@ def _distinguishable(plant: Plant, unknowns: Unknowns) -> Unknowns:
         if unknowns.needs_moments:
             blurred = MomentLearner(plant, entries, np.zeros(ny, bool)).confounded()
         elif entries:
-            blurred = NoiseLearner(plant, entries, np.zeros((0, ny), bool)).confounded()
+            blurred = NoiseLearner(plant, entries).confounded()
         if not blurred:
             return replace(unknowns, entries=entries)
     raise refusal([entry.key(plant) for entry in blurred])

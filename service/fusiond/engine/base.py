@@ -1,148 +1,127 @@
-"""What the worker and the centre share: groups in batches, their timetables, reports and snapshots."""
+"""What the worker and the centre share: groups in batches, what is due, reports and checkpoints."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from math import inf, isfinite
-from typing import Any, NamedTuple
+from math import inf, isfinite, nan
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from fusiond.config.group import Group, Source
-from fusiond.engine import snapshots
-from fusiond.engine.beat import Beat
-from fusiond.engine.blueprint import Blueprint, Forms
-from fusiond.engine.channel import Channel
-from fusiond.engine.cohort import Cohort
-from fusiond.engine.filters import Plans
-from fusiond.engine.history import History
-from fusiond.engine.records import Z95, Event, GroupReport, SensorReport
-from fusiond.engine.timetable import Timetable
-from fusiond.engine.track import Track
+from fusiond.engine import checkpoint
+from fusiond.engine.batches.base import Batch
+from fusiond.engine.filter.filters import Plans
+from fusiond.engine.intake.channel import Channel
+from fusiond.engine.intake.grid import Grid
+from fusiond.engine.intake.group import GroupIntake
+from fusiond.engine.model import Forms, GroupModel
+from fusiond.engine.records import Event, GroupReport, SensorReport
 from fusiond.errors import ConfigError, Key
-from fusiond.estimation.linalg import Array
+
+_STEP_BACK = 0.5  # seconds by which the time may seem to go back before the clock is taken to have stepped
+B = TypeVar("B", bound=Batch)
 
 
 class Member(NamedTuple):
     """A group as one process runs it."""
 
     name: str
-    group: Group  # resolved, with the sensors of this process
-    blueprint: Blueprint
-    forms: Forms | None  # None where this process runs no estimator for it
-    calibration: tuple[Array, Array]
+    config: Group  # resolved, with the sensors of this process
+    model: GroupModel
+    forms: Forms | None  # None where this process runs no filters for it
 
 
-class Batch(NamedTuple):
-    timetable: Timetable
-    history: History
-    cohort: Cohort | None
-    blueprints: list[Blueprint]
-
-
-def blueprints(groups: Mapping[str, Group], varying: bool = False) -> Iterator[tuple[str, Blueprint]]:
+def models_of(groups: Mapping[str, Group], varying: bool = False) -> Iterator[tuple[str, GroupModel]]:
     for name, group in groups.items():
         try:
-            yield name, Blueprint(group, varying)
+            yield name, GroupModel(group, varying)
         except ConfigError as error:
             raise error.under("groups", name) from None
 
 
 def _kind(member: Member) -> Hashable:
     """Equal for groups that can be stepped together."""
-    group, blueprint = member.group, member.blueprint
-    forms = () if member.forms is None else tuple(form and form.signature for form in member.forms[2:])
-    sensors = tuple((len(s.observation or ()), s.accuracy is None) for s in group.sensors.values())
-    learning = bool(blueprint.unknowns), bool(blueprint.unknowns.entries), any(blueprint.unknowns.offsets)
-    sizes = blueprint.system.size, blueprint.system.core, blueprint.plant.control.shape[1]
+    config, model, unknowns = member.config, member.model, member.model.unknowns
     return (
-        group.period,
-        group.max_delay,
-        group.lag,
-        group.guard,
-        blueprint.moment_from_estimate,
-        sensors,
-        learning,
-        sizes,
-        forms,
+        (config.period, config.max_delay, config.lag, config.guard),
+        (model.by_consensus, model.screened, model.moment_from_estimate),
+        tuple((len(s.observation or ()), s.accuracy is None, s.hold) for s in config.sensors.values()),
+        (bool(unknowns), bool(unknowns.entries), any(unknowns.offsets)),
+        (model.system.size, model.system.core, model.plant.control.shape[1]),
+        member.forms and tuple(form and form.signature for form in member.forms[2:]),
     )
 
 
-class Engine:
+class Role(ABC, Generic[B]):
     """The caller passes the time. It calls `advance(now)` when `deadline` comes, before it offers anything
     that arrived at or after `deadline`, and after each batch of offers."""
 
     role = ""
 
-    def __init__(self, members: Iterable[Member], slack: int, hop: float, plain: bool, live: bool) -> None:
-        """`slack` is how many ticks the window reaches past `max_delay`; `hop` bounds the wait for
-        packets."""
+    def __init__(self, members: Iterable[Member], slack: int) -> None:
+        """`slack` is how many ticks the window reaches past `max_delay`."""
         self.deadline = inf
         self._latest = -inf
         self._events: list[Event] = []
-        self._touched: dict[Track, None] = {}
-        self._batches: list[Batch] = []
-        self._homes: dict[str, tuple[Batch, Track]] = {}
-        kinds: dict[Hashable, tuple[dict[str, Group], Plans]] = {}
-        everyone = []
+        self._touched: dict[str, None] = {}  # the groups that have had news since the last `advance`
+        self._batches: list[B] = []
+        kinds: dict[Hashable, tuple[list[Member], Plans]] = {}
+        order = []
         for member in members:
-            groups, plans = kinds.setdefault(_kind(member), ({}, Plans()))
-            groups[member.name] = member.group
-            plans.add(member.blueprint, member.forms, member.calibration)
-            everyone.append(member.name)
-        for groups, plans in kinds.values():
-            first = next(iter(groups.values()))
+            alike, plans = kinds.setdefault(_kind(member), ([], Plans()))
+            if member.forms is not None:
+                plans.add(member.model, member.forms)
+            alike.append(member._replace(forms=None))  # a thousand need never exist at once
+            order.append(member.name)
+        homes: dict[str, tuple[B, GroupIntake]] = {}
+        for alike, plans in kinds.values():
+            first = alike[0].config
             window = first.max_delay + 1 + slack  # a reading may come just after its last tick's estimate
-            beat = Beat(first.period, window, len(groups) * (len(first.sensors) + 1))
-            tracks = [
-                Track(name, row, group, window, beat, self._events)
-                for row, (name, group) in enumerate(groups.items())
-            ]
-            history, period = History(tracks), tracks[0].group.period
-            timetable = Timetable(period, tracks, min(hop, period / 2), live, self._touched)
-            cohort = Cohort(history, plans, plain) if plans.forms else None
-            self._batches.append(batch := Batch(timetable, history, cohort, plans.blueprints))
-            self._homes |= {track.name: (batch, track) for track in tracks}
-        self._homes = {name: self._homes[name] for name in everyone}
+            grid = Grid(
+                first.period, window, len(alike) * (len(first.sensors) + 1), self._events, self._touched
+            )
+            groups = [GroupIntake(member.name, row, member.config, grid) for row, member in enumerate(alike)]
+            self._batches.append(batch := self._batch(groups, [member.model for member in alike], plans))
+            homes |= {group.name: (batch, group) for group in groups}
+        self._homes: dict[str, tuple[B, GroupIntake]] = {name: homes[name] for name in order}
+
+    @abstractmethod
+    def _batch(self, groups: list[GroupIntake], models: list[GroupModel], plans: Plans) -> B: ...
 
     def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
         """What to listen to: the group, the sensor (None for a control input), its configuration, its
-        channel."""
+        channel. A sensor that is not `enabled` is left out."""
         found: list[tuple[str, str | None, Source, Channel]] = []
-        for name, (_, track) in self._homes.items():
-            found += [(name, c.name, track.group.sensors[str(c.name)], c) for c in track.channels]
-            if track.input is not None and track.group.model.input is not None:
-                found.append((name, None, track.group.model.input, track.input))
+        for name, (_, group) in self._homes.items():
+            found += [(name, c.name, group.config.sensors[c.name], c) for c in group.channels if c.enabled]
+            if group.input is not None and group.config.model.input is not None:
+                found.append((name, None, group.config.model.input, group.input))
         return found
 
-    def _due(self, now: float) -> Iterator[tuple[Batch, int, list[Track]]]:
-        if now < self._latest - 0.5:
+    def _due(self, now: float) -> Iterator[tuple[B, int, list[GroupIntake]]]:
+        """Ticks in order, each with its groups. The caller steps them."""
+        if now < self._latest - _STEP_BACK:
             for batch in self._batches:
-                batch.timetable.notice_step_back(now)
+                batch.schedule.notice_step_back(now)
             self.deadline = min(self.deadline, now)
-        self._latest = now
-        touched = list(self._touched)
+        self._latest, overdue = now, now >= self.deadline
+        work: dict[B, list[GroupIntake]] = (
+            {b: [] for b in self._batches if now >= b.schedule.deadline} if overdue else {}
+        )
+        for name in self._touched:
+            batch, group = self._homes[name]
+            work.setdefault(batch, []).append(group)
         self._touched.clear()
-        if len(self._batches) == 1:
-            work = [(self._batches[0], touched)]
-        else:
-            by_batch: dict[int, tuple[Batch, list[Track]]] = {}
-            if now >= self.deadline:
-                by_batch = {id(b): (b, []) for b in self._batches if now >= b.timetable.deadline}
-            for track in touched:
-                batch = self._homes[track.name][0]
-                by_batch.setdefault(id(batch), (batch, []))[1].append(track)
-            work = list(by_batch.values())
-        for batch, candidates in work:
-            for tick, tracks in batch.timetable.due(now, candidates):
-                yield batch, tick, tracks
-        if len(self._batches) == 1:
-            self.deadline = self._batches[0].timetable.deadline
-        elif now >= self.deadline:
-            self.deadline = min((batch.timetable.deadline for batch in self._batches), default=inf)
-        else:
-            self.deadline = min([self.deadline, *(batch.timetable.deadline for batch, _ in work)])
+        for batch, candidates in work.items():
+            for tick, groups in batch.schedule.due(now, candidates):
+                yield batch, tick, groups
+        deadline = inf if overdue or len(work) == len(self._batches) else self.deadline
+        for batch in self._batches if overdue else work:
+            deadline = min(deadline, batch.schedule.deadline)
+        self.deadline = deadline
 
     def _idle(self, now: float) -> bool:
-        return not self._touched and self._latest - 0.5 <= now < self.deadline
+        return not self._touched and self._latest - _STEP_BACK <= now < self.deadline
 
     def events(self) -> list[Event]:
         """What has happened since the last call."""
@@ -151,54 +130,42 @@ class Engine:
         return events
 
     def report(self, group: str, now: float) -> GroupReport:
-        batch, track = self._homes[group]
-        cohort, channels = batch.cohort, track.channels
-        value = std = consistency = None
-        shares: list[float | None] = [None] * len(channels)
-        innovations = [float("nan")] * channels[-1].span.stop
-        if cohort is not None and track.result is not None and track.next is not None and not track.waking:
-            result, place = track.result, track.place
-            value, std = float(result.x[place, 0]), float(result.P[place, 0, 0]) ** 0.5
-            with np.errstate(all="ignore"):
-                shares = [*cohort.monitor.shares(track.row, result.weights[place], track.usable)]
-                innovations = cohort.monitor.innovations(track.row, track.next - 1).tolist()
-            consistency = cohort.monitor.consistency(track.row)
-
-        sensors = {}
-        for channel, share in zip(channels, shares, strict=True):
-            values, stamp, arrival = channel.last or ([float("nan")], float("nan"), float("nan"))
-            figures = (
-                values[0],
-                max(now - arrival, 0.0),
-                arrival - stamp,
-                share,
-                innovations[channel.span.start],
+        batch, intake = self._homes[group]
+        with np.errstate(all="ignore"):
+            figures = batch.figures(intake.row)
+        awake, sensors = intake.next is not None, {}
+        for sensor, (channel, own) in enumerate(zip(intake.channels, figures.sensors, strict=True)):
+            values, stamp, arrival = channel.last or ([nan], nan, nan)
+            since = intake.since(sensor)
+            sensors[channel.name] = SensorReport(
+                channel.status if awake else "silent",
+                channel.counts,
+                reading=_finite(values[0]),
+                age=_finite(max(now - arrival, 0.0)),
+                delay=_finite(arrival - stamp),
+                reason=intake.reasons.get(channel.name) if awake else None,
+                since=None if since is None else since * intake.config.period,
+                **{name: _finite(figure) for name, figure in own._asdict().items()},
             )
-            status = channel.status if track.next is not None else "silent"
-            finite = [figure if figure is not None and isfinite(figure) else None for figure in figures]
-            name, first = str(channel.name), channel.span.start
-            learned = self.learned(group)
-            offset, gain = (learned.get(("sensors", name, key), [None])[0] for key in ("offset", "scale"))
-            noise = (
-                None if cohort is None else float(cohort.filters.signal_and_noise[track.row, 1, first]) ** 0.5
-            )
-            since = channel.since * track.group.period if channel.since else None
-            sensors[name] = SensorReport(
-                status, channel.counts, finite[0], finite[1], finite[2], finite[3], finite[4]
-            )._replace(reason=track.reasons.get(name), since=since, offset=offset, gain=gain, noise=noise)
-        uncertainty = None if std is None else Z95 * std
-        return GroupReport(track.available, track.estimates, value, std, consistency, sensors, uncertainty)
+        newest = batch.publisher.newest(intake.row)
+        value, std, uncertainty = newest or (None, None, None)
+        count = batch.publisher.counts[intake.row]
+        return GroupReport(
+            newest is not None, count, value, std, figures.consistency, sensors, uncertainty, figures.warnings
+        )
 
     def learned(self, group: str) -> dict[Key, Any]:
         """The learned values in use, by their keys in the group's configuration."""
-        batch, track = self._homes[group]
-        teacher = batch.cohort and batch.cohort.teacher
-        return teacher.learned(track.row) if teacher else {}
+        batch, intake = self._homes[group]
+        values = batch.learned(intake.row)
+        return (
+            {key: values[key] for key in batch.models[intake.row].learned if key in values} if values else {}
+        )
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each group's filters and learned parameters, as plain data."""
-        for name, (batch, track) in self._homes.items():
-            yield name, snapshots.save(self.role, batch.blueprints[track.row], track, batch.cohort)
+        for name, (batch, group) in self._homes.items():
+            yield name, checkpoint.describe(self.role, batch.models[group.row], group) | batch.save(group.row)
 
     def snapshot(self) -> dict[str, Any]:
         return dict(self.states())
@@ -206,15 +173,27 @@ class Engine:
     def restore(self, snapshot: Mapping[str, Any]) -> dict[str, str]:
         """Resume from a snapshot, before any reading. Returns why each group that starts afresh does so."""
         reasons = {}
-        for name, (batch, track) in self._homes.items():
-            if name in snapshot:
-                reason = snapshots.load(
-                    snapshot[name], self.role, batch.blueprints[track.row], track, batch.cohort
-                )
-                if reason is not None:
-                    reasons[name] = reason
+        for name in self._homes.keys() & snapshot.keys():
+            batch, group = self._homes[name]
+            present = checkpoint.describe(self.role, batch.models[group.row], group)
+            try:
+                with np.errstate(all="ignore"):
+                    saved = checkpoint.upgrade(snapshot[name], present, batch.models[group.row])
+                    batch.load(group.row, saved, checkpoint.match(saved, present))
+            except checkpoint.UnfitError as error:
+                reasons[name] = str(error)
+            except checkpoint.DAMAGE:
+                batch.forget(group.row)
+                reasons[name] = "its checkpoint is damaged"
         self._latest = inf  # the clock may have stepped back since
-        self._touched |= {track: None for _, track in self._homes.values() if track.next is not None}
+        self._touched |= {name: None for name, (_, group) in self._homes.items() if group.next is not None}
         if self._touched:
             self.deadline = -inf
-        return reasons
+        return dict(sorted(reasons.items()))
+
+
+Engine = Role[Any]  # a worker or a centre
+
+
+def _finite(figure: float | None) -> float | None:
+    return figure if figure is not None and isfinite(figure) else None

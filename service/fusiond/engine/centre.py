@@ -7,23 +7,34 @@ from math import isfinite
 import numpy as np
 
 from fusiond.config.group import Group, Source
-from fusiond.engine.base import Batch, Engine, Member, blueprints
-from fusiond.engine.blueprint import Blueprint, Forms
-from fusiond.engine.channel import Channel
-from fusiond.engine.cohort import Result
-from fusiond.engine.inbox import Inbox
-from fusiond.engine.records import Z95, Estimates, LocalPacket
-from fusiond.engine.track import Track
-from fusiond.engine.worker import REPEATS
+from fusiond.engine import checkpoint
+from fusiond.engine.base import Member, Role, models_of
+from fusiond.engine.batches.base import CentreBatch, Options
+from fusiond.engine.batches.consensus import ConsensusBatch
+from fusiond.engine.batches.filtering import FilterBatch
+from fusiond.engine.filter.filters import Plans
+from fusiond.engine.intake.channel import Channel
+from fusiond.engine.intake.group import GroupIntake
+from fusiond.engine.intake.schedule import Schedule
+from fusiond.engine.model import Forms, GroupModel
+from fusiond.engine.records import Estimates, LocalPacket, Parameters, Settled
+from fusiond.engine.split.estimates import WorkersEstimates
+from fusiond.engine.split.packets import REPEATS, PacketIntake
 
 HOP = 0.1  # seconds that a tick waits after its end for the workers' packets; half a tick at most
 _SLOW_PACKETS = 3  # ticks that a packet may take and still be used whole
 
 
-class Centre(Engine):
-    """`remote`: workers elsewhere take the readings, and `receive` takes their packets. Otherwise the local
-    estimators run here. `live`: ticks long past are computed but not published. `local`: estimates carry the
-    local ones too. `varying` gives a single group's forms at each tick."""
+class Centre(Role[CentreBatch]):
+    """
+    Args:
+        remote: Workers elsewhere take the readings, and `receive` takes their packets.
+        live: Ticks long past are not published.
+        sparse: Only the ticks near a reading are wanted, so a long gap is predicted over in one go.
+        local: Estimates carry the local ones too.
+        on_settled: Is given each filtered tick of each group, in order, once nothing can change it.
+        varying: Gives a single group's forms at each tick.
+    """
 
     role = "centre"
 
@@ -33,82 +44,84 @@ class Centre(Engine):
         *,
         remote: bool = False,
         live: bool = False,
+        sparse: bool = False,
         local: bool = False,
-        varying: Callable[[Blueprint, int], Forms] | None = None,
+        on_settled: Callable[[Settled], None] | None = None,
+        varying: Callable[[GroupModel, int], Forms] | None = None,
     ) -> None:
+        self._groups, self._varying = groups, varying
+        self._options = Options(remote, live, sparse, local, on_settled)
+        self._packets: dict[str, PacketIntake] = {}
+        self._workers: list[WorkersEstimates] = []
         members = (
-            Member(name, blueprint.group, blueprint, blueprint.forms(local=local), blueprint.calibration())
-            for name, blueprint in blueprints(groups, varying is not None)
+            Member(name, model.group, model, None if model.by_consensus else model.forms(local=local))
+            for name, model in models_of(groups, varying is not None)
         )
-        super().__init__(members, (REPEATS + _SLOW_PACKETS) * remote, HOP * remote, plain=False, live=live)
-        self._remote = remote
-        self._inboxes: dict[str, Inbox] = {}
-        for batch in self._batches:
-            assert batch.cohort is not None
-            batch.cohort.wants_local = local
-            if varying is not None:
-                batch.cohort.varying = partial(varying, batch.blueprints[0])
-            if remote:
-                self._inboxes |= {track.name: Inbox(track, batch.cohort) for track in batch.cohort.tracks}
+        super().__init__(members, (REPEATS + _SLOW_PACKETS) * remote)
+
+    def _batch(self, groups: list[GroupIntake], models: list[GroupModel], plans: Plans) -> CentreBatch:
+        options, workers = self._options, None
+        schedule = Schedule(groups, HOP * options.remote, options.live, options.sparse)
+        batch: CentreBatch
+        if models[0].by_consensus:
+            batch = ConsensusBatch(schedule, models, options)
+        else:
+            batch = filtering = FilterBatch(schedule, models, plans, options)
+            if self._varying is not None:
+                filtering.filters.varying = partial(self._varying, models[0])
+            if (workers := filtering.workers) is not None:
+                self._workers.append(workers)
+        for group, model in zip(groups, models, strict=True) if options.remote else ():
+            self._packets[group.name] = PacketIntake(group, model.fingerprint, workers)
+        return batch
 
     def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
-        return [source for source in super().sources() if source[1] is None or not self._remote]
+        return [source for source in super().sources() if source[1] is None or not self._options.remote]
 
     def receive(self, packet: LocalPacket, now: float) -> None:
-        if (inbox := self._inboxes.get(packet.group)) is not None:
-            inbox.receive(packet, now)
+        if (intake := self._packets.get(packet.group)) is not None:
+            intake.receive(packet, now)
+
+    def parameters(self) -> list[Parameters]:
+        """What should go to the workers now: each new version, and again one that a worker lacks."""
+        return [issued for workers in self._workers for issued in workers.parameters()]
 
     def advance(self, now: float) -> list[Estimates]:
         """The estimates that have fallen due, oldest first."""
         if self._idle(now):
             return []
-        published: list[Estimates] = []
         with np.errstate(all="ignore"):  # an overflow is found in the result, and dealt with there
-            for batch, tick, tracks in self._due(now):
-                if self._remote:
-                    for track in tracks:
-                        self._inboxes[track.name].take_estimates(tick)
-                self._estimate(batch, tick, tracks, now, published)
+            return [
+                estimates
+                for batch, tick, groups in self._due(now)
+                if (estimates := batch.step(tick, groups, not batch.schedule.is_stale(tick, now)))
+            ]
+
+    def end_tick(self, now: float) -> list[Estimates]:
+        """Publish the open tick, without waiting for the rest of its readings."""
+        published = []
+        with np.errstate(all="ignore"):
+            for batch in self._batches if isfinite(now) else ():
+                tick = batch.schedule.tick(now)
+                groups = [group for group in batch.groups if group.next == tick]
+                if groups and (estimates := batch.step(tick, groups, True)):
+                    published.append(estimates)
         return published
 
     def finish(self) -> list[Estimates]:
-        """End the open tick, as at the end of a log."""
-        now = self._latest
-        published: list[Estimates] = []
+        """End the open tick and settle all the others, as at the end of a log."""
+        published = self.end_tick(self._latest)
         with np.errstate(all="ignore"):
-            for batch in self._batches if isfinite(now) else ():
-                tick = batch.timetable.tick(now)
-                if tracks := [track for track in batch.timetable.tracks if track.next == tick]:
-                    self._estimate(batch, tick, tracks, now, published)
+            for batch in self._batches:
+                batch.flush()
         return published
 
-    def _estimate(
-        self, batch: Batch, tick: int, tracks: list[Track], now: float, published: list[Estimates]
-    ) -> None:
-        assert batch.cohort is not None
-        result = batch.cohort.step(tick, tracks)
-        if result is not None and not batch.timetable.is_stale(tick, now):
-            estimates = self._publish(tick, tracks[0].group, result)
-            if estimates.groups:
-                published.append(estimates)
-
-    @staticmethod
-    def _publish(tick: int, group: Group, result: Result) -> Estimates:
-        described = tick - group.lag
-        if group.lag > 0:  # a smoother has nothing to say at first
-            begun = [track.origin is None or described >= track.origin for track in result.tracks]
-            result = result if all(begun) else result.only(np.array(begun, bool))
-        names, statuses = [], []
-        for place, track in enumerate(result.tracks):
-            if not track.available:
-                track.available = True
-                track.tell("available", None, "estimates are being published")
-            track.estimates += 1
-            track.result, track.place = result, place
-            names.append(track.name)
-            statuses.append(track.statuses)
-        _, x, P, _, spread, local = result
-        uncertainty, reasons = (Z95 * np.sqrt(P[:, 0, 0])).tolist(), [t.reasons for t in result.tracks]
-        return Estimates(
-            names, tick, described * group.period, x, P, statuses, spread, local, uncertainty, reasons
-        )
+    def second_pass(
+        self, *, sparse: bool = False, on_settled: Callable[[Settled], None] | None = None
+    ) -> "Centre":
+        """A fresh centre that starts with this one's calibration and noises, and no state or verdict."""
+        fresh = Centre(self._groups, sparse=sparse, on_settled=on_settled)
+        for name, saved in self.states():
+            batch, group = fresh._homes[name]
+            batch.load_learned(group.row, saved, checkpoint.match(saved, saved))
+        return fresh

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fusiond.config.group import Group
-from fusiond.engine.blueprint import Blueprint
+from fusiond.engine.model import GroupModel
 from fusiond.errors import ConfigError
 from fusiond.estimation.form import Form, Fusion
 from fusiond.estimation.linalg import Array, symmetrise
@@ -52,7 +52,7 @@ class _NoSteadyStateError(Exception):
 def design(group: Group, lag: int | None = None) -> Design:
     if lag is not None:
         group = group.model_copy(update={"lag": lag})
-    blueprint = Blueprint(group)
+    blueprint = GroupModel(group)
     for key in blueprint.learned:
         if key[-1] not in ("offset", "scale"):
             raise ConfigError(
@@ -87,7 +87,7 @@ def design(group: Group, lag: int | None = None) -> Design:
         try:
             if not rest:
                 raise _NoSteadyStateError("it is the only sensor")
-            smaller = Blueprint(group.model_copy(update={"sensors": rest}))
+            smaller = GroupModel(group.model_copy(update={"sensors": rest}))
             result.without[name] = _trace(_fuse(*_settle(smaller, blueprint.fusion))[1])
         except (_NoSteadyStateError, ConfigError) as reason:
             result.reasons[f"without.{name}"] = str(reason)
@@ -118,7 +118,7 @@ def cautions(group: Group) -> list[str]:
     return []
 
 
-def _settle(blueprint: Blueprint, kind: Fusion) -> tuple[Form, Step, Array]:
+def _settle(blueprint: GroupModel, kind: Fusion) -> tuple[Form, Step, Array]:
     system, plant = blueprint.system, blueprint.plant
     if blueprint.offline and kind == "measurement":
         raise _NoSteadyStateError("offline_gain is a local estimator, and has no measurement fusion")
@@ -151,7 +151,7 @@ def _fuse(form: Form, step: Step, future: Array) -> tuple[Array, Array]:
     return weights, symmetrise(weights @ step.joint @ weights.T + future)
 
 
-def _describe_locals(result: Design, blueprint: Blueprint, form: Form, step: Step, future: Array) -> None:
+def _describe_locals(result: Design, blueprint: GroupModel, form: Form, step: Step, future: Array) -> None:
     assert step.joint is not None
     n, stacked = form.shape.states, form.shape.stacked
     ends = np.cumsum([0, *form.shape.sizes])

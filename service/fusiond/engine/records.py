@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
 
-from fusiond.estimation.linalg import Array
+from fusiond.estimation.linalg import Array, Mask
 
 Status = Literal["ok", "learning", "late", "silent", "stuck", "faulty"]
 Outcome = Literal[
@@ -14,6 +14,7 @@ Outcome = Literal[
 EventKind = Literal["status", "clock", "available", "unavailable", "step", "reset", "conflict", "mismatch"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
+DISTRUSTED: tuple[Status, ...] = "stuck", "faulty"
 Z95 = 1.96  # deviations in half of a normal 95% interval
 
 
@@ -78,6 +79,34 @@ class LocalPacket(NamedTuple):
     mean: list[float]  # empty where the centre has no use for a local estimate
     covariance: list[float]  # row by row
     readings: list[tuple[int, list[float], float]]  # tick, values (NaN: missing), stated variance
+    version: int = 0  # of the `Parameters` behind the estimate; 0 for none
+    offline: bool = False  # the sensor's availability topic says so
+
+
+class Parameters(NamedTuple):
+    """What the centre has learned of a group, for its workers' estimators."""
+
+    group: str
+    fingerprint: str
+    version: int
+    previous: int  # the version that they replace, or 0
+    tick: int  # from which the centre uses them
+    entries: list[float]  # the transition, the process noise, and each sensor's noise and fading
+    offsets: list[float]  # by value: reading = gain · y + offset
+    gains: list[float]
+    level: float  # from the estimators' first state to the published one
+
+
+class Settled(NamedTuple):
+    """One filtered tick of one group, which no late reading can change any more. Arrays are by value."""
+
+    group: str
+    tick: int
+    readings: Array  # calibrated, the refused ones too; NaN where none came
+    believed: Mask
+    variances: Array  # of each reading's own noise, with any accuracy that it stated
+    control: Array | None
+    leap: float  # added to the variance of the first value's prediction; inf where the filter began afresh
 
 
 class Event(NamedTuple):
@@ -104,6 +133,26 @@ class SensorReport(NamedTuple):
     noise: float | None = None  # the standard deviation of that value's noise
     local: float | None = None  # its own estimate of the first state, under a weighted fusion
     local_std: float | None = None
+
+
+class SensorFigures(NamedTuple):
+    """The part of a `SensorReport` that comes from the stages after intake."""
+
+    weight: float | None = None
+    innovation: float | None = None
+    offset: float | None = None
+    gain: float | None = None
+    noise: float | None = None
+    local: float | None = None
+    local_std: float | None = None
+
+
+class Figures(NamedTuple):
+    """The same for a `GroupReport`."""
+
+    consistency: float | None
+    sensors: list[SensorFigures]
+    warnings: tuple[str, ...] = ()
 
 
 class GroupReport(NamedTuple):

@@ -1,6 +1,5 @@
 """The running estimators of many groups of one shape, with their last few ticks kept for refiltering."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,12 @@ from fusiond.estimation.linalg import (
     Mask,
     Rows,
     diagonal,
-    identity,
     outer,
     pieces,
     propagate,
     symmetrise,
 )
-from fusiond.estimation.recursion import future_noise, innovation_tests, sources, step
+from fusiond.estimation.recursion import Step, future_noise, innovation_tests, sources, step
 from fusiond.estimation.weights import best_weights, fusion_weights
 
 _UNSETTLED = 2  # matches no pattern of readings
@@ -61,7 +59,6 @@ class Bank:
         self.mean = np.zeros((depth, groups, shape.stacked))
         self.carried = np.zeros((depth, groups, size, size))
         self.trusted = np.ones((groups, count), bool)
-        self.slack = np.zeros((groups, ny))  # variance that the innovation tests allow beyond the model's
         self._pattern = np.full((depth, groups, ny), _UNSETTLED, np.int8)
         self._steady = [np.zeros((groups, shape.stacked + count * n * fuses, ny))]  # as `_recur` returns them
         self._steady += [np.zeros((groups, n, count * n)), np.zeros((groups, n, n))] if fuses else []
@@ -77,8 +74,7 @@ class Bank:
     def innovation_covariance(self, rows: Rows, tick: int, stated: Array | None) -> Array:
         form = self.form.take(rows)
         sense = form.theta[:, -self._ny :]
-        S = sense @ sources(form, self.carried[tick % self.depth, rows], stated) @ sense.mT
-        return S + self.slack[rows, :, None] * identity(self._ny)
+        return sense @ sources(form, self.carried[tick % self.depth, rows], stated) @ sense.mT
 
     def tests(self, rows: Rows, tick: int, present: Mask, stated: Array | None) -> Array:
         """`innovation_tests` for a bank with a single estimator."""
@@ -260,20 +256,9 @@ class Bank:
         sizes = self.form.shape.sizes
         return slice(sum(sizes[:estimator]), sum(sizes[: estimator + 1]))
 
-    def replace_estimators(self, row: int, tick: int, estimates: Mapping[int, tuple[Array, Array]]) -> None:
-        """Put in means and covariances whose correlations with the rest, and each other, are unknown.
-
-        Of k parts, k times the block diagonal bounds the joint covariance whatever those correlations are, as
-        in covariance intersection. The recursion keeps it a bound, and forgets it as the estimators forget.
-        """
-        means, carried = self.get(row, tick)
-        for estimator, (mean, covariance) in estimates.items():
-            block = self.block(estimator)
-            carried[block, :], carried[:, block] = 0.0, 0.0
-            carried[block, block], means[block] = covariance, mean
-        size = self.form.shape.carried
-        carried[:size, :size] *= min(len(estimates) + 1, len(self.form.shape.sizes))
-        self.set(row, tick, means, carried)
+    def retrace(self, row: int, tick: int, present: Mask, stated: Array | None) -> Step:
+        """The step of the recursion that a group took at a recent tick."""
+        return step(self.form.one(row), self.carried[tick % self.depth, row], present, stated)
 
     def rein_in(self, rows: Indices, tick: int, vague: Array) -> None:
         """Restart, from the others, each estimator whose variance has grown far past `vague` (of z).

@@ -9,7 +9,7 @@ from fusiond.estimation.recursion import Step, sources, step
 _ROUNDS = 20_000
 
 
-def steady_state(form: Form, carried: Array) -> Step | None:
+def steady_state(form: Form, carried: Array, rounds: int = _ROUNDS) -> Step | None:
     """Iterate from `carried`, whose X must be stationary. None if the errors do not settle.
 
     As soon as the gains are stabilising, each round jumps to their own steady state by one Lyapunov equation.
@@ -19,7 +19,7 @@ def steady_state(form: Form, carried: Array) -> Step | None:
     present = np.ones(sum(form.shape.widths), bool)
     previous, quiet = None, 0
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             result = step(form, carried, present)
             assert result.joint is not None
             if not np.isfinite(result.carried).all():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from fusiond.config import units
 from fusiond.config.group import Group, Sensor, Source
 from fusiond.config.plant import MAX_VALUES, resolve
-from fusiond.engine.channel import Channel
+from fusiond.engine.intake.channel import Channel
 from fusiond.errors import InputError
 from fusiond.formats.readings import Reader, Unusable
 from fusiond.formats.tables.options import Options, chosen, listed, position

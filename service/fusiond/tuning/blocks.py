@@ -6,14 +6,16 @@ are ½ (yᵀ P V_j P y − tr P V_j) and ½ tr(P V_j P V_k). Like Deng and Hao's
 state; unlike it, it needs no regular stream and uses the differences between sensors.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Indices, Mask, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, reciprocal, spectral_radius
 from fusiond.estimation.system import System
 
-SLOW_CORRELATION = 0.9  # of a sensor's wandering error, from one of its readings to the next
+_BLOCK = 96  # values: the cost grows with the cube
+_LONE = 64  # ticks since the last leap, from which a leap is no part of the process noise
 
 
 class Block(NamedTuple):
@@ -24,11 +26,10 @@ class Block(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """How the parameters enter V. They are ordered: process noise, wander, sensor noise."""
+    """How the parameters enter V. They are ordered: process noise, then sensor noise."""
 
     known: Array  # U with every unknown at zero
     process: Array  # (j, u, u): ∂U/∂θ
-    wander: Mask  # (j, values): the values that share each variance of slowly wandering error
     cells: Indices  # (values, values): the sensor-noise parameter in each place of R, or −1
 
 
@@ -37,25 +38,15 @@ class Projection(NamedTuple):
 
     P: Array
     state: Array  # an orthonormal basis of Φ
-    dense: Array  # V_j for process noise and wander
+    dense: Array  # V_j for process noise
     pairs: tuple[Indices, Indices]  # the places in V of sensor noise
     owners: Array  # (sensor-noise parameters, pairs)
     expected: Array  # tr P V_j
     information: Array
-    parameters: Array
 
     def whiten(self, values: Array) -> Array:
         """P y. Taking the state out first saves the digits that a large level would cost."""
         result: Array = self.P @ (values - self.state @ (values @ self.state))
-        return result
-
-    def sensor_errors(self, whitened: Array, wanders: int) -> Array:
-        """The readings less the best estimate of the signal in them."""
-        dense, (first, second) = len(self.dense), self.pairs
-        white = np.bincount(first, self.parameters[dense:] @ self.owners * whitened[second], len(whitened))
-        result: Array = white + self.parameters[dense - wanders : dense] @ (
-            self.dense[dense - wanders :] @ whitened
-        )
         return result
 
     def score(self, whitened: Array) -> Array:
@@ -76,7 +67,7 @@ def project(system: System, structure: Structure, block: Block, parameters: Arra
         return None
 
     driven = _covariances(system, np.concatenate([[structure.known], structure.process]), powers, seen, block)
-    dense = np.concatenate([driven[1:], _wander(structure.wander, block)])
+    dense = driven[1:]
     cells = np.where(ticks[:, None] == ticks, structure.cells[components[:, None], components], -1)
     first, second = np.nonzero(cells >= 0)
     owners = (cells[first, second] == np.arange(len(parameters) - len(dense))[:, None]).astype(float)
@@ -98,7 +89,7 @@ def project(system: System, structure: Structure, block: Block, parameters: Arra
     crossed = P[first][:, second]
     information = 0.5 * np.block([[among_dense, mixed], [mixed.T, owners @ (crossed * crossed.T) @ owners.T]])
     expected = np.concatenate([products.trace(axis1=1, axis2=2), owners @ P[first, second]])
-    return Projection(P, state, dense, (first, second), owners, expected, information, parameters.copy())
+    return Projection(P, state, dense, (first, second), owners, expected, information)
 
 
 def _powers(F: Array, count: int) -> Array:
@@ -125,12 +116,86 @@ def _covariances(system: System, noises: Array, powers: Array, seen: Array, bloc
     return result
 
 
-def _wander(members: Mask, block: Block) -> Array:
-    ticks, components = block.ticks, block.components
-    if not len(members):
-        return np.zeros((0, len(ticks), len(ticks)))
-    spacing = (ticks[-1] + 1) / np.bincount(components).max()
-    decay = SLOW_CORRELATION ** (np.arange(ticks[-1] + 1) / spacing)
-    own = decay[np.abs(ticks[:, None] - ticks)] * (components[:, None] == components)
-    result: Array = own * members[:, components, None]
-    return result
+class Stretch(NamedTuple):
+    """Consecutive settled ticks of one group."""
+
+    first: int
+    readings: Array  # (ticks, values); NaN where there was none, or the guard refused it
+    idle: Mask  # readings that only repeat a value yet again
+    variances: Array | None  # that the readings state for themselves
+    controls: Array | None
+    jumps: list[int]  # the ticks of leaps
+    steps: Array  # each value's rounding step
+    repeats: Array  # how many times each value is usually repeated
+    moment: Array | None  # X, if `needs_moment`
+
+
+class BlockCutter:
+    """Cuts a group's settled readings into blocks to be fitted."""
+
+    def __init__(self, system: System, parameters: int) -> None:
+        self._system = system
+        self._ticks: list[int] = []
+        self._rows: list[Array] = []
+        self._variances: list[Array] = []
+        self._held = 0  # values in the open block
+        self._driven = np.zeros(system.size)  # the control input's part of the state, since the block began
+        self._last_jump = -(2**62)
+
+        # Lengths in ticks. A rate takes a while to show; a long span costs memory, and on an unstable plant
+        # digits.
+        ny = len(system.sense)
+        self._shortest = min(2 * system.size + 4, max(system.size + 2, 400 // ny))
+        self._usual = max(self._shortest, min(12 * system.core, 160 // ny))
+        growth = spectral_radius(system.step[:, : system.size])
+        longest = min(4096, 200_000 // (system.size**2 * (1 + parameters)))
+        if growth >= 1.002:
+            longest = min(longest, int(8 / np.log(growth)))
+        self._longest = max(self._shortest, longest)
+
+    @property
+    def has_enough(self) -> bool:
+        """Whether the open block could be fitted as it is."""
+        return len(self._ticks) >= self._shortest
+
+    def add(self, stretch: Stretch, follows: bool, scale: Array) -> Iterator[Block]:
+        """The blocks that this stretch completes. `follows`: it begins where the last one ended."""
+        # A lone leap says nothing of the process noise, so no block spans it. Frequent ones do.
+        breaks = set()
+        for tick in stretch.jumps:
+            if tick - self._last_jump > _LONE:
+                breaks.add(tick)
+            self._last_jump = tick
+        overlaps = self._ticks and stretch.first <= self._ticks[-1]
+        if not follows and (stretch.controls is not None or overlaps):
+            breaks.add(stretch.first)
+
+        counts = (stretch.readings == stretch.readings).sum(axis=1)
+        for place, count in enumerate(counts.tolist()):
+            tick, row = stretch.first + place, stretch.readings[place]
+            if self._ticks and (tick in breaks or tick - self._ticks[0] > self._longest):
+                yield self.close()
+            if stretch.controls is not None:
+                row = row - self._drive(stretch.controls[place]) * scale
+            if count:
+                self._ticks.append(tick)
+                self._rows.append(row)
+                self._held += count
+                if stretch.variances is not None:
+                    self._variances.append(stretch.variances[place])
+                if self._held >= _BLOCK and len(self._ticks) >= self._usual:
+                    yield self.close()
+
+    def close(self) -> Block:
+        ticks, table = np.array(self._ticks), np.array(self._rows)
+        places, components = np.nonzero(table == table)
+        variances = np.array(self._variances)[places, components] if self._variances else None
+        self._ticks, self._rows, self._variances, self._held = [], [], [], 0
+        return Block(ticks[places] - ticks[0], components, table[places, components], variances)
+
+    def _drive(self, control: Array) -> Array:
+        """The control input's part of this tick's readings."""
+        system, controls = self._system, slice(self._system.noises.stop, None)
+        state = self._driven if self._ticks else np.zeros(system.size)
+        self._driven = system.step[:, : system.size] @ state + system.step[:, controls] @ control
+        return system.sense[:, : system.size] @ state + system.sense[:, controls] @ control

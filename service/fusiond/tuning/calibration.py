@@ -4,17 +4,18 @@ Where the plant can rest at any level, only differences between offsets show in 
 works at a level of its own, and `level` says how far the published calibration lies from it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, identity, invert, outer, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, identity, outer, reciprocal
 from fusiond.estimation.system import System
 from fusiond.tuning.blocks import Block, Projection
+from fusiond.tuning.gains import GainFit
 from fusiond.tuning.parameters import Unknowns, refusal
+from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 MEMORY = 3000  # readings: long enough that a drift shows as a fault before it is learned
-_SCALES = 0.05, 20.0  # a learned scale stays within these; state one for a change of unit
 _SETTLED = 64  # readings after which one block moves an offset no further than chance could
 _CHANCE = 3.0  # standard deviations
 
@@ -65,7 +66,7 @@ def check(system: System, unknowns: Unknowns) -> None:
         raise refusal([("sensors", name, "offset") for name in names])
 
 
-class Calibration:
+class CalibrationFit:
     """reading = y + offset + (scale − 1)(y − centre), after whatever calibration was stated."""
 
     def __init__(self, system: System, unknowns: Unknowns) -> None:
@@ -74,6 +75,10 @@ class Calibration:
         self.learns_scale = by_value(system, unknowns.scales)
         self.learns = any(unknowns.offsets) or any(unknowns.scales)
         ny = len(self.learns_offset)
+        anchor = (
+            np.arange(ny) < system.plant.spans[0].stop * self.learns_scale.all()
+        )  # one must set the scale
+        self._gains = GainFit(self.learns_scale & ~anchor, self.learns_offset)
         self._levels = [
             f for f in self.families if f.shift is not None and self.learns_offset[f.members].any()
         ]
@@ -83,16 +88,14 @@ class Calibration:
         for family in self._levels:
             stated = family.members[~self.learns_offset[family.members]]
             self.tie[stated] = stated[:1]
-        self._columns = np.hstack([self.tie[:, None] == np.arange(ny), np.diag(self.learns_scale)]).astype(
-            float
-        )
+        self._columns = (self.tie[:, None] == np.arange(ny)).astype(float)
 
         self.offset, self.scale, self.centre = np.zeros(ny), np.ones(ny), np.zeros(ny)
         self.level = np.zeros(len(self._levels))
-        self.information = np.zeros((2 * ny, 2 * ny))
+        self.information = np.zeros((ny, ny))
         self.counts = np.zeros(ny)  # of the readings behind each offset
         self.doubt = np.zeros(ny)  # the variance that an uncertain scale adds to a reading
-        self._noise: Array | None = None  # at the last update
+        self._pinned = False  # sensors have come or gone, so their median is no longer the level
         self._uncertainty = np.zeros(len(self._levels))  # of each level
         self._states = len(system.target)
 
@@ -111,66 +114,66 @@ class Calibration:
         self.offset[self.tie == self.tie[component]] = offset
         self.counts[component] = count
 
-    def update(self, block: Block, projection: Projection, noise: Array, evenly: bool) -> None:
-        """One step of recursive generalised least squares. `noise` is each value's variance.
+    def take_means(self, means: Array, counts: Array) -> None:
+        """On a stable plant, an offset is the mean of the readings."""
+        self.offset, self.counts = means, counts.copy()
 
-        `evenly` counts every past reading like a present one. That suits offsets that wander: their mean over
-        time is wanted, not their value in the quietest spell.
-        """
+    def move(self, values: slice, shift: Array) -> bool:
+        """Calibrate a sensor afresh, `shift` from where it was, if its offset is learned at all."""
+        if not self.learns_offset[values].all():
+            return False
+        self.offset[values] += shift * self.scale[values]
+        self._gains.sums[:, values] = 0.0
+        self._pinned = True
+        return True
+
+    def update(self, block: Block, projection: Projection, noise: Array) -> None:
+        """The gains, then a step of recursive generalised least squares. `noise` is each value's variance."""
         components, ny = block.components, len(self.offset)
-        values = self.correct(block.values, components)
-        whitened = projection.whiten(values)
+        if self._gains.learns.any():
+            self._update_gains(block, projection, noise)
         X = self._columns[components] / self.scale[components, None]
-        scaled = self.learns_scale.any()
-        if scaled:
-            # Regress on what the other sensors say of each reading, which does not share its noise.
-            own = projection.P * (components[:, None] == components) * self.learns_scale[components]
-            others = values - invert(own) @ whitened - self.centre[components]
-            X[:, ny:] *= others[:, None]
         counts = np.bincount(components, minlength=ny)
+        settled = self.counts[counts > 0].min() >= _SETTLED and not (self.doubt > noise).any()
         self.counts = np.minimum(self.counts + counts, MEMORY)
-        keep = np.exp(np.minimum(counts @ self._columns, counts.max()) / (-2 * MEMORY))
-        if evenly and self._noise is not None:
-            keep *= np.tile(np.sqrt(self._noise / noise), 2)
-        past = self.information * outer(keep)
+        past = self.information * outer(
+            np.exp(np.minimum(counts @ self._columns, counts.max()) / (-2 * MEMORY))
+        )
         for members, _ in self._levels:  # forgetting unevenly must not seem to tell the level
-            lift = np.zeros(2 * ny)
+            lift = np.zeros(ny)
             lift[self.tie[members]] = self.scale[members]
             if total := lift**2 @ diagonal(past):
-                centring = identity(2 * ny) - np.outer(lift, lift * diagonal(past) / total)
+                centring = identity(ny) - np.outer(lift, lift * diagonal(past) / total)
                 past = centring.T @ past @ centring
-        gained, score = X.T @ projection.P @ X, whitened @ X
-        self.information, self._noise = past + gained, noise
-        if not evenly and not scaled and (self.counts - counts)[counts > 0].min() >= _SETTLED:
+        gained, score = X.T @ projection.P @ X, projection.whiten(self.correct(block.values, components)) @ X
+        self.information = past + gained
+        if settled:
             surprise = (np.abs(score) * np.sqrt(reciprocal(diagonal(gained)))).max()
             score *= _CHANCE / max(surprise, _CHANCE)
-        # A scale is 1 ± 1 beforehand. The small ridge stands in for the level, of which nothing is known.
-        known = diagonal(self.information)
-        ridge = np.concatenate([1e-9 / noise.max() + 1e-7 * np.abs(known[:ny]), np.ones(ny)])
-        covariance = np.linalg.inv(self.information + np.diag(ridge))
-        step = covariance @ score
+        # The small ridge stands in for the level, of which nothing is known.
+        ridge = 1e-9 / noise.max() + 1e-7 * np.abs(diagonal(self.information))
+        step = self._columns @ np.linalg.solve(self.information + np.diag(ridge), score)
         if not np.isfinite(step).all():
             return
-        offset, scale = self._columns[:, :ny] @ step[:ny], self.learns_scale * step[ny:]
-        for family in self._levels:  # leave the filter's level where it is
-            weights = (self.counts > 0)[family.members] / noise[family.members]
+        for members, _ in self._levels:  # leave the filter's level where it is
+            weights, scales = (self.counts > 0)[members] / noise[members], self.scale[members]
             if weights.any():
-                scales = self.scale[family.members]
-                offset[family.members] -= scales * (
-                    weights @ (offset[family.members] / scales) / weights.sum()
-                )
-        self.offset = self.offset + offset
-        if scaled:
-            self.scale = np.clip(self.scale + scale, *_SCALES)
-            if self.learns_scale.all():
-                self.scale /= np.median(self.scale[self.counts > 0])
-                covariance[ny:, ny:] -= covariance[ny:, ny:].min()  # their common factor is set, not learned
-            # An error of scale grows with the distance from the level at which the offset was learned.
-            tied = np.maximum(self.tie, 0)
-            usual = self.information[tied, ny + np.arange(ny)] * reciprocal(known[tied]) * (self.tie >= 0)
-            reach = np.zeros(ny)
-            np.maximum.at(reach, components, (others - usual[components]) ** 2)
-            self.doubt = 4 * self.learns_scale * np.abs(diagonal(covariance)[ny:]) * reach
+                step[members] -= scales * (weights @ (step[members] / scales) / weights.sum())
+        self.offset = self.offset + step
+
+    def _update_gains(self, block: Block, projection: Projection, noise: Array) -> None:
+        corrected = self.correct(block.values, block.components)
+        self._gains.add(block, projection, corrected, self._lift)
+        gains, errors, readings = self._gains.fit()
+        turns = (self._gains.sums[0] > 0) & np.isfinite(gains * readings)
+        pivot = self.correct(readings)
+        self.centre = np.where(turns, pivot, self.centre)
+        self.offset = np.where(turns, readings - pivot, self.offset)
+        self.scale = np.where(turns, gains, self.scale)
+        # An error of gain grows with the distance from the level at which the offset was learned.
+        reach = np.zeros(len(gains))
+        np.maximum.at(reach, block.components, np.abs(corrected - self.centre[block.components]))
+        self.doubt = np.nan_to_num(2 * errors * np.maximum(reach - _CHANCE * np.sqrt(noise), 0.0)) ** 2
 
     def settle(self, healthy: Mask, noise: Array) -> None:
         """Choose the published level: a reference's, else that of the stated offsets, else the median.
@@ -187,7 +190,7 @@ class Calibration:
                 self._uncertainty[place] = (
                     noise[anchors[0]] / self.counts[anchors[0]] * (len(seen) > len(anchors))
                 )
-            elif (voters := seen[healthy[seen] | (self.counts[seen] >= _SETTLED)]).size:
+            elif not self._pinned and (voters := seen[healthy[seen] | (self.counts[seen] >= _SETTLED)]).size:
                 ranked = voters[np.argsort(self.offset[voters])]
                 middle = ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1]
                 median, count = self.offset[middle].mean(), self.counts[middle].min()
@@ -213,14 +216,67 @@ class Calibration:
         return total
 
     @property
-    def published_intercept(self) -> Array:
-        intercept = self.intercept
+    def _lift(self) -> Array:
+        """The same, by value."""
+        lift = np.zeros(len(self.offset))
         for family, level in zip(self._levels, self.level, strict=True):
-            intercept[family.members] -= level * self.scale[family.members]
-        return intercept
+            lift[family.members] = level
+        return lift
+
+    @property
+    def published_intercept(self) -> Array:
+        return self.intercept - self._lift * self.scale
 
     @property
     def spread(self) -> float:
         """The widest range of offsets among sensors of one quantity."""
         seen = (family.members[self.counts[family.members] > 0] for family in self.families)
         return max((float(np.ptp(self.offset[members])) for members in seen if members.size), default=0.0)
+
+    @property
+    def disagreement(self) -> float:
+        """The RMS by which the sensors that set the level of the first state differ from it. With nothing to
+        anchor the level, that is the only sign of how wrong it may be."""
+        total = 0.0
+        for (members, shift), level in zip(self._levels, self.level, strict=True):
+            seen = members[self.counts[members] > 0]
+            if shift is not None and seen.size and self.learns_offset[seen].all():
+                total += shift[0] ** 2 * np.mean((self.offset[seen] - level) ** 2)
+        return float(total**0.5)
+
+    def inherit(self, counts: Array, offsets: Array, gains: Array, noise: Array) -> None:
+        """Take another learner's published calibration of the values whose count is not 0."""
+        known = counts > 0
+        self.offset = np.where(known & self.learns_offset, offsets, 0.0)
+        self.scale = np.where(known & self.learns_scale, gains, 1.0)
+        self.counts, self._gains.fallback = np.minimum(counts, MEMORY), self.scale.copy()
+        self.information = np.diag(self.counts / np.maximum(noise, 1e-100) @ self._columns)
+        self.centre[:], self.level[:], self._pinned = 0.0, 0.0, True
+
+    def save(self) -> dict[str, Any]:
+        arrays = {
+            name: getattr(self, name) for name in ("offset", "scale", "centre", "information", "counts")
+        }
+        arrays |= {"lift": self._lift, "gains": self._gains.sums, "fallback": self._gains.fallback}
+        return {name: pack(array) for name, array in arrays.items()} | {"pinned": self._pinned}
+
+    def load(self, saved: Saved, values: Indices) -> None:
+        """`values` says where each was among the saved ones, or is −1."""
+        width = len(unpack(saved["counts"]))
+
+        def own(name: str, learns: Mask, fresh: float = 0.0) -> Array:
+            return carry_over(unpack(saved[name], (width,)), np.where(learns, values, -1), fresh)
+
+        scales, everyone = self.learns_scale, np.ones(len(values), bool)
+        self.offset, self.counts = own("offset", self.tie >= 0), own("counts", everyone)
+        self.scale, self.centre = own("scale", scales, 1.0), own("centre", scales)
+        self.information = carry_over(unpack(saved["information"], (width, width)), values, 0.0, axes=2)
+        self._gains.sums = carry_over(unpack(saved["gains"], (-1, width)), np.where(scales, values, -1), 0.0)
+        self._gains.fallback, lift = own("fallback", scales, 1.0), own("lift", everyone)
+        for place, (members, _) in enumerate(self._levels):
+            if (kept := members[values[members] >= 0]).size:
+                self.level[place] = lift[kept[0]]
+        changed = sorted(values.tolist()) != list(range(width))
+        self._pinned = bool(saved["pinned"]) or (changed and self.counts.max() >= _SETTLED)
+        if self._gains.sums.shape != (6, len(values)) or (self._gains.fallback <= 0).any():
+            raise ValueError("a gain is out of range")

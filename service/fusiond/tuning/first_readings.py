@@ -7,7 +7,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, diagonal
 from fusiond.estimation.system import System
-from fusiond.tuning.calibration import Calibration
+from fusiond.tuning.calibration import CalibrationFit
 from fusiond.tuning.repeats import written_step
 
 READINGS = 16
@@ -23,7 +23,7 @@ class FirstReadings:
     def counts(self) -> Array:
         return np.array([len(readings) for readings in self.readings], float)
 
-    def add(self, readings: Array, new: Mask, predicted: Array | None, calibration: Calibration) -> bool:
+    def add(self, readings: Array, new: Mask, predicted: Array | None, calibration: CalibrationFit) -> bool:
         """Take in one tick, set the newcomers' offsets, and say whether the guesses are worth revising."""
         revise = False
         corrected = calibration.correct(readings)
@@ -47,7 +47,7 @@ class FirstReadings:
                     calibration.place(i, offsets[-1] if count < 3 else median(offsets), count, readings[i])
         return revise
 
-    def variances(self, calibration: Calibration, fitted: Array) -> Array:
+    def variances(self, calibration: CalibrationFit, fitted: Array) -> Array:
         """A bound on each value's noise, NaN if it has no reading. `fitted` is NaN where nothing is known.
 
         It comes from successive differences, so it holds the plant's own movement too. No sensor is believed

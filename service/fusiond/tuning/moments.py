@@ -7,16 +7,17 @@ matrix weights from the cross-covariances of their errors.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fusiond.errors import ConfigError
-from fusiond.estimation.linalg import Array, Mask, diagonal, lyapunov, outer, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, lyapunov, outer, reciprocal
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.system import lower
 from fusiond.estimation.weights import best_weights
 from fusiond.tuning.parameters import Covariances, Entry, confounded, read, write
+from fusiond.tuning.stored import carry_over, pack, unpack
 
 BATCHES = 64
 LONGEST_BATCH = 256  # ticks, so the memory is 16,384 ticks
@@ -78,9 +79,20 @@ class MomentLearner:
         self.batch_length, self.ticks = 16, 0
         self._filled, self._next_fit, self._next_search = 0, _FIRST_FIT, 0
 
-    def restore(self, values: Array, batches: Array, batch_length: int, ticks: int) -> None:
-        self.values, self.batches, self.batch_length, self.ticks = values, batches, batch_length, ticks
-        self._next_search = 4 * ticks
+    def guess(self, values: Array) -> None:
+        """Start from rough values, where they are not NaN."""
+        self.values = np.where(values == values, values, self.values)
+
+    def save(self) -> list[bytes | int]:
+        return [pack(self.values), pack(self.batches), self.batch_length, self.ticks]
+
+    def load(self, saved: Sequence[Any], entries: Indices, values: Indices, width: int) -> None:
+        """`entries` and `values` say where each was among the saved ones, or are −1. `width` values were."""
+        batches = unpack(saved[1], (-1, 2, self._lags + 1, width + 1, width + 1))
+        self.values = carry_over(unpack(saved[0]), entries, self.values)
+        self.batches = carry_over(batches, np.append(values, width), 0.0, axes=2)
+        self.batch_length, self.ticks = int(saved[2]), int(saved[3])
+        self._next_search = 4 * self.ticks
 
     @property
     def means(self) -> Array:

@@ -1,11 +1,15 @@
 """How often readings repeat, and how coarsely they are rounded, for many groups at once."""
 
+from typing import Any
+
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask, Rows
+from fusiond.estimation.linalg import Array, Indices, Mask, Rows
+from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 _MEMORY = 200  # readings
-_LONG_RUN = 16
+_LONG_RUN = 16  # repeats, past which a run teaches nothing
+_SAVED = "last", "run", "resolution", "steps", "unit_steps", "mean_run", "usual_run", "count"
 
 
 def written_step(value: float) -> float:
@@ -76,3 +80,12 @@ class Repeats:
             last = float(self.last[row, index])
             steps[index] = written_step(last) if last == last else 0.0
         return steps
+
+    def save(self, row: int) -> dict[str, Any]:
+        return {name: pack(getattr(self, name)[row]) for name in _SAVED}
+
+    def load(self, row: int, saved: Saved, values: Indices) -> None:
+        """`values` says where each was among the saved ones, or is −1."""
+        for name in _SAVED:
+            array, finite = getattr(self, name), name not in ("last", "resolution")
+            array[row] = carry_over(unpack(saved[name], finite=finite), values, array[row])

@@ -1,0 +1,52 @@
+"""What a stored or received state depends on. Topics, guards and timeouts can change without a reset."""
+
+import hashlib
+import json
+
+from fusiond.config.group import Group, Sensor
+from fusiond.estimation.plant import Plant
+from fusiond.tuning.parameters import Unknowns
+
+_MODEL = {"transition", "noise_input", "process_noise", "descriptor", "perturbation", "initial"}
+_SENSOR = {"observation", "noise", "coupling", "fading", "multiplicative", "offset", "scale", "reference"}
+_SOURCE = {"topic", "value", "match", "readings"}
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _plant(group: Group) -> tuple[object, object]:
+    model = group.model
+    control = [[]] * len(model.transition or ()) if model.input is None else model.input.matrix
+    return model.model_dump(include=_MODEL, exclude_defaults=True), control
+
+
+def _equation(sensor: Sensor) -> tuple[object, bool]:
+    return sensor.model_dump(include=_SENSOR, exclude_defaults=True), sensor.accuracy is not None
+
+
+def fingerprint(group: Group, unknowns: Unknowns, plant: Plant) -> str:
+    """Of all of a resolved group's mathematics. Checkpoints and packets hold it, so it must never change."""
+    return _digest(
+        [group.period, group.fusion, group.estimator, group.lag, unknowns.offsets],
+        *_plant(group),
+        [[name, *_equation(sensor)] for name, sensor in group.sensors.items()],
+        [sensor.ages for sensor in plant.sensors] if group.estimator == "offline_gain" else None,
+    )
+
+
+def of_quantity(group: Group) -> str:
+    """Of what the state means, whichever sensors see it and however they are fused."""
+    return _digest(group.period, *_plant(group), group.model.preset == "counter", group.model.turn)
+
+
+def of_sensor(sensor: Sensor) -> str:
+    """Of all that makes what was learned of one sensor hold."""
+    return _digest(*_equation(sensor), sensor.installed)
+
+
+def of_source(sensor: Sensor) -> str | None:
+    """Of where its readings come from, by which it is known under another name. None if that is its name."""
+    source = sensor.model_dump(include=_SOURCE, exclude_none=True)
+    return _digest(source) if source.keys() & {"topic", "value", "match"} else None

@@ -1,0 +1,216 @@
+"""The recent readings of many groups of one shape, by tick."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fusiond.engine.intake.group import GroupIntake
+from fusiond.engine.intake.holding import Held
+from fusiond.engine.intake.queue import Late
+from fusiond.estimation.linalg import Array, Indices, Mask, Rows
+from fusiond.tuning.stored import Saved, pack, unpack
+
+STRETCH = 16  # settled ticks that are kept, to be learned from together
+
+
+def _doubles(numbers: list[float]) -> Array:
+    """In a third of the time that numpy takes over a long list."""
+    return np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))
+
+
+class Intake(NamedTuple):
+    """What has come in for the estimates of one tick."""
+
+    tick: int
+    groups: list[GroupIntake]  # those still awake
+    rows: Rows
+    late: list[Late]
+    since: dict[int, int]  # by row: the earliest tick before this one that has changed
+
+    def reopen(self, row: int, tick: int) -> None:
+        """Have a group filtered again from this tick on."""
+        if tick < self.since.get(row, self.tick):
+            self.since[row] = tick
+
+    def ticks(self) -> Iterator[tuple[Rows, int]]:
+        """What to filter, in order: the ticks that have changed, and last this one."""
+        since = self.since
+        for past in range(min(since.values()), self.tick) if since else ():
+            some = [row for row, earliest in since.items() if earliest <= past]
+            yield self.rows if len(some) == len(self.groups) else np.array(some), past
+        yield self.rows, self.tick
+
+
+class Readings(NamedTuple):
+    """One tick of some groups. Arrays are (groups, values)."""
+
+    rows: Rows
+    tick: int
+    values: Array  # NaN for none
+    stated: Array | None  # the variances that they came with
+    control: Array | None
+
+
+class Window:
+    """Arrays are (slot, group, value), with NaN for none; a tick's slot is `tick % length`."""
+
+    def __init__(self, groups: list[GroupIntake], holds: bool = True) -> None:
+        """`holds`: give the sensors that have `hold` their stand-ins."""
+        first = groups[0]
+        self.groups = groups
+        self.length = first.window + 1 + STRETCH
+        shape = self.length, len(groups), first.channels[-1].span.stop
+        self.raw = np.full(shape, np.nan)
+        self.used = np.full(shape, np.nan)  # less what was refused, and with the stand-ins
+        self.scores = np.full(shape, np.nan)  # of `used`, in standard deviations; NaN until it is judged
+        self.held = {
+            group.row: {place: Held(c.width) for place, c in enumerate(group.channels) if c.holds}
+            for group in groups
+            if holds and any(channel.holds for channel in group.channels)
+        }
+        states_variances = self.held or any(channel.variances is not None for channel in first.channels)
+        self.stated = np.zeros(shape) if states_variances else None
+        self._given = self.controls = None
+        if first.input is not None:
+            self._given = np.full((*shape[:2], first.input.width), np.nan)
+            self.controls = np.zeros(self._given.shape)  # each message held until the next
+
+    def take(self, tick: int, groups: list[GroupIntake]) -> Intake:
+        """Move the groups' pending readings in. A group whose sensors are all silent goes to sleep."""
+        current: list[float] = []
+        late: list[Late] = []
+        everyone = len(groups) == len(self.groups)
+        awake = [
+            group for group in (self.groups if everyone else groups) if group.commit(tick, current, late)
+        ]
+        rows = slice(None) if len(awake) == len(self.groups) else np.array([g.row for g in awake], np.intp)
+        intake, slot = Intake(tick, awake, rows, late, {}), tick % self.length
+        self.raw[slot, rows] = self.used[slot, rows] = _doubles(current).reshape(-1, self.raw.shape[2])
+        self.scores[slot, rows] = np.nan
+        if late:
+            self._take_late(intake)
+        if self.stated is not None:
+            self._take_variances(intake, self.stated)
+        if self._given is not None:
+            self._given[slot, rows] = np.nan
+            self._take_inputs(intake, self._given)
+        return intake
+
+    def _take_late(self, intake: Intake) -> None:
+        _, groups, width = self.raw.shape
+        places: list[int] = []
+        values: list[float] = []
+        for tick, row, span, reading in intake.late:
+            start = (tick % self.length * groups + row) * width
+            places += range(start + span.start, start + span.stop)
+            values += reading
+            intake.reopen(row, max(tick, self.groups[row].began))
+        at, numbers = np.array(places), _doubles(values)
+        self.raw.put(at, numbers)
+        self.used.put(at, numbers)
+        self.scores.put(at, np.nan)
+
+    def _take_variances(self, intake: Intake, stated: Array) -> None:
+        tick = intake.tick
+        for group in intake.groups:
+            for channel in group.channels:
+                for stamp, variance in channel.take_variances(tick):
+                    if stamp >= tick - group.window:
+                        stated[stamp % self.length, group.row, channel.span] = variance
+            for sensor, held in self.held.get(group.row, {}).items():
+                self._stand_in(intake, group, sensor, held, stated)
+
+    def _stand_in(self, intake: Intake, group: GroupIntake, sensor: int, held: Held, stated: Array) -> None:
+        """A held value lies anywhere within a step of the truth, which is a variance of step² / 3."""
+        channel = group.channels[sensor]
+        for tick in range(intake.since.get(group.row, intake.tick), intake.tick + 1):
+            at = tick % self.length, group.row, channel.span
+            if np.isfinite(self.raw[at]).any():
+                if channel.variances is None:
+                    stated[at] = 0.0
+                if tick == channel.newest:
+                    held.note(self.raw[at])
+            elif (
+                tick > channel.newest
+                and channel.status != "silent"
+                and intake.tick in (tick, channel.changed)
+            ):
+                self.used[at], stated[at], self.scores[at] = held.values, held.step**2 / 3, np.nan
+
+    def _take_inputs(self, intake: Intake, given: Array) -> None:
+        for group in intake.groups:
+            assert group.input is not None
+            for stamp in sorted(stamp for stamp in group.input.pending if stamp <= intake.tick):
+                at = max(stamp, group.began, intake.tick - group.window)
+                given[at % self.length, group.row] = group.input.pending[stamp]
+                group.input.drop(stamp, "used")
+                intake.reopen(group.row, at)
+
+    def readings(self, rows: Rows, tick: int) -> Readings:
+        """Those that have not been refused. Ticks must be asked for in order."""
+        slot, control = tick % self.length, None
+        if self.controls is not None and self._given is not None:
+            given = self._given[slot, rows]
+            control = np.where(given == given, given, self.controls[(tick - 1) % self.length, rows])
+            self.controls[slot, rows] = control
+        stated = None if self.stated is None else self.stated[slot, rows]
+        return Readings(rows, tick, self.used[slot, rows], stated, control)
+
+    def arrivals(self, intake: Intake) -> Readings:
+        """For offline_gain: each sensor's newest reading among those that arrived in this tick."""
+        tick, values = intake.tick, np.full((len(intake.groups), self.raw.shape[2]), np.nan)
+        for own, group in zip(values, intake.groups, strict=True):
+            for channel in group.channels:
+                stamp = channel.release(tick)
+                if stamp is not None and stamp >= max(group.floor, tick - group.window):
+                    own[channel.span] = self.used[stamp % self.length, group.row, channel.span]
+        return Readings(intake.rows, tick, values, None, None)
+
+    def refuse(self, rows: Indices, tick: int, refused: Mask) -> None:
+        """Keep these values, (groups, values), from the filters and the learner, and count them."""
+        for place in np.flatnonzero(refused.any(axis=1)):
+            group = self.groups[rows[place]]
+            self.used[tick % self.length, group.row, refused[place]] = np.nan
+            for channel in group.channels:
+                if refused[place, channel.span].any():
+                    channel.refuse((group.next or 0) - 1)
+
+    def believe(self, row: int, tick: int, values: Sequence[float]) -> None:
+        """These are to be used, in place of a group's own readings."""
+        self.used[tick % self.length, row] = values
+
+    def control_before(self, row: int, tick: int) -> Array | None:
+        return None if self.controls is None else self.controls[(tick - 1) % self.length, row].copy()
+
+    def clear(self, row: int, start: int, stop: int) -> None:
+        slots = np.arange(max(start, stop - self.length), stop) % self.length
+        for array in (self.raw, self.used, self.scores, self._given):
+            if array is not None:
+                array[slots, row] = np.nan
+
+    def hold_control(self, row: int, tick: int, control: Array | None) -> None:
+        """This input is in force when `tick` begins."""
+        if self.controls is not None and control is not None:
+            self.controls[(tick - 1) % self.length, row] = control
+
+    def stretch(self, array: Array, rows: Rows, ticks: range) -> Array:
+        """Consecutive ticks of one of the arrays."""
+        slots = np.arange(ticks.start, ticks.stop) % self.length
+        return array[slots] if isinstance(rows, slice) else array[slots[:, None], rows]
+
+    def save(self, row: int, tick: int) -> dict[str, Any]:
+        """What outlasts the window, for a group whose next tick is `tick`."""
+        control, held = self.control_before(row, tick), self.held.get(row, {})
+        return {
+            "control": None if control is None else pack(control),
+            "held": [held[s].save() if s in held else None for s in range(len(self.groups[row].channels))],
+        }
+
+    def load(self, row: int, saved: Saved, sensors: Sequence[int]) -> None:
+        if self.controls is not None and saved["control"] is not None:
+            self.controls[:, row] = unpack(saved["control"], self.controls.shape[2:])
+        for sensor, held in self.held.get(row, {}).items():
+            if sensors[sensor] >= 0 and (own := saved["held"][sensors[sensor]]) is not None:
+                held.load(own)

@@ -1,0 +1,224 @@
+"""Everything that follows from a group's configuration alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.config import units
+from fusiond.config.group import Group
+from fusiond.config.plant import build_plant, resolve
+from fusiond.config.states import state_names
+from fusiond.config.unknowns import find_unknowns
+from fusiond.engine import identity
+from fusiond.errors import ConfigError, Key
+from fusiond.estimation.form import Form, Fusion, stack
+from fusiond.estimation.linalg import Array
+from fusiond.estimation.offline import offline_form
+from fusiond.estimation.plant import Plant
+from fusiond.estimation.sight import Scales, Sight, natural_scales, sight
+from fusiond.estimation.system import System, lower, with_lag
+from fusiond.tuning.parameters import Unknowns
+
+
+class Forms(NamedTuple):
+    system: System  # at lag 0
+    scales: Scales
+    main: Form
+    watch: Form | None  # one filter over all the sensors, where the guard needs it and `main` is not one
+    local: Form | None  # an estimator for each sensor, where they are asked for and `main` has none
+
+
+def _tails(plant: Plant) -> Array:
+    """By value, how much further than Gaussian noise its errors reach: products of random variables have
+    long tails. With these factors the papers' examples pass the guard."""
+    widths = []
+    for sensor in plant.sensors:
+        mean, variance = sensor.fading
+        width = 1 + 3 * variance**0.5 / max(abs(mean), variance**0.5, 1e-300)
+        width *= (4 if sensor.multiplicative else 1) * (1 if plant.perturbation is None else 2)
+        widths += [width] * len(sensor.observation)
+    return np.array(widths)
+
+
+def _reads_one_quantity(stated: Group, resolved: Group, unknowns: Unknowns) -> bool:
+    """Whether the group is guarded, has something to learn, and is a preset that all its sensors read as it
+    is. An angle or a counter always is."""
+    model, sensors = stated.model, stated.sensors.values()
+    if resolved.model.preset in ("angle", "counter"):
+        return True
+    own = model.transition, model.noise_input, model.descriptor, model.perturbation, model.input
+    plain = all((s.observation, s.fading, s.coupling, s.multiplicative) == (None,) * 4 for s in sensors)
+    return stated.guard and bool(unknowns) and plain and own == (None,) * 5 and (model.dimensions or 1) == 1
+
+
+@lru_cache(maxsize=16)
+def _equations(model: "GroupModel") -> System:
+    """A group that learns nothing seldom needs them once it runs. They are large, and quick to make again."""
+    return lower(build_plant(model.group))
+
+
+class GroupModel:
+    """Raises ConfigError, with a key inside the group, for a model that cannot be estimated."""
+
+    def __init__(self, group: Group, varying: bool = False) -> None:
+        self.group = resolved = resolve(group)
+        self._conversions = units.conversions(group)
+        assert resolved.fusion is not None
+        self.fusion: Fusion = resolved.fusion
+        self.offline = resolved.estimator == "offline_gain"
+        self.varying = varying  # the matrices change with time, so no part of the state stays unseen
+        with np.errstate(all="ignore"):
+            try:
+                self.unknowns, plant = find_unknowns(group, resolved, build_plant(resolved))
+                self._kept = lower(plant) if self.unknowns else None
+                system = self.system
+                self._scales = natural_scales(system)
+                self._sights: dict[tuple[tuple[int, ...], int], Sight] = {}
+                self.whole = self._look(range(len(plant.sensors)), 0)
+                stationary = system.stationary_moment() is not None
+                if not all(np.isfinite(part).all() for part in (*self._scales, system.noise)):
+                    raise np.linalg.LinAlgError
+            except (np.linalg.LinAlgError, OverflowError):
+                raise ConfigError(("model",), "has numbers too large or too small to compute with") from None
+        self.states, self.tails = len(plant.transition), _tails(plant)
+        self._check_sight()
+        # A consensus calibrates and selects for the filters or, where it can, gives the estimate itself.
+        consensus = not varying and _reads_one_quantity(group, resolved, self.unknowns)
+        plain = self.states == 1 and self.fusion == "measurement" and not resolved.lag
+        circular_or_total = resolved.model.preset in ("angle", "counter")
+        self.by_consensus = consensus and plain and (circular_or_total or resolved.model.initial is None)
+        self.screened = consensus and not self.by_consensus
+        needs_moment, driven = len(system.loadings) > 0, bool(plant.control.size)
+        # With no `initial`, the plant's own steady state serves as the prior.
+        self.starts_stationary = (self.offline or needs_moment) and stationary and not driven
+        # X is x̂ x̂ᵀ + P, for want of a start to carry it from, or because an input moves it.
+        uncarried = driven or (resolved.model.initial is None and not stationary)
+        self.moment_from_estimate = needs_moment and uncarried and not self.offline
+
+    @property
+    def system(self) -> System:
+        return self._kept or _equations(self)
+
+    @property
+    def plant(self) -> Plant:
+        return self.system.plant
+
+    def _check_sight(self) -> None:
+        unseen = np.flatnonzero(~self.whole.states)
+        if unseen.size:
+            which = ", ".join(state_names(self.group)[state] for state in unseen)
+            raise ConfigError(
+                ("sensors",),
+                f"cannot see {which}, even together, "
+                "and the plant is not stable there, so the error would grow without bound. "
+                "Add a sensor that sees it",
+            )
+
+    @property
+    def learned(self) -> list[Key]:
+        keys = [entry.key(self.plant) for entry in self.unknowns.entries]
+        for kind, flags in (("offset", self.unknowns.offsets), ("scale", self.unknowns.scales)):
+            keys += [
+                ("sensors", name, kind) for name, flag in zip(self.group.sensors, flags, strict=True) if flag
+            ]
+        return list(dict.fromkeys(keys))
+
+    @property
+    def left_to_learn(self) -> Unknowns:
+        """By the filters' own learner."""
+        none = (False,) * len(self.group.sensors)
+        return replace(self.unknowns, offsets=none, scales=none) if self.screened else self.unknowns
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return identity.fingerprint(self.group, self.unknowns, self.plant)
+
+    @cached_property
+    def quantity(self) -> str:
+        return identity.of_quantity(self.group)
+
+    @cached_property
+    def identities(self) -> dict[str, tuple[str, str | None, list[float]]]:
+        """By sensor: what it is, where its readings come from, and how their unit is converted."""
+        return {
+            name: (
+                identity.of_sensor(sensor),
+                identity.of_source(sensor),
+                [*self._conversions.get(name, (1.0, 0.0))],
+            )
+            for name, sensor in self.group.sensors.items()
+        }
+
+    def calibration(self) -> tuple[Array, Array]:
+        """The stated offset and scale of each value."""
+        offsets, scales = [], []
+        for sensor in self.group.sensors.values():
+            width = len(sensor.observation or ())
+            offsets.append(np.broadcast_to(sensor.offset if isinstance(sensor.offset, list) else 0.0, width))
+            scales.append(np.broadcast_to(sensor.scale if isinstance(sensor.scale, list) else 1.0, width))
+        return np.concatenate(offsets), np.concatenate(scales)
+
+    def _look(self, sensors: Sequence[int], copies: int) -> Sight:
+        """Always at the first plant, so that a stored state means the same after every retuning."""
+        return sight(with_lag(self.system, copies), sensors, None if self.varying else self._scales)
+
+    def _sight(self, system: System, sensors: Sequence[int]) -> Sight:
+        if not system.copies and len(sensors) == len(self.group.sensors):
+            return self.whole
+        key = tuple(sensors), system.copies
+        if (found := self._sights.get(key)) is None:
+            found = self._look(sensors, system.copies)
+            if self.unknowns or self.varying:  # no other group's forms are made again
+                self._sights[key] = found
+        return found
+
+    def form(self, system: System, fusion: Fusion, scales: Scales) -> Form:
+        """`system` already has its lag."""
+        everyone = range(len(self.plant.sensors))
+        parties = [everyone] if fusion == "measurement" else [[sensor] for sensor in everyone]
+        sights = [self._sight(system, party) for party in parties]
+        form = stack(system, fusion, sights, scales)
+        if self.varying:  # the rank of H may change
+            form = replace(form, basis=np.zeros((0, 0)))
+        return offline_form(form, system, sights) if self.offline and fusion != "measurement" else form
+
+    def forms(self, plant: Plant | None = None, local: bool = False, ahead: Sequence[Plant] = ()) -> Forms:
+        system = self.system if plant is None else lower(plant)
+        scales = self._scales if plant is None else natural_scales(system)
+        aimed = with_lag(system, self.group.lag, [lower(later) for later in ahead])
+        whole = self.fusion == "measurement"
+        watched = not whole and (self.group.guard or bool(self.unknowns) or self.moment_from_estimate)
+        return Forms(
+            system,
+            scales,
+            self.form(aimed, self.fusion, scales),
+            self.form(system, "measurement", scales) if watched else None,
+            self.form(aimed, "matrix", scales) if whole and local else None,
+        )
+
+    @property
+    def estimates_locally(self) -> bool:
+        """Whether a worker can compute what the centre fuses. Measurement fusion needs all the sensors, and
+        so does a noise that follows the fused estimate."""
+        return not (self.fusion == "measurement" or self.moment_from_estimate)
+
+    def worker_forms(self, sensors: Sequence[int], plant: Plant | None = None) -> Forms:
+        """The local estimators of some of the sensors, in the coordinates that the centre uses."""
+        oldest = max(len(sensor.ages) for sensor in self.plant.sensors)
+
+        def own(whole: Plant) -> System:
+            kept = [whole.sensors[place] for place in sensors]
+            padded = [replace(s, ages=s.ages + (0.0,) * (oldest - len(s.ages))) for s in kept]
+            return lower(replace(whole, sensors=tuple(padded)))
+
+        system = own(self.plant)
+        aimed = with_lag(system, self.group.lag)
+        sights = [sight(aimed, [place], self._scales) for place in range(len(sensors))]
+        if plant is not None:
+            aimed = with_lag(system := own(plant), self.group.lag)
+        scales = self._scales if plant is None else natural_scales(lower(plant))
+        form = stack(aimed, "matrix", sights, scales)
+        return Forms(system, scales, offline_form(form, aimed, sights) if self.offline else form, None, None)

@@ -1,0 +1,75 @@
+"""Turns a tick's results into estimates, and keeps what reports need of the newest."""
+
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.engine.intake.group import GroupIntake
+from fusiond.engine.records import Estimates
+from fusiond.estimation.linalg import Array, Mask
+
+
+class Result(NamedTuple):
+    """Everything is by group."""
+
+    groups: list[GroupIntake]
+    x: Array
+    P: Array
+    uncertainty: list[float]
+    spread: list[float] | None
+    local: Array | None
+
+    def only(self, kept: Mask) -> "Result":
+        return Result(
+            list(compress(self.groups, kept)),
+            self.x[kept],
+            self.P[kept],
+            list(compress(self.uncertainty, kept)),
+            None if self.spread is None else list(compress(self.spread, kept)),
+            None if self.local is None else self.local[kept],
+        )
+
+
+class Publisher:
+    """Lists are by row."""
+
+    def __init__(self, groups: list[GroupIntake]) -> None:
+        self._lag, self._period = groups[0].config.lag, groups[0].config.period
+        self.counts = [0] * len(groups)
+        self._newest: list[Result | None] = [None] * len(groups)  # None while the group is unavailable
+        self._places = [0] * len(groups)  # in that
+
+    def publish(self, tick: int, result: Result) -> Estimates | None:
+        described = tick - self._lag
+        if self._lag > 0:  # a smoother has nothing to say at first
+            begun = [group.origin is None or described >= group.origin for group in result.groups]
+            result = result if all(begun) else result.only(np.array(begun, bool))
+        groups, x, P, uncertainty, spread, local = result
+        names, statuses, reasons, newest = [], [], [], self._newest
+        for place, group in enumerate(groups):
+            row = group.row
+            if newest[row] is None:
+                group.tell("available", None, "estimates are being published")
+            newest[row], self._places[row] = result, place
+            self.counts[row] += 1
+            names.append(group.name)
+            statuses.append(group.statuses)
+            reasons.append(group.reasons)
+        if not names:
+            return None
+        return Estimates(
+            names, tick, described * self._period, x, P, statuses, spread, local, uncertainty, reasons
+        )
+
+    def withdraw(self, group: GroupIntake, why: str) -> None:
+        if self._newest[group.row] is not None:
+            self._newest[group.row] = None
+            group.tell("unavailable", None, why)
+
+    def newest(self, row: int) -> tuple[float, float, float] | None:
+        """The value, its deviation and its uncertainty. None while the group is unavailable."""
+        result, place = self._newest[row], self._places[row]
+        if result is None:
+            return None
+        return float(result.x[place, 0]), float(result.P[place, 0, 0]) ** 0.5, result.uncertainty[place]

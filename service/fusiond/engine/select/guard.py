@@ -1,0 +1,154 @@
+"""Runs the guard over many groups: a quick test of every reading, and a closer look where one fails."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fusiond.engine.filter.filters import Filters, Prediction
+from fusiond.engine.intake.window import Window
+from fusiond.engine.records import DISTRUSTED
+from fusiond.engine.select.diagnosis import Diagnosis, Finding, Scene
+from fusiond.engine.select.disputes import Disputes, Evidence
+from fusiond.engine.select.thresholds import LIMITS, related
+from fusiond.estimation.linalg import Array, Indices, Mask, Rows, diagonal, reciprocal
+from fusiond.estimation.recursion import innovation_tests
+from fusiond.tuning.repeats import Repeats
+
+
+class Guard:
+    def __init__(self, window: Window, filters: Filters, repeats: Repeats) -> None:
+        self._window, self._filters, self._groups = window, filters, window.groups
+        self._spans = [channel.span for channel in self._groups[0].channels]
+        self._widths = [channel.width for channel in self._groups[0].channels]
+        self._tails = np.array([model.tails for model in filters.models])
+        bias = np.full(self._tails.shape, LIMITS.bias)
+        for row, model in enumerate(filters.models):
+            for entry in model.unknowns.entries:
+                if entry.kind == "noise":
+                    bias[row, self._spans[entry.sensor]] = LIMITS.learned_bias
+        self._diagnosis = Diagnosis(self._spans, bias * np.sqrt(self._tails), repeats)
+        self._disputes: dict[int, Disputes] = {}
+        self._alarms = (
+            LIMITS.gate * self._tails[:, None]
+        )  # the gates, but open or shut to steer the quick test
+        self._trusted = np.ones(self._tails.shape, bool)
+        self._distrusts = False
+        self._all = np.arange(len(self._groups))
+        self._doubt = np.zeros(len(self._groups))
+
+    def select(self, prediction: Prediction) -> Mask:
+        """Which readings to use. Each is judged once, when it is new."""
+        (rows, tick, _, stated, _), _, innovations, there = prediction
+        slot = tick % self._window.length
+        before = self._window.scores[slot, rows]
+        fresh = there & (before != before)
+        if not np.count_nonzero(fresh):
+            return there
+        present = there & (self._trusted[rows] | ~fresh) if self._distrusts else there
+        tests = self._filters.watch.tests(rows, tick, present, stated)
+        scores = np.matvec(tests, innovations).reshape(len(there), 2, -1)
+        alarms = (np.abs(scores) > self._alarms[rows]) & fresh[:, None]
+        if np.count_nonzero(alarms):
+            present = present.copy()
+            for place in np.flatnonzero(alarms.any(axis=(1, 2))):
+                own = None if stated is None else stated[place, None]
+                row = int(self._all[rows][place])
+                scores[place, 0] = self._hear(
+                    row, tick, innovations[place], present[place], fresh[place], own
+                )
+        self._window.scores[slot, rows] = np.where(fresh, scores[:, 0], before)
+        if present is not there:
+            self._window.refuse(self._all[rows], tick, there & ~present)
+        return present
+
+    def _hear(
+        self, row: int, tick: int, innovations: Array, present: Mask, fresh: Mask, stated: Array | None
+    ) -> Array:
+        """Takes the refused readings out of `present`, and returns every reading's score against the rest."""
+        filters, group = self._filters, self._groups[row]
+        S, jumps = (
+            filters.watch.innovation_covariance(self._all[row, None], tick, stated)[0],
+            filters.jumps(row),
+        )
+        readings = self._window.used[tick % self._window.length, row]
+        if row not in self._disputes:
+            self._disputes[row] = Disputes(self._spans, filters.models[row].unknowns.references)
+        ruling = self._disputes[row].rule(
+            Evidence(
+                tick,
+                readings,
+                innovations,
+                S,
+                present,
+                fresh,
+                self._tails[row],
+                jumps,
+                filters.reach[row],
+                group.usable,
+            )
+        )
+        for sensor in ruling.refused:
+            present[self._spans[sensor]] = False
+        if ruling.leap:
+            S = S + ruling.leap * jumps
+            filters.leap(row, tick, ruling.leap, (group.next or 0) - 1)
+            group.tell("step", None, "the readings agree on a sudden change, and the estimate follows it")
+        for sensor, reason in ruling.convicted.items():
+            self.act_on(row, Finding(sensor, "faulty", reason), tick)
+        self._steer(row)
+        scores: Array = innovation_tests(S, present)[: len(present)] @ innovations
+        return scores
+
+    def _steer(self, row: int) -> None:
+        disputes = self._disputes.get(row)
+        gates = -1.0 if disputes is not None and disputes.open else LIMITS.gate * self._tails[row]
+        self._alarms[row, 0] = np.where(self._trusted[row], gates, np.inf)
+        self._doubt[row] = max(0.0 if disputes is None else disputes.doubt, self._diagnosis.disagreement[row])
+
+    def doubt(self, rows: Rows) -> Array:
+        """How far the first state is off, if a sensor that is not believed is right after all."""
+        return self._doubt[rows]
+
+    def review(self, rows: Indices, ticks: range, following: int) -> Iterator[tuple[int, Finding]]:
+        """What these settled ticks show, by row. `following` is the tick that the filters now predict."""
+        scores, filters = self._window.stretch(self._window.scores, rows, ticks), self._filters
+        places = {row: place for place, row in enumerate(rows.tolist())}
+        for row in self._diagnosis.count(rows, scores).tolist():
+            group, one = self._groups[row], self._all[row, None]
+            stated = None if self._window.stated is None else self._window.stated[:, one].mean(axis=0)
+            S = filters.watch.innovation_covariance(one, following, stated)[0]
+            tests = innovation_tests(S, np.repeat(group.usable, self._widths))
+            scene = Scene(
+                statuses=[channel.status for channel in group.channels],
+                holds=[channel.holds for channel in group.channels],
+                references=filters.models[row].unknowns.references,
+                scores=scores[:, places[row]],
+                deviations=reciprocal(diagonal(tests[: len(S)])),
+                related=related(filters.jumps(row)),
+                reach=filters.reach[row],
+            )
+            yield from ((row, finding) for finding in self._diagnosis.judge(row, scene))
+            self._steer(row)
+
+    def act_on(self, row: int, finding: Finding, tick: int) -> None:
+        group, (sensor, verdict, reason, *_) = self._groups[row], finding
+        changed = verdict is None or verdict != group.channels[sensor].verdict
+        group.judge(sensor, verdict, reason, tick)
+        if verdict is None:  # its scores may be in terms of a noise or an offset that it no longer has
+            scores = self._window.scores[:, row, self._spans[sensor]]
+            scores[scores == scores] = 0.0
+        if changed:
+            self.follow_verdicts(row)
+
+    def follow_verdicts(self, row: int) -> None:
+        healthy = np.array([channel.verdict not in DISTRUSTED for channel in self._groups[row].channels])
+        self._trusted[row] = np.repeat(healthy, self._widths)
+        self._distrusts = not self._trusted.all()
+        self._diagnosis.note_verdicts(row, ~self._trusted[row])
+        self._filters.trust(row, healthy)
+        self._steer(row)
+
+    def forget(self, row: int) -> None:
+        self._disputes.pop(row, None)
+        self._diagnosis.disagreement[row] = 0.0
+        self.follow_verdicts(row)

@@ -1,0 +1,1 @@
+"""What passes between workers and the centre: packets one way, learned parameters the other."""
