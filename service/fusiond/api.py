@@ -242,6 +242,13 @@ class Fuser:
         return forms
 
 
+def validate(group: Mapping[str, Any]) -> Group:
+    """A group given as `Fuser` takes it, but with no function of the time."""
+    if _has_functions(group):
+        raise InputError("a model that varies with time needs a `Fuser`, which steps through the ticks")
+    return _validate(_at(group, 0.0))
+
+
 def _has_functions(value: Any) -> bool:
     return any(map(_has_functions, value.values())) if isinstance(value, Mapping) else callable(value)
 

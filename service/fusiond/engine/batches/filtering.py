@@ -221,7 +221,7 @@ class FilterBatch(CentreBatch):
             )
 
     def flush(self) -> None:
-        for group in self.groups if self._on_settled is not None else ():
+        for group in self.groups:
             if (following := group.predicted) is not None:
                 self._review_rest(group.row, following)
 
