@@ -2,13 +2,15 @@ import contextlib
 import json
 import os
 import pty
+import re
 import signal
 import socket
 import subprocess
 
-import pytest
+import psutil
 
-from tests.services import FUSIOND, run_fusiond
+from fusiond import examples
+from tests.services import FUSIOND, PATIENCE, Process, fetch, run_fusiond, wait_for
 
 
 def test_the_demo_beats_every_sensor_with_an_honest_error_bar_even_if_its_ports_are_taken():
@@ -26,12 +28,38 @@ def test_the_demo_beats_every_sensor_with_an_honest_error_bar_even_if_its_ports_
     assert 0.6 < summary["nees"] < 1.5
 
 
-@pytest.mark.parametrize("example", ["delay", "descriptor", "radar", "thermometers"])
-def test_an_example_runs_by_name(example):
-    result = run_fusiond("demo", example, "--seconds", "3")
-    assert result.returncode == 0, result.stderr
-    assert "against the simulator's truth" in result.stdout
-    assert "Traceback" not in result.stderr
+def test_every_example_runs_by_name_at_a_pace_worth_watching(tmp_path):
+    names = [name for name in examples.names() if name != examples.DEFAULT]
+    with contextlib.ExitStack() as stack:
+        demos = []
+        for name in names:  # they mostly wait, so they overlap
+            demos.append(
+                stack.enter_context(Process([*FUSIOND, "demo", name, "--seconds", 3], tmp_path, name))
+            )
+            demos[-1].wait_for_log("Fusing for")
+        for demo in demos:
+            assert demo.popen.wait(PATIENCE) == 0, demo.log
+            assert int(re.search(r"(\d+) estimates of .*, against the simulator's truth", demo.log)[1]) > 15
+            assert "Traceback" not in demo.log and "its clock" not in demo.log
+
+
+def test_split_workers_are_processes_and_the_centre_outlives_one(tmp_path):
+    with Process([*FUSIOND, "demo", "--split", "--seconds", 100], tmp_path, "demo") as demo:
+        demo.wait_for_log("Kill a worker")
+        page = re.search(r"http://\S+", demo.log)[0]
+        pids = re.search(r"workers east (\d+), north (\d+), corner (\d+)", demo.log).groups()
+        workers = [psutil.Process(int(pid)) for pid in pids]
+        assert {worker.ppid() for worker in workers} == {demo.popen.pid}
+
+        def has(sensor, status):
+            return f'sensor="{sensor}",status="{status}"}} 1' in fetch(f"{page}/metrics")[1]
+
+        wait_for(lambda: has("east", "ok"))
+        workers[0].kill()
+        wait_for(lambda: has("east", "silent") and has("north", "ok"))
+        assert demo.stop() == 0
+    assert "times the fused" in demo.log and "Traceback" not in demo.log
+    assert not any(worker.is_running() for worker in workers)
 
 
 def test_an_unknown_example_lists_the_known_ones():

@@ -23,6 +23,9 @@ def command(
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print only the summary, as JSON.")] = False,
     seed: Annotated[int, typer.Option(metavar="S", help="Seed of the simulation.")] = 0,
+    split: Annotated[
+        bool, typer.Option("--split", help="Run each worker as a process of its own, apart from the centre.")
+    ] = False,
 ) -> None:
     """Watch simulated sensors on bad links being fused over a real broker."""
     if seconds is not None and not 0 < seconds < 1e9:
@@ -34,6 +37,6 @@ def command(
     from fusiond.daemon.loop import run_loop
 
     watched = sys.stdout.isatty() and not json
-    site = Site(path, seed)
+    site = Site(path, seed, split)
     run_loop(demo_view.watch(site, seconds or (None if watched else UNATTENDED_SECONDS), watched, json))
     demo_view.summarise(site, json)

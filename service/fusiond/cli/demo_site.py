@@ -1,15 +1,17 @@
-"""The demo's parts in one process: a broker, simulated sensors, a worker for each, and a centre."""
+"""The demo's parts: a broker, simulated sensors, a worker for each, and a centre."""
 
 import asyncio
 import gc
 import socket
 from collections import OrderedDict
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 import numpy as np
 
+from fusiond.cli import demo_workers
+from fusiond.config.group import Group
 from fusiond.config.load import load_config
 from fusiond.config.schema import Broker, Embedded
 from fusiond.daemon.assignment import Assignment
@@ -19,12 +21,12 @@ from fusiond.daemon.service import Service
 from fusiond.daemon.web import http
 from fusiond.daemon.web.live import Live, Workshop
 from fusiond.engine.records import Estimates, Outcome
-from fusiond.errors import RunError
 from fusiond.estimation.linalg import Array
 from sensors_sim import Simulation, node
 from sensors_sim.faults import FAULTS
 
 _REMEMBERED = 5_000  # ticks of truth kept for the page and for estimates that come later
+_PERIODS = 0.05, 0.1  # seconds: any machine keeps up with the one, and the other is still worth watching
 
 
 class Score:
@@ -94,46 +96,37 @@ class Score:
 
 class Site:
     centre: Service
+    broker: str
     page: str
 
-    def __init__(self, path: Path, seed: int) -> None:
+    def __init__(self, path: Path, seed: int, split: bool = False) -> None:
+        self._split = split
         self._path = path
         self._seed = seed
         example = load_config(path)
-        self.name, self.group = next(iter(example.groups.items()))
-        listen = f"127.0.0.1:{_free_port(1883)}"
-        self.broker = f"mqtt://{listen}"
-        self._config = example.model_copy(
-            update={
-                "broker": None,
-                "embedded": Embedded.model_validate({"listen": listen}),
-                "groups": {self.name: self.group},
-            }
-        )
+        self.name, group = next(iter(example.groups.items()))
+        self.group = _for_watching(group)
+        self.speed = group.period / self.group.period  # as a multiple of real time
+        self._config = example.model_copy(update={"broker": None, "groups": {self.name: self.group}})
         self.score = Score(self.group.period, list(self.group.sensors))
         self.broken: dict[tuple[str, str], str | None] = {}
-        self.workers: dict[str, Service] = {}
+        self.pids: dict[str, int] = {}  # of each sensor's worker, if that is a process of its own
+        self._workers: dict[str, Service] = {}  # otherwise
         self._simulation: Simulation | None = None
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[asyncio.Task[None]]:
         """Yields the simulator's task, which ends only if it fails."""
-        self.centre = Service(self._path, self._config, Assignment("centre"), local=True)
-        self.centre.observers.append(self.score.add_estimate)
-        for sensor in self.group.sensors:
-            self.workers[sensor] = Service(
-                self._path, self._config, Assignment("worker", frozenset([sensor]))
-            )
-        services = [self.centre, *self.workers.values()]
-        workshop = Workshop(FAULTS, self._set_fault, self.broken, self.score.truth, self.counts)
-        live = Live(self.centre, workshop)
         async with AsyncExitStack() as stack:
-            await stack.enter_async_context(embedded.serve(self._config.embedded))
-            listen = f"127.0.0.1:{_free_port(9464)}"
-            self.page = await stack.enter_async_context(http.serve(listen, self.centre, live, 100))
-            for service in services:
-                stack.push_async_callback(_stop, service, asyncio.create_task(service.run()))
-            await _connected(services)
+            await self._start_broker(stack)
+            self.centre = Service(self._path, self._config, Assignment("centre"), local=True)
+            self.centre.observers.append(self.score.add_estimate)
+            live = Live(
+                self.centre, Workshop(FAULTS, self._set_fault, self.broken, self.score.truth, self.counts)
+            )
+            self.page = await stack.enter_async_context(http.serve("127.0.0.1:9464", self.centre, live, 100))
+            parts = [demo_workers.as_task(self.centre), *map(self._worker, self.group.sensors)]
+            await demo_workers.until_connected([await stack.enter_async_context(part) for part in parts])
             # A busy machine must not look like a lost broker: the simulator does not reconnect.
             patient = Broker.model_validate({"url": self.broker, "keepalive": 3600})
             client = await stack.enter_async_context(connect(patient))
@@ -152,9 +145,25 @@ class Site:
         """The sensor's worker sees every reading, and the centre's guard judges those that it passes on."""
         seen, judged = (
             part.pipeline.engine.report(self.name, part.clock()).sensors[sensor].counts
-            for part in (self.workers[sensor], self.centre)
+            for part in (self._workers.get(sensor, self.centre), self.centre)
         )
         return seen | {"used": judged["used"], "outlier": judged["outlier"]}
+
+    async def _start_broker(self, stack: AsyncExitStack) -> None:
+        settings = Embedded()
+        try:
+            await stack.enter_async_context(embedded.serve(settings))
+        except RunError:  # the usual port is taken
+            settings = Embedded(listen=f"127.0.0.1:{_free_port()}")
+            await stack.enter_async_context(embedded.serve(settings))
+        self.broker = f"mqtt://{settings.listen}"
+        self._config = self._config.model_copy(update={"embedded": settings})
+
+    def _worker(self, sensor: str) -> AbstractAsyncContextManager[Callable[[], bool]]:
+        if self._split:
+            return demo_workers.as_process(self._path, self._config, sensor, self.pids)
+        self._workers[sensor] = demo_workers.worker(self._path, self._config, sensor)
+        return demo_workers.as_task(self._workers[sensor])
 
     def _started(self, simulation: Simulation) -> None:
         self._simulation = simulation
@@ -165,23 +174,16 @@ class Site:
             self.broken[group, sensor] = kind
 
 
-async def _stop(service: Service, task: asyncio.Task[None]) -> None:
-    service.stop()
-    await task
+def _for_watching(group: Group) -> Group:
+    """The examples' equations count in ticks, so they hold at any pace.
+
+    The simulated sensors read this machine's clock: a late stamp is a busy machine, and never a wrong clock.
+    """
+    sensors = {name: sensor.model_copy(update={"clock": "trust"}) for name, sensor in group.sensors.items()}
+    period = min(max(group.period, _PERIODS[0]), _PERIODS[1])
+    return group.model_copy(update={"period": period, "sensors": sensors})
 
 
-async def _connected(services: list[Service]) -> None:
-    for _ in range(3000):
-        if all(service.client.ready for service in services):
-            return
-        await asyncio.sleep(0.01)
-    raise RunError("the demo cannot reach its own broker on 127.0.0.1; check the firewall")
-
-
-def _free_port(usual: int) -> int:
-    try:
-        probe = socket.create_server(("127.0.0.1", usual))
-    except OSError:
-        probe = socket.create_server(("127.0.0.1", 0))
-    with probe:
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
         return int(probe.getsockname()[1])

@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import os
 import sys
 import time
 from collections import deque
+from collections.abc import Iterator
 
 import orjson
 from rich.console import Console, Group, RenderableType
@@ -50,6 +52,8 @@ async def watch(site: Site, seconds: float | None, in_terminal: bool, quiet: boo
     async with site.running() as sensors:
         if not in_terminal and not quiet:
             print(f"Fusing for {seconds:g} s over {site.broker}. Live page: {site.page}", file=sys.stderr)
+            for remark in _remarks(site):
+                print(remark, file=sys.stderr)
         end = time.monotonic() + (seconds or float("inf"))
         with Live(auto_refresh=False, transient=True, console=Console(quiet=not in_terminal)) as screen:
             while (left := end - time.monotonic()) > 0 and not interrupted.is_set():
@@ -86,6 +90,14 @@ def summarise(site: Site, as_json: bool) -> None:
     console.print(f"\nNormalised squared error per state: {score.nees:.2f} (near 1: the error bar is honest)")
 
 
+def _remarks(site: Site) -> Iterator[str]:
+    if site.speed != 1:
+        yield f"The example runs at {site.speed:g} times its real pace."
+    if site.pids:
+        workers = ", ".join(f"{sensor} {pid}" for sensor, pid in site.pids.items())
+        yield f"Processes: centre {os.getpid()}; workers {workers}. Kill a worker, and the rest go on."
+
+
 def _screen(site: Site, recent: _Recent) -> RenderableType:
     now, score = time.time(), site.score
     report = site.centre.pipeline.engine.report(site.name, now)
@@ -108,8 +120,9 @@ def _screen(site: Site, recent: _Recent) -> RenderableType:
     unit = site.group.output.unit or ""
     return Group(
         Text(f"Sensors → workers → centre, over {site.broker}. Ctrl-C ends with a summary.", "dim"),
+        *(Text(remark, "dim") for remark in _remarks(site)),
         Text.assemble("Open ", (site.page, "bold underline"), " for the chart, and to break a sensor.\n"),
-        Text(f"{site.name}: {_number(report.value):>9} ± {_number(report.std)} {unit}", "bold"),
+        Text(f"{site.name}: {_number(report.value):>9} ± {_number(report.uncertainty)} {unit}", "bold"),
         Text(f"{score.estimates} estimates, RMSE {_number(score.fused)}\n"),
         table,
         Text("\n" + "\n".join(recent.lines), "dim", no_wrap=True, overflow="ellipsis"),
