@@ -18,6 +18,7 @@ services:
   fusiond:
     <<: *service
     build: {context: .., dockerfile: deploy/Dockerfile}
+    command: run /etc/fusiond/fusiond.yaml --watch --http 0.0.0.0:9464
     depends_on: [mosquitto]
     read_only: true
     cap_drop: [ALL]

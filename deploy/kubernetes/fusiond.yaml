@@ -1,4 +1,5 @@
-# Needs Kubernetes 1.28 or later (for the pod-index label), an image built from deploy/Dockerfile, and:
+# Shards with no disk. They need Kubernetes 1.31 or later, an image built from deploy/Dockerfile, a broker
+# such as nats.yaml, and:
 #   kubectl create secret generic fusiond --from-file=password=FILE
 apiVersion: v1
 kind: ConfigMap
@@ -11,21 +12,21 @@ data:
       username: fusiond
       password_file: /run/secrets/fusiond/password
       client_id: fusiond
-    state_dir: /var/lib/fusiond
+    state: broker
     log_format: json
     groups:
       hall: {period: 10s, sensors: {a: {}, b: {}, c: {}}}
       roof: {period: 10s, sensors: {a: {}, b: {}, c: {}}}
 ---
-# One volume for all shards: a group that moves to another shard finds its checkpoint there.
-apiVersion: v1
-kind: PersistentVolumeClaim
+# With the standbys counted in, a drain never takes a shard and its standby at once.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
 metadata:
-  name: fusiond-state
+  name: fusiond
 spec:
-  accessModes: [ReadWriteMany]
-  resources:
-    requests: {storage: 1Gi}
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: fusiond}
 ---
 apiVersion: v1
 kind: Service
@@ -47,10 +48,10 @@ spec:
   serviceName: fusiond
   podManagementPolicy: Parallel
   selector:
-    matchLabels: {app.kubernetes.io/name: fusiond}
+    matchLabels: {app.kubernetes.io/name: fusiond, app.kubernetes.io/component: shard}
   template:
     metadata:
-      labels: {app.kubernetes.io/name: fusiond}
+      labels: {app.kubernetes.io/name: fusiond, app.kubernetes.io/component: shard}
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9464"}
     spec:
       automountServiceAccountToken: false
@@ -59,6 +60,15 @@ spec:
         runAsNonRoot: true
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      affinity:
+        podAntiAffinity:  # a shard and its standby have the same index
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: {app.kubernetes.io/name: fusiond}
+                matchLabelKeys: [apps.kubernetes.io/pod-index]
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -68,7 +78,7 @@ spec:
       containers:
         - name: fusiond
           image: fusiond:0.1.0
-          args: [run, /etc/fusiond/fusiond.yaml, --shard, $(SHARD)/$(SHARDS), --http, "0.0.0.0:9464"]
+          args: [run, /etc/fusiond/fusiond.yaml, --shard, $(SHARD)/$(SHARDS), --watch, --http, "0.0.0.0:9464"]
           env:
             - name: SHARDS
               value: "2"
@@ -99,8 +109,6 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/fusiond, readOnly: true}
             - {name: password, mountPath: /run/secrets/fusiond, readOnly: true}
-            - {name: state, mountPath: /var/lib/fusiond}
       volumes:
         - {name: config, configMap: {name: fusiond}}
         - {name: password, secret: {secretName: fusiond}}
-        - {name: state, persistentVolumeClaim: {claimName: fusiond-state}}

@@ -2,7 +2,8 @@ groups:
   - name: fusiond
     rules:
       - alert: FusiondDown
-        expr: up{job="fusiond"} == 0
+        # The second half finds the pods under any job's name, as when they are scraped by their annotations.
+        expr: up{job="fusiond"} == 0 or (up == 0 and on (job, instance) last_over_time(fusiond_info[1d]))
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -14,6 +15,36 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has no connection to its broker"
+
+      - alert: FusiondAbsent
+        expr: absent(fusiond_info)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "No fusiond is being scraped"
+
+      # A pod that is not scheduled is no target, and so is never down.
+      - alert: FusiondShardMissing
+        expr: >-
+          count by (job, namespace) (count by (job, namespace, shard) (fusiond_info{role!="worker"}))
+          < max by (job, namespace) (fusiond_shards and on (job, instance) fusiond_info{role!="worker"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "A shard has no process, not even a standby, so its groups have no estimates"
+
+      - alert: FusiondStandbyActive
+        expr: fusiond_published_groups > 0 and fusiond_standby == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} publishes in place of another process"
+
+      - alert: FusiondEstimatesRefused
+        expr: fusiond_refused_topics > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The broker drops what {{ $labels.instance }} publishes: see its log"
 
       - alert: FusiondSensorSilent
         expr: max by (group, sensor) (fusiond_sensor_status{status="silent"}) == 1

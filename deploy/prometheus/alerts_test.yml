@@ -124,3 +124,61 @@ tests:
         exp_alerts:
           - exp_labels: {severity: "warning", instance: "pi:9464"}
             exp_annotations: {summary: "pi:9464 met an internal error: see its log"}
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="pods",instance="a"}', values: 1x20 0x20}
+      - {series: 'fusiond_info{job="pods",instance="a",role="all",shard="0/1"}', values: 1x20 stale}
+      - {series: 'up{job="pods",instance="other"}', values: 0x40}
+    alert_rule_test:
+      - {alertname: FusiondDown, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondDown
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: "critical", job: "pods", instance: "a"}
+            exp_annotations: {summary: "a does not answer"}
+  - interval: 1m
+    input_series:
+      - {series: 'fusiond_info{job="pods",instance="a",role="all",shard="0/1"}', values: 1x20 stale}
+    alert_rule_test:
+      - {alertname: FusiondAbsent, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondAbsent
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: "critical"}
+            exp_annotations: {summary: "No fusiond is being scraped"}
+  - interval: 1m
+    input_series:
+      - {series: 'fusiond_info{job="pods",instance="a",role="all",shard="0/2"}', values: 1x40}
+      - {series: 'fusiond_shards{job="pods",instance="a"}', values: 2x40}
+      - {series: 'fusiond_info{job="pods",instance="b",role="all",shard="1/2"}', values: 1x5 stale}
+      - {series: 'fusiond_info{job="pods",instance="standby",role="all",shard="1/2"}', values: 1x20 stale}
+    alert_rule_test:
+      - {alertname: FusiondShardMissing, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondShardMissing
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: "critical", job: "pods"}
+            exp_annotations: {summary: "A shard has no process, not even a standby, so its groups have no estimates"}
+  - interval: 1m
+    input_series:
+      - {series: 'fusiond_standby{job="pods",instance="a"}', values: 1x40}
+      - {series: 'fusiond_published_groups{job="pods",instance="a"}', values: 0x20 9x20}
+      - {series: 'fusiond_standby{job="pods",instance="b"}', values: 0x40}
+      - {series: 'fusiond_published_groups{job="pods",instance="b"}', values: 9x40}
+    alert_rule_test:
+      - {alertname: FusiondStandbyActive, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondStandbyActive
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: "warning", job: "pods", instance: "a"}
+            exp_annotations: {summary: "a publishes in place of another process"}
+  - interval: 1m
+    input_series:
+      - {series: 'fusiond_refused_topics{instance="pi:9464"}', values: 0x20 1x20}
+    alert_rule_test:
+      - {alertname: FusiondEstimatesRefused, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondEstimatesRefused
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: "critical", instance: "pi:9464"}
+            exp_annotations: {summary: "The broker drops what pi:9464 publishes: see its log"}

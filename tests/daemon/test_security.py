@@ -82,6 +82,20 @@ def test_an_unknown_authority_or_a_wrong_host_name_is_not_trusted(secure, pki, l
         echo(f"mqtts://{host}:{secure.port}", client=library, ca_file=pki / f"{authority}.pem")
 
 
+def test_an_authority_made_by_mosquittos_recipe_is_trusted_for_its_own_host_only(tmp_path):
+    """No key usage, no alternative name, and a version 1 certificate, which Python 3.13 would refuse."""
+    for step in (
+        "req -new -x509 -days 9 -extensions v3_ca -nodes -keyout ca.key -out ca.pem -subj /CN=home",
+        "req -new -nodes -keyout server.key -out server.csr -subj /CN=localhost",
+        "x509 -req -in server.csr -CA ca.pem -CAkey ca.key -CAcreateserial -out server.pem -days 9",
+    ):
+        subprocess.run([program("openssl"), *step.split()], cwd=tmp_path, check=True, capture_output=True)
+    with Mosquitto(tmp_path, f"{tls(tmp_path)}\nallow_anonymous true") as broker:
+        echo(f"mqtts://localhost:{broker.port}", ca_file=tmp_path / "ca.pem")
+        with pytest.raises(RunError, match="not trusted"):
+            echo(f"mqtts://127.0.0.1:{broker.port}", ca_file=tmp_path / "ca.pem")
+
+
 def test_plain_mqtt_to_a_tls_port_suggests_tls(secure, library):
     with pytest.raises(RunError, match="needs TLS"):
         echo(secure.url, client=library)

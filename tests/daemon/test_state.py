@@ -5,7 +5,7 @@ import time
 import pytest
 
 from tests.daemon.rigs import Sensors, after, learning, stated
-from tests.services import Daemon, wait_for, write_config
+from tests.services import Daemon, fetch, wait_for, write_config
 
 
 def learned(daemon):
@@ -58,6 +58,15 @@ def test_a_reload_resets_only_what_changed_and_a_bad_one_changes_nothing(tmp_pat
         with Sensors(heard, groups):
             after(heard, "added", 0, 5)
         assert daemon.metric("fusiond_broker_connections_total") == 1
+
+
+def test_a_program_on_this_machine_may_ask_for_a_reload_and_a_web_page_may_not(tmp_path, mosquitto):
+    with Daemon(write_config(tmp_path, {"room": stated()}, mosquitto.url)) as daemon:
+        assert fetch(f"{daemon.url}/reload", b"", {"Origin": "https://example.org"})[0] == 403
+        assert daemon.get("/reload")[0] == 404
+        assert fetch(f"{daemon.url}/reload", b"")[0] == 202
+        daemon.wait_for_log("reloaded")
+    assert daemon.log.count("reloaded") == 1
 
 
 def test_reloads_repeat_no_tick(tmp_path, mosquitto, heard):

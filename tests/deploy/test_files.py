@@ -5,15 +5,13 @@ import re
 import shutil
 import subprocess
 import urllib.parse
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 import yaml
 
-from fusiond.config.load import load_config
-from fusiond.daemon.assignment import parse_shard
-from fusiond.engine.centre import Centre
-from tests.daemon.rigs import Sensors, after, learning
+from tests.daemon.rigs import Sensors, after, learning, none_silent
 from tests.services import (
     Daemon,
     Listener,
@@ -109,17 +107,25 @@ def test_the_composed_broker_lets_a_sensor_write_only_its_own_topic(tmp_path):
         assert "refused" not in daemon.log
 
 
-def test_the_statefulset_runs_every_shard_of_a_valid_configuration(tmp_path):
-    documents = {d["kind"]: d for d in yaml.safe_load_all((DEPLOY / "kubernetes/fusiond.yaml").read_text())}
-    (tmp_path / "fusiond.yaml").write_text(documents["ConfigMap"]["data"]["fusiond.yaml"])
-    config = load_config(tmp_path / "fusiond.yaml")
-    Centre(config.groups)
-    stateful = documents["StatefulSet"]["spec"]
-    (container,) = stateful["template"]["spec"]["containers"]
-    values = {entry["name"]: entry.get("value", "1") for entry in container["env"]}
-    shard = re.sub(
-        r"\$\((\w+)\)", lambda v: values[v[1]], container["args"][container["args"].index("--shard") + 1]
-    )
-    assert parse_shard(shard) == (1, stateful["replicas"])
-    assert {"name": "state", "mountPath": str(config.state_dir)} in container["volumeMounts"]
-    assert documents["PersistentVolumeClaim"]["spec"]["accessModes"] == ["ReadWriteMany"]
+def test_the_split_compose_files_commands_fuse_and_follow_an_edit(tmp_path):
+    files = ["-f", "docker-compose.yml", "-f", "docker-compose.split.yml"]
+    merged = subprocess.check_output([program("docker-compose"), *files, "config"], cwd=DEPLOY)
+    commands = [s["command"].split() for s in yaml.safe_load(merged)["services"].values() if "build" in s]
+    shipped = yaml.safe_load((DEPLOY / "fusiond/fusiond.yaml").read_text())
+    groups = {"living_room": shipped["groups"]["living_room"] | {"period": 0.1}}
+    with Mosquitto(tmp_path) as broker, Listener(broker.port) as heard, ExitStack() as stack:
+        account = {key: shipped["broker"][key] for key in ("client_id", "qos", "persistent")} | {
+            "url": broker.url
+        }
+        config = write_config(tmp_path, groups, account)
+        parts = []
+        for command in commands:
+            assert command[:5] == ["run", "/etc/fusiond/fusiond.yaml", "--watch", "--http", "0.0.0.0:9464"]
+            parts.append(stack.enter_context(Daemon(config, "--watch", *command[5:], wait=False)))
+        stack.enter_context(Sensors(heard, groups))
+        after(heard, "living_room", 0, 3, none_silent)
+        write_config(tmp_path, groups | {"hall": groups["living_room"]}, account)
+        for part in parts:
+            part.wait_for_log("1 of 2 groups keep their state")
+            assert "conflict" not in part.log
+    assert len(parts) == 1 + len(groups["living_room"]["sensors"])

@@ -21,6 +21,7 @@ from fusiond.daemon.service import Service
 from fusiond.daemon.web import http
 from fusiond.daemon.web.live import Live, Workshop
 from fusiond.engine.records import Estimates, Outcome
+from fusiond.errors import RunError
 from fusiond.estimation.linalg import Array
 from sensors_sim import Simulation, node
 from sensors_sim.faults import FAULTS
