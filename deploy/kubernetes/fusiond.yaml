@@ -8,7 +8,8 @@ metadata:
 data:
   fusiond.yaml: |
     broker:
-      url: [mqtt://nats-0.nats:1883, mqtt://nats-1.nats:1883, mqtt://nats-2.nats:1883]
+      # The first name gives any node, which spreads the shards; the others are there when that one is down.
+      url: [mqtt://nats:1883, mqtt://nats-0.nats:1883, mqtt://nats-1.nats:1883, mqtt://nats-2.nats:1883]
       username: fusiond
       password_file: /run/secrets/fusiond/password
       client_id: fusiond

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.daemon.rigs import Sensors, after, none_silent, stated
+from tests.daemon.rigs import Running, Sensors, after, none_silent, stated
 from tests.services import (
     FUSIOND,
     Daemon,
@@ -62,6 +62,26 @@ def test_simulator_two_workers_and_centre_work_as_four_processes(tmp_path, mosqu
             )
             assert checked.returncode == 0, checked.stderr
             assert daemon.metric("fusiond_conflicting_processes") == 0
+
+
+def test_learned_parameters_reach_a_worker_that_starts_late_and_it_estimates_with_them(
+    tmp_path, mosquitto, heard
+):
+    truth, group = {"room": stated()}, stated(fusion="matrix")
+    group["sensors"] = {name: sensor | {"noise": "learn"} for name, sensor in group["sensors"].items()}
+    config = write_config(tmp_path, {"room": group}, mosquitto.url)
+    with (
+        Running(config, role="centre"),
+        Running(config, role="worker", sensors=frozenset("ab")),
+        Listener(mosquitto.port, "fusiond/room/parameters") as issued,
+        Sensors(heard, truth),
+    ):
+        wait_for(lambda: issued.messages)
+        with Daemon(config, "--role", "worker", "--sensor", "c") as late:
+            wait_for(lambda: late.metric("fusiond_local_estimate_std", group="room", sensor="c"))
+            heard.publish("fusiond/room/parameters", "junk")
+            late.wait_for_log("a message with the centre's parameters")
+            after(heard, "room", time.time(), 3, none_silent)
 
 
 def test_real_rows_sent_at_a_fast_period_are_fused(tmp_path, mosquitto, heard):

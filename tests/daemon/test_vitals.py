@@ -7,17 +7,17 @@ import time
 
 import pytest
 
-from fusiond.daemon import vitals
+from fusiond.daemon import backlog, vitals
 from fusiond.daemon.vitals import BrokenEngineError, Vitals
 from tests.daemon.rigs import PERIOD, Sensors, after, stated
 from tests.services import Daemon, Process, free_port, write_config
 
-GROUPS = {"room": stated()}
+GROUPS = {"room": stated(timeout=60)}  # so that a group with no readings goes on predicting
 
 
 def test_after_three_seconds_stopped_it_reads_first_and_sends_no_old_predictions(tmp_path, mosquitto, heard):
     with Daemon(write_config(tmp_path, GROUPS, mosquitto.url)) as daemon, Sensors(heard, GROUPS):
-        steady = after(heard, "room", 0, 5, lambda e: set(e["sensors"].values()) == {"ok"})[-1]["std"]
+        after(heard, "room", 0, 5, lambda e: set(e["sensors"].values()) == {"ok"})
         daemon.popen.send_signal(signal.SIGSTOP)
         time.sleep(3)
         woken = time.time()
@@ -27,11 +27,21 @@ def test_after_three_seconds_stopped_it_reads_first_and_sends_no_old_predictions
             json.loads(payload) for t, topic, payload in heard.messages if t > woken and "estimate" in topic
         ]
         assert sum(e["t"] < woken - 2 * PERIOD for e in later) <= 1  # it may be stopped with one in hand
-        assert later[0]["std"] < 1.5 * steady  # a prediction's is 2.2 times as large
+        assert later[0]["std"] < 1.2  # 0.55 with every reading, 1.07 with the last one late, 1.4 with none
         used = daemon.metric("fusiond_readings_total", outcome="used")
         assert used > 0.9 * daemon.metric("fusiond_readings_total")
         assert heard.payloads("fusiond/room/availability")[-1] == b"online"
         assert "clock" not in daemon.log
+
+
+@pytest.mark.parametrize("phase", [0.2, 0.49, 0.51, 0.7, 0.99])
+def test_a_regular_sensors_backlog_falls_into_its_own_ticks_whenever_the_process_wakes(phase):
+    received = [(topic, b"%d" % tick, False) for tick in range(1, 61) for topic in "ab"]
+    batches = backlog.spread(received, span=60, now=60 + phase)
+    assert [(round(moment), int(m[1])) for moment, batch in batches for m in batch] == [
+        (tick, tick) for tick in range(1, 61) for _ in "ab"
+    ]
+    assert batches[-1][0] == 60 + phase
 
 
 FAULTS = {

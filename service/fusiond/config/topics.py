@@ -24,3 +24,7 @@ def estimate_topic(group_name: str, group: Group) -> str:
 
 def local_topic(group_name: str, sensor_name: str) -> str:
     return f"fusiond/{escape(group_name)}/local/{escape(sensor_name)}"
+
+
+def parameters_topic(group_name: str) -> str:
+    return f"fusiond/{escape(group_name)}/parameters"

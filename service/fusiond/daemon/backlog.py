@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from math import ceil
 
 from fusiond.daemon.mqtt.inbox import Received
 
@@ -30,8 +31,8 @@ class Stopwatch:
 def spread(received: list[Received], span: float, now: float) -> list[tuple[float, list[Received]]]:
     """Batches in order, each with its time: every topic's messages evenly over the last `span` seconds.
 
-    A regular sensor's readings then come within a tick of their true arrival, so none is too late and no
-    clock is doubted. The last batch is at `now`.
+    A regular sensor's readings then come within half a tick of their true arrival, so each counts in its
+    own tick and no clock is doubted. The last batch is at `now`.
     """
     if span > _LONGEST:
         return [(now, received)]
@@ -39,5 +40,6 @@ def spread(received: list[Received], span: float, now: float) -> list[tuple[floa
     batches: dict[int, list[Received]] = {0: []}  # by slices before now
     for message in received:
         seen[topic := message[0]] += 1
-        batches.setdefault(_SLICES * (counts[topic] - seen[topic]) // counts[topic], []).append(message)
+        back = ceil(_SLICES * (counts[topic] - seen[topic] + 0.5) / counts[topic])
+        batches.setdefault(back, []).append(message)
     return [(now - span * back / _SLICES, batches[back]) for back in sorted(batches, reverse=True)]

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from fusiond.config.schema import Config
-from fusiond.config.topics import estimate_topic, local_topic
+from fusiond.config.topics import estimate_topic, local_topic, parameters_topic
 from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.mqtt.client import Outgoing
@@ -46,6 +46,10 @@ class Pipeline:
             if assignment.role == "centre"
             else {}
         )
+        learned = {parameters_topic(name): name for name in groups if assignment.role != "all"}
+        self._from_centre = learned if assignment.role == "worker" else {}
+        # A centre's parameters go out only with its estimates: by their topic, that of the estimates.
+        self.follows = {topic: self._outputs[name][0] for topic, name in learned.items()}
         self._qos = config.broker.qos if config.broker else 0
         # The topics that no other process should publish on, each with its group.
         self.work = {topic: name for (name, _), topic in self._local_topics.items()}
@@ -64,7 +68,7 @@ class Pipeline:
 
     @property
     def subscriptions(self) -> list[str]:
-        return [*self._router.subscriptions, *self._from_workers]
+        return [*self._router.subscriptions, *self._from_workers, *self._from_centre]
 
     @property
     def highest_qos(self) -> int:
@@ -102,10 +106,13 @@ class Pipeline:
             self._advance(now, output)  # these messages came too late for the tick that has ended
         deliver = self._router.deliver
         for topic, payload, retained in received:
-            if topic not in self._from_workers:
+            if topic in self._from_workers:
+                if not retained:
+                    self._receive(topic, payload, now)
+            elif topic in self._from_centre:
+                self._adopt(topic, payload, now)
+            else:
                 deliver(topic, payload, now, retained)
-            elif not retained:
-                self._receive(topic, payload, now)
         self._advance(now, output)
         return output
 
@@ -147,6 +154,19 @@ class Pipeline:
             return
         self.engine.receive(packet, now)
 
+    def _adopt(self, topic: str, payload: bytes, now: float) -> None:
+        assert isinstance(self.engine, Worker)
+        group = self._from_centre[topic]
+        try:
+            parameters = packets.decode_parameters(payload)
+            if parameters.group != group:
+                raise packets.PacketError("names another group than its topic does")
+        except packets.PacketError as error:
+            self.bad_packets += 1
+            log.warning("a message with the centre's parameters %s", error, extra=about("packet", group))
+            return
+        self.engine.adopt(parameters, now)
+
     def _advance(self, now: float, output: Output) -> None:
         if isinstance(self.engine, Worker):
             for packet in self.engine.advance(now):
@@ -165,3 +185,6 @@ class Pipeline:
                 topic, how = self._outputs[name]
                 payload = estimates.encode(message, how.encoding)
                 output.messages.append(Outgoing(topic, payload, how.qos, how.retain))
+        for issued in self.engine.parameters():
+            payload = packets.encode_parameters(issued)
+            output.messages.append(Outgoing(parameters_topic(issued.group), payload, self._qos, retain=True))

@@ -157,7 +157,8 @@ class Service:
             pause = 0.0
             if (lost := stopwatch.lost) > backlog.PAUSE:
                 await inbox.drain(min(lost, backlog.LONG_PAUSE))
-                pause = time.monotonic() - stopwatch.began
+                # It may have been stopped before its timer was due, but a short delay says little of that.
+                pause = min(time.monotonic() - stopwatch.began, 2 * lost)
             stopwatch.restart()
             healthy = self._step(inbox.take(), pause, stale=lost > backlog.LONG_PAUSE)
             sleep = self.pipeline.engine.deadline - self.clock() if healthy else RELEASE

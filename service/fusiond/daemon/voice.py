@@ -85,9 +85,9 @@ class Voice:
         silent = self._presence.silent
         if not silent:
             return messages
-        now = time.monotonic()
+        now, follows = time.monotonic(), self._pipeline.follows
         self._withheld |= {m.topic: (m, now) for m in messages if m.topic in silent}
-        return [m for m in messages if m.topic not in silent]
+        return [m for m in messages if follows.get(m.topic, m.topic) not in silent]
 
     def hear(self, received: Iterable[Received]) -> list[Outgoing]:
         return [] if self._presence.silent else self._home.hear(received)
