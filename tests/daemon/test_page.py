@@ -67,6 +67,20 @@ def test_the_page_draws_a_group_and_keeps_names_as_text(tmp_path, mosquitto, hea
         wait_for(lambda: texts(browser, "#connection") == ["fusiond does not answer"])
 
 
+def test_sensors_in_two_units_are_warned_of(tmp_path, mosquitto, heard, browser):
+    groups = {"g": {"period": 0.02, "sensors": {"a": {}, "b": {}}}}
+
+    def warning():
+        for sensor, value in (("a", 21), ("b", 70)):
+            heard.publish(f"fusiond/g/sensor/{sensor}", str(value + time.time() % 0.1))
+        return texts(browser, "main .warning") not in ([], [""])
+
+    with Daemon(write_config(tmp_path, groups, mosquitto.url)) as daemon:
+        browser.get(daemon.url)
+        wait_for(warning)
+        assert "°F and °C" in texts(browser, "main .warning")[0] and "°F and °C" in daemon.log
+
+
 def test_many_groups_are_paged_and_searched(tmp_path, mosquitto, browser):
     groups = {f"room{i}": stated("a") for i in range(8)}
     with Daemon(write_config(tmp_path, groups, mosquitto.url)) as daemon:

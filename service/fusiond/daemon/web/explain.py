@@ -43,12 +43,12 @@ def calibration(
     gain = state.gain if state.gain is not None and abs(state.gain - 1) > _PLAIN_GAIN else 1.0
     if sensor.reference:
         sentences.append("The reference: the others are calibrated against it.")
-    elif state.offset is not None:
+    elif state.offset is not None and (state.offset or gain != 1):  # a plain 0 is assumed, and not learned
         # With a gain, the offset is that at a reading of zero, which may lie far from any real one.
         at_level = gain != 1 and value is not None and sees_value(sensor)
         error = (state.offset + ((gain - 1) * (value or 0.0) if at_level else 0.0)) / line.gain
         side = f"{_amount(error, unit)} {'high' if error > 0 else 'low'}"
-        sentences.append(f"Reads {side}{' at this level' * at_level}." if error else "No offset.")
+        sentences.append(f"Reads {side}{' at this level' * at_level}.")
     if gain != 1:
         size = f"{_amount(100 * (gain - 1), '')}% too {'large' if gain > 1 else 'small'}"
         sentences.append(
