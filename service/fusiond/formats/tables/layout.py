@@ -12,7 +12,7 @@ from typing import TextIO
 from fusiond.errors import InputError
 from fusiond.formats.readings import printable
 from fusiond.formats.tables.numbers import common_unit, kind
-from fusiond.formats.tables.quantities import as_unit
+from fusiond.formats.tables.quantities import as_unit, meaning
 from fusiond.formats.tables.times import is_date
 
 MAX_LINE = 2**20
@@ -34,7 +34,11 @@ Record = tuple[int, list[str]]  # the line on which it ends, and its cells
 
 def is_time_name(name: str) -> bool:
     # `T (°C)` is a temperature.
-    return _TIME_NAME.fullmatch(name.strip().lower()) is not None and "°" not in name
+    return _TIME_NAME.fullmatch(name.strip().lower()) is not None and not meaning(name).quantity
+
+
+def _names_time(cells: list[str]) -> bool:
+    return any(map(is_time_name, cells)) or {"year", "month"} <= {cell.lower() for cell in cells}
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,7 @@ def _first_row(records: list[Record]) -> int | None:
         index
         for index, (_, cells) in enumerate(records)
         if len(cells) >= width.most_common(1)[0][0]
-        and any(map(is_time_name, cells))
+        and _names_time(cells)
         and not any(map(is_date, cells))
     ]
     # Lines such as `Interval,60` can stand above the header.
@@ -203,7 +207,7 @@ def _header(above: list[list[str]], filled: int) -> int | None:
         )
         is_distinct = len(set(given)) == len(given)
         return (
-            full and any(map(is_time_name, given)),
+            full and _names_time(given),
             full and not are_units,
             is_distinct,
             min(len(given), filled),
@@ -249,6 +253,8 @@ def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
     filled = {i for cells in rows for i, cell in enumerate(cells) if cell}
     above = [cells for _, cells in records[:first]]
     header = _header(above, len(filled))
+    if header is not None and above[header][0].startswith("#") and all(any(r[len(above[header]) :]) for r in rows):
+        header = None  # a comment that is too short to name the columns
     if header is None:
         names = [f"column{i + 1}" for i in range(max(filled, default=0) + 1)]
     else:

@@ -12,7 +12,7 @@ _WORDS = re.compile(r"[A-Z]+\d*(?![a-z])|[A-Z]?[a-z]+\d*|\d+|[^\W\d_]+|#")
 # Each pattern matches whole words, which may end in a number. Of several matches the last counts, since
 # Home Assistant and its kin put the device first: `thermo_hygrometer_battery`.
 _QUANTITIES = {
-    "dew point": r"dew ?(?:point|pt|p)(?: temp\w*)?|dwpt|taupunkt|tdew",
+    "dew point": r"dew ?(?:point|pt|p)(?: temp\w*)?|dw?pt|taupunkt|tdew",
     "apparent temperature": r"feels ?like|heat ?index|wind ?chill|apparent temp\w*|humidex",
     "wet-bulb temperature": r"wet ?bulb(?: temp\w*)?",
     "absolute humidity": r"abs(?:olute)? hum\w*",
@@ -20,6 +20,7 @@ _QUANTITIES = {
     r"|\w+temperature?|温度|気温",
     "humidity": r"hum(?:id\w*|edad)?|r ?h|relh|rel ?hum\w*|\w*feucht\w*|\w+humidity|湿度",
     "pressure": r"pres(?:s|sure|sion)?|baro(?:m\w*)?|\w*druck|mslp|slp|气压",
+    "vapour pressure deficit": r"vpd",
     "PM1": r"pm ?0?1(?: 0)?(?!\d)",
     "PM2.5": r"pm ?2 ?5",
     "PM4": r"pm ?4(?: 0)?(?!\d)",
@@ -55,10 +56,10 @@ _QUANTITIES = {
 _VAGUE = {
     word: word
     for word in ("power", "current", "light", "speed", "flow", "depth", "distance", "weight", "noise", "uv")
-} | {"speed": "speed|velocity", "direction": "direction|heading", "visibility": "visibility|vis"}
+} | {"speed": "speed|spd|velocity", "direction": "direction|dir|heading", "visibility": "visibility|vis"}
 # The highest temperature of an hour, or the one wanted, is not the temperature.
 _ASPECTS = {
-    "highest": r"max(?:imum)?",
+    "highest": r"max(?:imum)?|peak",
     "lowest": r"min(?:imum)?",
     "deviation": r"std(?: ?dev)?|stdev|sd",
     "setpoint": r"set ?point|target",
@@ -68,7 +69,7 @@ _NO_MEASUREMENT = re.compile(
     r"|#|index|idx|row|no|nr|unnamed 0|rec(?:ord)?(?: (?:no|number|num))?|seq(?:uence)?(?: (?:no|number))?"
     r"|(?:sample|scan|reading|packet|line|frame) (?:no|number|num|count|#)|f ?cnt|s n|station|site|location"
     r"|(?:gps )?(?:lat|latitude|lon|lng|long|longitude|elevation|easting|northing)"
-    r"|year|month|day|hour|minute|doy|weekday"
+    r"|year|month|day|hour|minute|doy(?: utc)?|weekday"
 )
 # A unit that says which quantity it is of. The others, such as %, only keep unlike columns apart.
 _UNITS = {
@@ -121,7 +122,7 @@ def is_no_measurement(name: str) -> bool:
 
 def as_unit(text: str) -> str:
     """The text if it is a unit, else nothing. `(left)` and `(2)` are not, whatever Pint makes of them."""
-    text = text.strip(" ()[]")
+    text = text.strip(" ()[]").replace("elcius", "elsius")
     if len(text) > 20 or text.lower() in ("s/n", "n/a"):
         return ""
     if (name := units.canonical(text)) in ("degC", "degF") or units.canonical(text.lower()) in (

@@ -104,7 +104,10 @@ class Catalogue:
         return [series for series in self.series if not series.unfit]
 
     def _of_quantity(self, among: Sequence[Series], wanted: str | None) -> list[Series]:
-        return one_quantity(self.name, among, wanted, max(source.hint for source in self.sources))
+        try:
+            return one_quantity(self.name, among, wanted, max(source.hint for source in self.sources))
+        except InputError as error:
+            raise InputError("\n".join([str(error), *self.notes])) from None
 
     def _fitting(self, wanted: str, quantity: str | None = None) -> list[Series]:
         """What a name selects: a series, a column of every file or sensor, or a whole file."""

@@ -13,6 +13,7 @@ from fusiond.formats.tables.options import listed, matching
 # Two columns are on unlike levels if their usual ranges do not meet and one median is this many times the
 # other. Near zero any ratio can occur, so the medians must also be a whole unit apart.
 _UNLIKE_RATIO, _UNLIKE_GAP = 2.0, 1.0
+_NAMELESS = "column"  # the stem of the names in a table with no header
 _COUNTED_ROWS = 10  # rows that rise by exactly 1, before a column is taken for a count of them
 
 
@@ -116,7 +117,9 @@ def by_quantity(series: Sequence[Series]) -> dict[str, list[Series]]:
     if len(found) <= 1 and _may_be_alike(series, unnamed):
         return {next(iter(found), ""): list(series)}
     for one in unnamed:
-        _place(found, quantities.stem(one.name) or one.name, one)
+        label = quantities.stem(one.name)
+        is_apart = label in ("", _NAMELESS) or any(_are_unlike(one, other) for other in found.get(label, ()))
+        _place(found, one.name if is_apart else label, one)
     return found
 
 
@@ -136,7 +139,9 @@ def _may_be_alike(series: Sequence[Series], unnamed: Sequence[Series]) -> bool:
     strangers = [one for one in odd if stems.count(quantities.stem(one.name)) == 1]
     if len(unnamed) < len(series):
         return not any(one in unnamed for one in strangers)
-    return len(set(stems)) == 1 or 2 * len(odd) < len(series)
+    if len(set(stems)) == 1 and stems[0] != _NAMELESS:
+        return 2 * len(odd) < len(series) or len(series) == 2
+    return 3 * len(odd) <= len(series)
 
 
 def one_quantity(where: str, series: Sequence[Series], wanted: str | None, hint: str) -> list[Series]:

@@ -26,7 +26,7 @@ _PARTS = {
     "month": r"mm|mo|mon|month|monat",
     "day": r"dd|dy|da|day|tag",
     "day of the year": r"doy|jday|day of (?:the )?year|julian day",
-    "hour": r"hh|hr|hour|stunde|hhmm",
+    "hour": r"hh|hr|hour|stunde|hhmm|hrmn|hour ?minute|utc|gmt|[cehlmp]st",
     "minute": r"mm|mn|mi|min|minute",
     "second": r"ss|sec|second|sekunde",
 }
