@@ -12,10 +12,11 @@ if TYPE_CHECKING:
     from fusiond.api import Fuser
     from fusiond.engine.design import Design
     from fusiond.engine.records import Estimate
+    from fusiond.replay.frames import fuse
 
-__all__ = ["Design", "Estimate", "Fuser", "InputError"]
+__all__ = ["Design", "Estimate", "Fuser", "InputError", "fuse"]
 
-_HOMES = {"Design": "engine.design", "Estimate": "engine.records", "Fuser": "api"}
+_HOMES = {"Design": "engine.design", "Estimate": "engine.records", "Fuser": "api", "fuse": "replay.frames"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,8 +6,9 @@ import yaml
 
 from fusiond import examples
 from fusiond.config.group import Group
+from fusiond.config.load import load_config
 from fusiond.config.plant import resolve
-from fusiond.engine.design import design
+from fusiond.engine.design import cautions, design
 from tests.cases import EXPECTED, case
 from tests.offline_oracle import ages_from_delays, offline_gain
 from tests.runs import copies, fusiond, run
@@ -137,3 +138,59 @@ def test_the_table_shows_sensors_fusions_and_losses_and_keeps_names_as_text(tmp_
     rows = [" ".join(row.split()) for row in fusiond("design", saved(tmp_path, plain)).stdout.splitlines()]
     for start in ("[bold]a alone 1.4604 3.71", "matrix weights (in use) 0.39361 1.00", "without b 0."):
         assert any(row.startswith(start) for row in rows), rows
+
+
+def linked(link, fusion="measurement", **keys):
+    return case(
+        "tracking", fusion=fusion, sensors={"a": {"link": link}, "c": {"link": {"delay": [0.7]}}}, **keys
+    )
+
+
+def test_a_slow_sensor_gives_the_mean_over_its_cycle():
+    plain = {"period": 1, "model": {"transition": 1, "process_noise": 0.1}}
+    result = designed(plain | {"sensors": {"a": {"noise": 0.5, "link": {"every": 4}}}})
+    predicted = scipy.linalg.solve_discrete_are([[1]], [[1]], [[0.4]], [[0.5]]).item()
+    assert result.trace["matrix"] == pytest.approx(predicted - 0.4 + 0.1 * 1.5, rel=1e-6)
+    assert result.on_time == pytest.approx(
+        designed(plain | {"sensors": {"a": {"noise": 0.5}}}).trace["matrix"]
+    )
+
+
+@pytest.mark.parametrize(
+    "plain",
+    [
+        linked({"every": 3, "delay": [0, 0.5, 0.3]}, "matrix"),
+        linked({"delay": [0.3, 0.2, 0.2], "burst": 4}, late="newest"),
+        linked({"age": [0.2, 0.3, 0.3]}, max_delay=1),
+    ],
+    ids=["slow and late", "bursts", "ages"],
+)
+def test_the_design_is_the_error_that_the_engine_has_over_those_links(plain):
+    result, simulated = designed(plain), run(copies(plain, 24), 250)
+    assert result.trace[plain["fusion"]] > 1.15 * result.on_time
+    assert np.nanmean(np.trace(simulated.P[40:245], axis1=2, axis2=3)) == pytest.approx(
+        result.trace[plain["fusion"]], rel=0.05
+    )
+
+
+def test_an_unstable_plant_that_loses_too_many_readings_has_no_steady_state():
+    sensors = {
+        "a": {"noise": 1, "link": {"delay": [0.5]}},
+        "b": {"noise": 1},
+        "c": {"noise": 1, "enabled": False},
+    }
+    result = designed({"period": 1, "model": {"transition": 1.5, "process_noise": 1}, "sensors": sensors})
+    assert [name for name, trace in result.trace["local"].items() if trace] == ["b"]
+    assert "faster than readings arrive" in result.reasons["without.b"]
+
+
+@pytest.mark.parametrize("A", [[[0, 1], [0, 0]], [[-0.1]], [[0, 1], [-4, -0.4]], [[0, 1], [9.8, 0]]], ids=str)
+def test_a_transition_in_continuous_time_is_questioned_unless_it_says_so(A):
+    for continuous in (False, True):
+        group = {"period": 1, "model": {"transition": A, "continuous": continuous}, "sensors": {"a": {}}}
+        assert len(cautions(Group.model_validate(group))) == (not continuous)
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_no_example_is_questioned(name):
+    assert not any(cautions(group) for group in load_config(examples.path(name)).groups.values())

@@ -50,6 +50,7 @@ SAVED_AS = {
     "brackets": CLEAN.replace("-0.25", "(0.25)"),
     "trailing minus": CLEAN.replace("-0.25", "0.25-"),
     "serial dates": timed(lambda t: 25569 + t.timestamp() / 86400).replace("time", "Date"),
+    "serial times": timed(lambda t: 25569 + t.timestamp() / 86400),
     "minus sign": CLEAN.replace("-0.25", "−0.25"),
     "units in cells": CLEAN.replace("21.5", "21.5 °C").replace("-0.25", "-0.25 °C").replace(".75", ".75 °C"),
     "title": 'Room "A", March\n\n' + CLEAN,

@@ -40,13 +40,15 @@ def command(
 
     from fusiond.config.load import load_config, located
     from fusiond.config.plant import resolve
-    from fusiond.engine.design import design
+    from fusiond.engine.design import cautions, design, in_use
 
     designs: dict[str, tuple[Group, Design]] = {}
     for name, group in load_config(config).groups.items():
         with located(config):
             try:
-                chosen = group if lag is None else _with_lag(group, lag)
+                for caution in cautions(group):
+                    typer.echo(f"warning: {config}: {name}: {caution}", err=True)
+                chosen = in_use(group if lag is None else _with_lag(group, lag))
                 designs[name] = resolve(chosen), design(chosen)
             except ConfigError as error:
                 mistake = error.under("groups", name)
@@ -61,6 +63,8 @@ def command(
     for name, (group, result) in designs.items():
         console.print(f"{name}: {_heading(group)}", style="bold")
         console.print(_table(group, result))
+        if result.on_time is not None and _has_links(group) and group.estimator != "offline_gain":
+            console.print(f"With every sensor in every tick, trace P would be {result.on_time:.5g}.")
         for line in _reasons(group, result):
             console.print(line)
 
@@ -75,8 +79,12 @@ def _with_lag(group: Group, lag: int) -> Group:
 
 
 def _document(group: Group, result: Design) -> dict[str, Any]:
+    from fusiond.config.states import state_names
+
     return {
         "trace": result.trace,
+        "on_time": result.on_time,
+        "states": state_names(group),
         "lag": group.lag,
         "fusion": group.fusion,
         "covariance": result.covariance,
@@ -87,9 +95,14 @@ def _document(group: Group, result: Design) -> dict[str, Any]:
     }
 
 
+def _has_links(group: Group) -> bool:
+    links = [sensor.link for sensor in group.sensors.values() if sensor.link]
+    return any(link.every > 1 or (link.age or link.delay or [1])[0] < 1 for link in links)
+
+
 def _heading(group: Group) -> str:
     role = "filter" if group.lag == 0 else "smoother" if group.lag > 0 else "predictor"
-    links = "over the stated links" if group.estimator == "offline_gain" else "every sensor in every tick"
+    links = "over the stated links" if _has_links(group) else "every sensor in every tick"
     return f"steady-state error of the {role} (lag {group.lag}), {links}"
 
 
@@ -112,10 +125,12 @@ def _table(group: Group, result: Design) -> Table:
     from rich import box
     from rich.table import Table
 
-    states = min(len(group.model.transition or ()), _STATES_SHOWN)
+    from fusiond.config.states import state_names
+
+    states = state_names(group)[:_STATES_SHOWN]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("estimate", overflow="fold")
-    for title in ("trace P", "× in use", *(f"std x{i + 1}" for i in range(states))):
+    for title in ("trace P", "× in use", *(f"std {state}" for state in states)):
         table.add_column(title, justify="right", no_wrap=True)
     in_use = result.trace[group.fusion or "matrix"]
 
@@ -124,7 +139,7 @@ def _table(group: Group, result: Design) -> Table:
             table.add_row(label, "none")
             return
         ratio = f"{trace / in_use:.2f}" if in_use else ""
-        deviations = [] if covariance is None else abs(covariance.diagonal()[:states]) ** 0.5
+        deviations = [] if covariance is None else abs(covariance.diagonal()[: len(states)]) ** 0.5
         table.add_row(label, f"{trace:.5g}", ratio, *(f"{deviation:.3g}" for deviation in deviations))
 
     for sensor, trace in result.trace["local"].items():

@@ -19,6 +19,7 @@ def command(
     learned: Annotated[Path | None, Option(help="Write the configuration with what was learned.")] = None,
     plot: Annotated[Path | None, Option(help="Draw readings and estimate: .png, .svg or .pdf.")] = None,
     report: Annotated[Path | None, Option(help="Write a page that compares the sensors: .html.")] = None,
+    smooth: Annotated[bool, Option("--smooth", help="Use the whole recording for each estimate.")] = False,
     truth: Annotated[Path | None, Option(help="Score the estimates against these true states.")] = None,
     quantity: Annotated[str | None, Option(help="Which quantity to fuse, by a part of its name.")] = None,
     reference: Annotated[
@@ -62,4 +63,6 @@ def command(
         names, time_column, sensor_column, value_column, time_unit, time_format, date_order, timezone,
         decimal, quantity=quantity, reference=reference, sheet=sheet,
     )  # fmt: skip
-    Job(input, config, output, learned, plot, group, encoding, full, quiet, options, report, truth).run()
+    Job(
+        input, config, output, learned, plot, group, encoding, full, quiet, options, report, truth, smooth
+    ).run()

@@ -1,15 +1,19 @@
 """The steady state of a group, before any reading."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusiond.config.group import Group
+from fusiond.config.group import Group, Link
+from fusiond.config.states import state_names
+from fusiond.config.units import group_unit
 from fusiond.engine.model import GroupModel
 from fusiond.errors import ConfigError
+from fusiond.estimation.arrivals import Route, mean_errors, outgrows
 from fusiond.estimation.form import Form, Fusion
-from fusiond.estimation.linalg import Array, symmetrise
+from fusiond.estimation.linalg import Array, spectral_radius, symmetrise
 from fusiond.estimation.recursion import Step, future_noise
 from fusiond.estimation.sight import natural_scales
 from fusiond.estimation.steady import steady_state
@@ -21,12 +25,13 @@ _WEIGHTED: tuple[Fusion, ...] = ("matrix", "diagonal", "scalar")
 
 @dataclass(slots=True)
 class Design:
-    """Steady-state accuracy, gains and weights, with every sensor on time. None: there is no steady state.
+    """Steady-state accuracy, gains and weights. None: there is no steady state.
 
     `covariance` and `trace` have the keys `local` (by sensor), `matrix`, `diagonal`, `scalar` and
-    `measurement`. `gains` gives each local estimator's K (`predict`) and L (`estimate`). `without` is the
-    trace under the group's fusion with one sensor removed. `reasons` explains each None, under
-    `local.NAME`, `without.NAME` or the kind of fusion.
+    `measurement`. They are means over the ticks, given each sensor's `link`. `without` is the trace under the
+    group's fusion with one sensor removed, and `on_time` that with every sensor in every tick. For that case,
+    `gains` gives each local estimator's K (`predict`) and L (`estimate`), and `weights` the weights.
+    `reasons` explains each None, under `local.NAME`, `without.NAME` or the kind of fusion.
     """
 
     covariance: dict[str, Any]
@@ -34,6 +39,7 @@ class Design:
     weights: dict[str, dict[str, Array]] = field(default_factory=dict)
     without: dict[str, float | None] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
+    on_time: float | None = None
 
     @property
     def trace(self) -> dict[str, Any]:
@@ -49,11 +55,36 @@ class _NoSteadyStateError(Exception):
     pass
 
 
+class _Errors(NamedTuple):
+    fused: Array
+    local: dict[int, Array]  # by estimator: of those whose error has a steady state
+
+
+def in_use(group: Group) -> Group:
+    """Without the sensors that are disabled."""
+    sensors = {name: sensor for name, sensor in group.sensors.items() if sensor.enabled}
+    if not sensors:
+        raise ConfigError(("sensors",), "are all disabled, which leaves nothing to design")
+    output = group.output.model_copy(update={"unit": group_unit(group)})  # it may be a disabled sensor's
+    return group.model_copy(update={"sensors": sensors, "output": output})
+
+
+def _routes(group: Group) -> list[Route]:
+    found = []
+    for sensor in group.sensors.values():
+        link = sensor.link or Link()
+        found.append(
+            Route(link.every, tuple(link.age or link.delay or [1.0]), link.age is not None, link.burst)
+        )
+    return found
+
+
 def design(group: Group, lag: int | None = None) -> Design:
     if lag is not None:
         group = group.model_copy(update={"lag": lag})
-    blueprint = GroupModel(group)
-    for key in blueprint.learned:
+    group = in_use(group)
+    model = GroupModel(group)
+    for key in model.learned:
         if key[-1] not in ("offset", "scale"):
             raise ConfigError(
                 key, "is to be learned, but a design needs its value: state it, or use `replay --learned`"
@@ -66,20 +97,24 @@ def design(group: Group, lag: int | None = None) -> Design:
     result = Design({"local": dict.fromkeys(names)})
     for kind in (*_WEIGHTED, "measurement"):
         try:
-            form, step, future = _settle(blueprint, kind)
-            weights, result.covariance[kind] = _fuse(form, step, future)
+            form, step, future = _settle(model, kind)
+            weights, covariance = _fuse(form, step, future)
+            if kind == model.fusion:
+                result.on_time = _trace(covariance)
+            errors = _over_links(model, form, step, future)
+            result.covariance[kind] = errors.fused
         except _NoSteadyStateError as reason:
             result.covariance[kind], result.reasons[kind] = None, str(reason)
             if kind == "matrix":
                 result.reasons |= {f"local.{name}": str(reason) for name in names}
             continue
         if kind == "measurement":  # its weights are on the innovations
-            parts = [step.gain[form.shape.stacked :, span] for span in blueprint.plant.spans]
+            parts = [step.gain[form.shape.stacked :, span] for span in model.plant.spans]
         else:
             parts = np.split(weights, len(names), axis=1)
         result.weights[kind] = dict(zip(names, parts, strict=True))
         if kind == "matrix":
-            _describe_locals(result, blueprint, form, step, future)
+            _describe_locals(result, model, form, step, errors)
 
     for name in names:
         result.without[name] = None
@@ -88,7 +123,7 @@ def design(group: Group, lag: int | None = None) -> Design:
             if not rest:
                 raise _NoSteadyStateError("it is the only sensor")
             smaller = GroupModel(group.model_copy(update={"sensors": rest}))
-            result.without[name] = _trace(_fuse(*_settle(smaller, blueprint.fusion))[1])
+            result.without[name] = _trace(_over_links(smaller, *_settle(smaller, model.fusion)).fused)
         except (_NoSteadyStateError, ConfigError) as reason:
             result.reasons[f"without.{name}"] = str(reason)
     return result
@@ -118,12 +153,12 @@ def cautions(group: Group) -> list[str]:
     return []
 
 
-def _settle(blueprint: GroupModel, kind: Fusion) -> tuple[Form, Step, Array]:
-    system, plant = blueprint.system, blueprint.plant
-    if blueprint.offline and kind == "measurement":
+def _settle(model: GroupModel, kind: Fusion) -> tuple[Form, Step, Array]:
+    system, plant = model.system, model.plant
+    if model.offline and kind == "measurement":
         raise _NoSteadyStateError("offline_gain is a local estimator, and has no measurement fusion")
     moment = system.stationary_moment()
-    if len(system.loadings) or (blueprint.offline and any(len(s.ages) > 1 for s in plant.sensors)):
+    if len(system.loadings) or (model.offline and any(len(s.ages) > 1 for s in plant.sensors)):
         cause = (
             "the fading, multiplicative noise or perturbation"
             if len(system.loadings)
@@ -136,8 +171,8 @@ def _settle(blueprint: GroupModel, kind: Fusion) -> tuple[Form, Step, Array]:
         if plant.control.size:
             raise _NoSteadyStateError(f"the error from {cause} depends on the control input")
     scales = natural_scales(system)
-    aimed = with_lag(system, blueprint.group.lag)
-    form = blueprint.form(aimed, kind, scales)
+    aimed = with_lag(system, model.group.lag)
+    form = model.form(aimed, kind, scales)
     start = np.diag(scales.vague) if moment is None else moment
     step = steady_state(form, form.carry(*aimed.prior(np.zeros(system.core), start)))
     if step is None:
@@ -148,22 +183,51 @@ def _settle(blueprint: GroupModel, kind: Fusion) -> tuple[Form, Step, Array]:
 def _fuse(form: Form, step: Step, future: Array) -> tuple[Array, Array]:
     assert step.joint is not None
     weights = fusion_weights(form, step.joint, np.ones(len(form.visible), bool))
-    return weights, symmetrise(weights @ step.joint @ weights.T + future)
+    return weights, symmetrise(weights @ step.joint @ weights.mT + future)
 
 
-def _describe_locals(result: Design, blueprint: GroupModel, form: Form, step: Step, future: Array) -> None:
-    assert step.joint is not None
+def _over_links(model: GroupModel, form: Form, on_time: Step, future: Array) -> _Errors:
+    group, plant, n = model.group, model.plant, form.shape.states
+    links = _routes(group)
+    growth = spectral_radius(model.system.dynamics.step[:, : model.system.core]) ** 2
+    whole = [i for i, visible in enumerate(form.visible) if visible.all() and form.shape.fusion == "matrix"]
+
+    def errors(step: Step) -> Array:
+        assert step.joint is not None
+        own = [step.joint[..., i * n : (i + 1) * n, i * n : (i + 1) * n] + future for i in whole]
+        return np.stack([_fuse(form, step, future)[1], *own], axis=-3)
+
+    if model.offline or all(link.every == 1 and link.delays[0] >= 1 for link in links):
+        mean = errors(on_time)  # the offline gain has the links in it already
+    else:
+        if outgrows(links, growth):
+            raise _NoSteadyStateError(
+                "the plant is unstable, and its error grows faster than readings arrive"
+            )
+        whole = [i for i in whole if not outgrows([links[i]], growth)]
+        widths = [span.stop - span.start for span in plant.spans]
+        found = mean_errors(
+            form, on_time.carried, links, widths, (group.max_delay, group.late == "newest"), errors
+        )
+        if found is None:
+            raise _NoSteadyStateError("over these links the error covariance does not converge")
+        mean = found
+    return _Errors(symmetrise(mean[0]), dict(zip(whole, symmetrise(mean[1:]), strict=True)))
+
+
+def _describe_locals(result: Design, model: GroupModel, form: Form, step: Step, errors: _Errors) -> None:
     n, stacked = form.shape.states, form.shape.stacked
     ends = np.cumsum([0, *form.shape.sizes])
-    for index, (name, span) in enumerate(zip(blueprint.group.sensors, blueprint.plant.spans, strict=True)):
+    for index, (name, span) in enumerate(zip(model.group.sensors, model.plant.spans, strict=True)):
         own, state = slice(index * n, (index + 1) * n), slice(ends[index], ends[index + 1])
-        on_dynamic_state = np.linalg.pinv(form.spread[state])[: blueprint.system.core]
+        on_dynamic_state = np.linalg.pinv(form.spread[state])[: model.system.core]
         result.gains[name] = {
             "predict": on_dynamic_state @ step.gain[state, span],
             "estimate": step.gain[stacked:][own, span],
         }
-        if form.visible[index].all():
-            result.covariance["local"][name] = symmetrise(step.joint[own, own] + future)
+        if index in errors.local:
+            result.covariance["local"][name] = errors.local[index]
+        elif unseen := ", ".join(compress(state_names(model.group), ~form.visible[index])):
+            result.reasons[f"local.{name}"] = f"alone it cannot see {unseen}, which is not stable"
         else:
-            unseen = ", ".join(str(i + 1) for i in np.flatnonzero(~form.visible[index]))
-            result.reasons[f"local.{name}"] = f"alone it cannot see state {unseen}, which is not stable"
+            result.reasons[f"local.{name}"] = "alone it loses too many readings to follow the plant"

@@ -35,7 +35,8 @@ class Binding(NamedTuple):
         unit = units.group_unit(group) or (stated[0] if len(set(stated)) == 1 else None)
         converted = [f"{name} from {group.sensors[name].unit}" for name in units.conversions(group)]
         names = [
-            f"{name} (reference)" if sensor.reference else name for name, sensor in group.sensors.items()
+            f"{name} (reference)" if sensor.reference and "reference" not in name else name
+            for name, sensor in group.sensors.items()
         ]
         return (
             f"{recording.name}: {recording.count:,} rows of {listed(names)}; "
@@ -45,7 +46,7 @@ class Binding(NamedTuple):
         )
 
 
-def unconfigured(catalogue: Catalogue, options: Options, period: float | None = None) -> Binding:
+def unconfigured(catalogue: Catalogue, options: Options) -> Binding:
     """Every chosen series is a sensor of one quantity, in the unit of the first that has one."""
     taken, reference = catalogue.choose(options)
     if len(taken) > MAX_VALUES:
@@ -56,7 +57,7 @@ def unconfigured(catalogue: Catalogue, options: Options, period: float | None = 
     recording = Recording(catalogue, taken)
     unit = next((series.unit for series in taken if series.unit), "")
     differ = len({units.canonical(series.unit) for series in taken if series.unit}) > 1
-    keys: dict[str, Any] = {"period": period or inferred_period(recording)}
+    keys: dict[str, Any] = {"period": inferred_period(recording)}
     if all(
         s.quantity in _ANGLES and s.level and s.level.high > 7 and convertible(s.unit, "°") for s in taken
     ):

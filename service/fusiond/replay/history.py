@@ -114,7 +114,7 @@ class History:
             if sensor in self._open and self._open[sensor].status != status:
                 self._open.pop(sensor).is_over = True
             if status in ("stuck", "faulty", "silent") and sensor not in self._open:
-                reason = block.reasons[row].get(sensor, "It sent no readings." * (status == "silent"))
+                reason = block.reasons[row].get(sensor, "it sent no readings" * (status == "silent"))
                 self._open[sensor] = Fault(sensor, status, t, t, reason)
                 self.faults.append(self._open[sensor])
 

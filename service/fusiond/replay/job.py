@@ -39,6 +39,7 @@ class Job:
     options: Options = Options()  # noqa: RUF009 (frozen)
     report: Path | None = None
     truth: Path | None = None
+    smooth: bool = False
 
     def run(self) -> None:
         paths = [self.input] if isinstance(self.input, Path) else list(self.input)
@@ -75,7 +76,7 @@ class Job:
             if page:
                 keys = learned_yaml(without_secrets(self._document(run)), run.groups, run.engine, "--report")
                 page.write(
-                    report.page(self._title, histories, keys, journal.warnings, False).encode(
+                    report.page(self._title, histories, keys, journal.warnings, self.smooth).encode(
                         errors="replace"
                     )
                 )
@@ -137,7 +138,7 @@ class Job:
             raise InputError(
                 f"{logs[0]}: is a packet log, but options for tables are given, such as --columns"
             )
-        return LogRun(files, config)
+        return LogRun(files, config, self.smooth)
 
     def _tables(self, files: list[Input], config: Config | None) -> TableRun:
         def catalogue(options: Options) -> Catalogue:
@@ -158,7 +159,7 @@ class Job:
                 bound = binding.configured(catalogue(self.options), group, self.options.quantity)
             except ConfigError as error:
                 raise error.under("groups", name) from None
-        run, self._keys = TableRun(name, bound), bound.keys
+        run, self._keys = TableRun(name, bound, self.smooth), bound.keys
         for note in bound.recording.notes:
             self._journal.warn(note)
         self._journal.say(bound.describe())

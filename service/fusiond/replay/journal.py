@@ -29,8 +29,9 @@ _TABLE_LOSSES: dict[Outcome, str] = {
 
 
 class Journal:
-    def __init__(self, quiet: bool) -> None:
-        self._quiet = quiet
+    def __init__(self, quiet: bool, mute: bool = False) -> None:
+        """`mute`: warnings are only collected."""
+        self._quiet, self._mute = quiet, mute
         self._told: Counter[str] = Counter()
         self._consistencies: defaultdict[str, list[float]] = defaultdict(list)
         self.warnings: list[str] = []
@@ -40,8 +41,8 @@ class Journal:
             print(text, file=sys.stderr)
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:  # a smoother reads its input twice
-            self.warnings.append(text)
+        self.warnings.append(text)
+        if not self._mute:
             print(f"warning: {text}", file=sys.stderr)
 
     def drain(self, engine: Centre, when: str | float) -> None:

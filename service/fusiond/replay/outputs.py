@@ -33,10 +33,12 @@ _FORMATS: dict[str, Format] = {
 _UNWRITTEN = (".xlsx", ".xls", ".ods", ".zip", ".bz2", ".xz", ".zst", ".html", ".png", ".svg", ".pdf")
 
 
-class Writer(Protocol):
+class RowWriter(Protocol):
     def row(self, row: Row, block: Estimates | None) -> None:
         """A table's row, with its estimate if it has one."""
 
+
+class Writer(RowWriter, Protocol):
     def block(self, block: Estimates) -> None:
         """Estimates from a packet log."""
 

@@ -1,27 +1,31 @@
 """A replay of tables, and one of packet logs: each passes its estimates to a writer and to the onlookers."""
 
 import heapq
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from operator import attrgetter
 
 from fusiond.config.group import Group
 from fusiond.config.schema import Config
 from fusiond.config.units import SAME, conversions
 from fusiond.engine.centre import Centre
+from fusiond.engine.model import GroupModel
 from fusiond.engine.records import Estimates
 from fusiond.formats import packet_log
 from fusiond.formats.tables.options import listed
 from fusiond.formats.tables.series import Row
 from fusiond.replay import binding
+from fusiond.replay.hindsight import Hindsight, filtering
 from fusiond.replay.history import History
 from fusiond.replay.inputs import Input
 from fusiond.replay.journal import Journal
 from fusiond.replay.log import replay_log
-from fusiond.replay.outputs import Writer
+from fusiond.replay.outputs import RowWriter, Writer
 from fusiond.replay.progress import progress
-from fusiond.replay.table import TableReplay
+from fusiond.replay.table import TableReplay, instants
 from fusiond.replay.truth import Score
 
 _SAMPLED = 256  # ticks from one look at a group's consistency to the next
@@ -43,14 +47,43 @@ class Onlookers:
             self.scores[name].add(t, block, row)
 
 
-class TableRun:
-    def __init__(self, name: str, bound: binding.Binding) -> None:
-        self._name, self._bound = name, bound
-        self.groups = {name: bound.group}
-        self.engine, self.now = Centre(self.groups), 0.0
+Listener = Callable[[Estimates], None]
+Pass = Callable[[Onlookers, Listener], Iterator[object]]  # one replay, through the run's engine
 
-    def play(self, writer: Writer, onlookers: Onlookers) -> None:
-        answers = self._filtered(onlookers)
+
+class _Run:
+    def __init__(self, groups: Mapping[str, Group], smooth: bool, sparse: bool) -> None:
+        self.groups = {name: filtering(name, group) if smooth else group for name, group in groups.items()}
+        self._smooth, self._sparse = smooth, sparse
+        self.engine, self.now = Centre(self.groups, sparse=sparse), 0.0
+
+    def _hindsights(self, replay: Pass, onlookers: Onlookers) -> dict[str, Hindsight]:
+        """Learns in a first pass, if anything is to be learned, and smooths a second."""
+        hindsights = {name: Hindsight(name, group) for name, group in self.groups.items()}
+
+        def tell(method: Callable[[Hindsight, Estimates, int], None], block: Estimates) -> None:
+            for row, name in enumerate(block.groups):
+                method(hindsights[name], block, row)
+
+        if any(GroupModel(group).learned for group in self.groups.values()):
+            unseen = Onlookers(Journal(quiet=True, mute=True), onlookers.hide_progress)
+            deque(replay(unseen, partial(tell, Hindsight.foresee)), maxlen=0)
+        self.engine = self.engine.second_pass(
+            sparse=self._sparse, on_settled=lambda tick: hindsights[tick.group].settle(tick)
+        )
+        deque(replay(onlookers, partial(tell, Hindsight.publish)), maxlen=0)
+        for name, hindsight in hindsights.items():
+            hindsight.smooth(self.engine.learned(name))
+        return hindsights
+
+
+class TableRun(_Run):
+    def __init__(self, name: str, bound: binding.Binding, smooth: bool) -> None:
+        super().__init__({name: bound.group}, smooth, sparse=True)
+        self._name, self._bound = name, bound
+
+    def play(self, writer: RowWriter, onlookers: Onlookers) -> None:
+        answers = self._smoothed(onlookers) if self._smooth else self._filtered(onlookers)
         if not (onlookers.histories or onlookers.scores):
             for row, block in answers:
                 writer.row(row, block)
@@ -63,9 +96,12 @@ class TableRun:
                 onlookers.see(self._name, row.t, block)
             previous = block and block.tick
 
-    def _filtered(self, onlookers: Onlookers) -> Iterator[tuple[Row, Estimates | None]]:
-        (recording, group, keys), journal = self._bound, onlookers.journal
-        replay = TableReplay(recording, self._name, group, keys is not None, self.engine)
+    def _filtered(
+        self, onlookers: Onlookers, on_estimate: Listener | None = None
+    ) -> Iterator[tuple[Row, Estimates | None]]:
+        (recording, _, keys), journal = self._bound, onlookers.journal
+        replay = TableReplay(recording, self._name, self.groups[self._name], keys is not None, self.engine)
+        replay.on_estimate = on_estimate
         with progress(recording.name, recording.count, onlookers.hide_progress) as show:
             for count, answer in enumerate(replay, start=1):
                 yield answer
@@ -74,6 +110,13 @@ class TableRun:
                     journal.sample(self.engine, self._name, replay.now)
                     show(count)
         self.now = replay.now
+
+    def _smoothed(self, onlookers: Onlookers) -> Iterator[tuple[Row, Estimates | None]]:
+        recording, group, keys = self._bound
+        hindsight = self._hindsights(self._filtered, onlookers)[self._name]
+        for instant in instants(recording, group.period, keys is not None):
+            block = hindsight.estimate(instant.tick)
+            yield from ((row, block) for row in instant.rows)
 
     def _readings_to(self, history: History | None) -> Callable[[Row], None]:
         if history is None:
@@ -94,23 +137,22 @@ class TableRun:
         return keep
 
 
-class LogRun:
+class LogRun(_Run):
     """Several logs are merged by the time of arrival."""
 
-    def __init__(self, inputs: Sequence[Input], config: Config) -> None:
+    def __init__(self, inputs: Sequence[Input], config: Config, smooth: bool) -> None:
+        super().__init__(config.groups, smooth, sparse=False)
         self._inputs, self._config = inputs, config
-        self.groups: dict[str, Group] = config.groups
-        self.engine, self.now = Centre(self.groups), 0.0
         self._arrivals: dict[tuple[str, str], float] = {}  # of each sensor's newest reading in a history
 
     def play(self, writer: Writer, onlookers: Onlookers) -> None:
-        for block in self._filtered(onlookers):
+        for block in self._smoothed(onlookers) if self._smooth else self._filtered(onlookers):
             writer.block(block)
             if onlookers.histories or onlookers.scores:
                 for row, name in enumerate(block.groups):
                     onlookers.see(name, block.t, block, row)
 
-    def _filtered(self, onlookers: Onlookers) -> Iterator[Estimates]:
+    def _filtered(self, onlookers: Onlookers, on_estimate: Listener | None = None) -> Iterator[Estimates]:
         journal, engine = onlookers.journal, self.engine
         name, size = (
             listed([each.name for each in self._inputs]),
@@ -129,6 +171,8 @@ class LogRun:
                 self.now = now
                 for block in blocks:
                     yield block
+                    if on_estimate is not None:
+                        on_estimate(block)
                     if block.tick % _SAMPLED == 0:
                         for group in block.groups:
                             journal.sample(engine, group, self.now)
@@ -138,6 +182,10 @@ class LogRun:
                 journal.drain(engine, self.now)
                 if count % 64 == 0:
                     show(sum(file.buffer.tell() for file in files))
+
+    def _smoothed(self, onlookers: Onlookers) -> Iterator[Estimates]:
+        hindsights = self._hindsights(self._filtered, onlookers)
+        yield from heapq.merge(*(each.estimates() for each in hindsights.values()), key=attrgetter("t"))
 
     def _keep_readings(self, group: str, history: History) -> None:
         for name, sensor in self.engine.report(group, self.now).sensors.items():

@@ -1,7 +1,7 @@
 """Replaying a table: one estimate for each row, made from no later row than `lag` allows."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import floor
 from typing import NamedTuple
 
@@ -84,9 +84,10 @@ class TableReplay:
         self._table, self._groups, self._inferred = table, {name: group}, inferred
         self._period, self._lag = group.period, group.lag
         self._lines = conversions(group)
-        self.engine = engine or Centre(self._groups)
+        self.engine = engine or Centre(self._groups, sparse=True)
         self._feeds = self._feeds_of(self.engine)
         self._known: dict[int, Estimates] = {}  # by the tick that each describes
+        self.on_estimate: Callable[[Estimates], None] | None = None  # also of ticks that no row asks for
         self.now, self.time = 0.0, ""  # of the newest rows that the engine has had; `time` as written
 
     def _feeds_of(self, engine: Centre) -> list[Feed]:
@@ -130,6 +131,8 @@ class TableReplay:
     def _keep(self, published: list[Estimates]) -> None:
         for estimate in published:
             self._known[estimate.tick - self._lag] = estimate
+            if self.on_estimate is not None:
+                self.on_estimate(estimate)
 
     def _answer(self, tick: int, rows: list[Row]) -> list[tuple[Row, Estimates | None]]:
         known = self._known
@@ -140,7 +143,7 @@ class TableReplay:
 
     def _preview(self, instant: Instant) -> None:
         """At the start and after a gap nothing is known yet: a copy of the engine ends the tick early."""
-        trial = Centre(self._groups)
+        trial = Centre(self._groups, sparse=True)
         trial.restore(self.engine.snapshot())
         published = trial.advance(instant.t)
         for offer in self._feeds_of(trial):

@@ -163,9 +163,7 @@ def _first_row(records: list[Record]) -> int | None:
     named = [
         index
         for index, (_, cells) in enumerate(records)
-        if len(cells) >= width.most_common(1)[0][0]
-        and _names_time(cells)
-        and not any(map(is_date, cells))
+        if len(cells) >= width.most_common(1)[0][0] and _names_time(cells) and not any(map(is_date, cells))
     ]
     # Lines such as `Interval,60` can stand above the header.
     ends = [index + 1 for index, (_, cells) in enumerate(records) if _END_OF_PREAMBLE.fullmatch(cells[0])]
@@ -180,8 +178,8 @@ def _first_row(records: list[Record]) -> int | None:
             len(above) == len(cells) and all(above) and not any(map(_is_value, above))
         )
         # A line such as `S/N,,111,222` describes the columns: it has a word in place of a row's number.
-        is_detail = is_row and key > 0 and not cells[key] and not _is_value(cells[0]) and bool(cells[0])
-        is_detail = is_detail and _is_value(records[-1][1][0])
+        is_detail = is_row and kind(cells[0]) == "text" and not is_date(cells[0]) and "" in cells[1 : key + 2]
+        is_detail = is_detail and values[0] > 0
         if (
             is_row
             and not is_detail
@@ -253,7 +251,11 @@ def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
     filled = {i for cells in rows for i, cell in enumerate(cells) if cell}
     above = [cells for _, cells in records[:first]]
     header = _header(above, len(filled))
-    if header is not None and above[header][0].startswith("#") and all(any(r[len(above[header]) :]) for r in rows):
+    if (
+        header is not None
+        and above[header][0].startswith("#")
+        and all(any(r[len(above[header]) :]) for r in rows)
+    ):
         header = None  # a comment that is too short to name the columns
     if header is None:
         names = [f"column{i + 1}" for i in range(max(filled, default=0) + 1)]

@@ -1,5 +1,6 @@
 """Tables with a row for each reading: the columns that say whose it is, and the series that they make."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ from fusiond.formats.tables import numbers, quantities
 from fusiond.formats.tables.layout import Layout
 from fusiond.formats.tables.numbers import Lost
 from fusiond.formats.tables.options import Options, chosen, listed, position
-from fusiond.formats.tables.series import Level, Series, distinct
+from fusiond.formats.tables.series import NO_MEASUREMENT, Level, Series, distinct
 from fusiond.formats.tables.survey import MAX_LABELS, Survey
 from fusiond.formats.tables.timeline import Timeline
 
@@ -33,6 +34,41 @@ class _Found:
     times: set[float] = field(default_factory=set)
     cells: dict[int, list[float]] = field(default_factory=dict)  # by column: its first numbers
     texts: dict[int, Lost] = field(default_factory=dict)  # by column
+
+    def take(self, other: "_Found") -> None:
+        self.times |= other.times
+        for column, cells in other.cells.items():
+            self.cells.setdefault(column, []).extend(cells)
+        for column, lost in other.texts.items():
+            own = self.texts.get(column, lost._replace(cells=0))
+            self.texts[column] = min(lost, own)._replace(cells=lost.cells + own.cells)
+
+
+def _respelt(found: dict[Key, _Found]) -> tuple[dict[str, str], dict[Key, _Found]]:
+    """`Shelf` and `shelf.` are one sensor, unless they report together. Gives each slip's usual spelling."""
+    times: dict[str, set[float]] = {}
+    for key, seen in found.items():
+        for label in key:
+            times.setdefault(label, set()).update(seen.times)
+    usual: dict[str, str] = {}
+    slips = {}
+    for label in sorted(times, key=lambda label: -len(times[label])):
+        first = usual.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label and not _report_together(found, first, label):
+            slips[label] = first
+    merged: dict[Key, _Found] = {}
+    for key, seen in found.items():
+        merged.setdefault(tuple(slips.get(label, label) for label in key), _Found()).take(seen)
+    return slips, merged
+
+
+def _report_together(found: dict[Key, _Found], one: str, other: str) -> bool:
+    twins = (
+        (seen, found.get(tuple(one if label == other else label for label in key)))
+        for key, seen in found.items()
+        if other in key
+    )
+    return any(twin and not twin.times.isdisjoint(seen.times) for seen, twin in twins)
 
 
 def _role(layout: Layout, column: int) -> str:
@@ -95,7 +131,7 @@ def label_column(layout: Layout, survey: Survey, numeric: Sequence[int], options
 
 
 class LongForm:
-    """`places` gives each series' key and column."""
+    """`places` gives each series' key and column, and `slips` the usual spelling of a label."""
 
     def __init__(
         self,
@@ -121,7 +157,8 @@ class LongForm:
                 f"{layout.name}: the column `{layout.header[label]}` names each row's sensor, but no other "
                 f"holds numbers, among {listed(layout.header)}; name one with --value-column"
             )
-        self.columns, found = self._identify([label, *tags], self._gather(timeline, [label, *tags], parser))
+        self.slips, found = _respelt(self._gather(timeline, [label, *tags], parser))
+        self.columns, found = self._identify([label, *tags], found)
         self._varying = [len({key[i] for key in found}) > 1 for i in range(len(self.columns))]
         self.lost: dict[Series, Lost] = {}
         self.places: dict[Series, tuple[Key, int]] = {}
@@ -175,12 +212,7 @@ class LongForm:
                 into = merged.setdefault(key[:at] + key[at + 1 :], _Found())
                 shared += len(into.times & seen.times)
                 total += len(seen.times) * bool(into.times)
-                into.times |= seen.times
-                for value_column, lost in seen.texts.items():
-                    other = into.texts.get(value_column, lost._replace(cells=0))
-                    into.texts[value_column] = min(lost, other)._replace(cells=lost.cells + other.cells)
-                for value_column, cells in seen.cells.items():
-                    into.cells.setdefault(value_column, []).extend(cells)
+                into.take(seen)
             role, labels = _role(self._layout, column), {key[at] for key in found}
             says_what = role in ("field", "unit") or (
                 len(labels) > 1 and all(quantities.meaning(label).quantity for label in labels)
@@ -204,7 +236,11 @@ class LongForm:
         header = layout.header[column]
         # Home Assistant keeps a thermostat's mode as its state, and its reading as an attribute.
         is_attribute = bool(self._main) and column not in self._main
-        stands_in = is_attribute and header.startswith("current_") and self._main[0] not in seen.cells
+        stands_in = (
+            is_attribute
+            and quantities.words(header).startswith("current ")
+            and self._main[0] not in seen.cells
+        )
         if stands_in or (not self._main and self._values[1:]):
             stated = header
         quantity, unit = quantities.meaning(stated or f"{header} {' '.join(labels)}", unit)
@@ -218,5 +254,5 @@ class LongForm:
         elif column not in seen.cells and column in seen.texts:
             series.unfit = "text"
         elif not self._main and quantities.is_no_measurement(header):
-            series.unfit = "an id, a count or a coordinate"
+            series.unfit = NO_MEASUREMENT
         return series

@@ -87,6 +87,7 @@ _UNITS = {
     for unit in spellings.split()
 }
 _RATIO = re.compile(r"[^\W\d]{1,4}\d?/[^\W\d]{1,3}\^?[\d²³]?")  # µS/cm, mg/L, W/m²
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # from the full-width forms
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"(?:[_ .-]|(?=°))((?:deg(?:rees?)?[_ ]?|° ?)?[^\W\d_]+|%)$", re.IGNORECASE)
 
@@ -122,15 +123,13 @@ def is_no_measurement(name: str) -> bool:
 
 def as_unit(text: str) -> str:
     """The text if it is a unit, else nothing. `(left)` and `(2)` are not, whatever Pint makes of them."""
-    text = text.strip(" ()[]").replace("elcius", "elsius")
+    text = text.translate(_NARROW).strip(" ()[]").replace("elcius", "elsius")
     if len(text) > 20 or text.lower() in ("s/n", "n/a"):
         return ""
-    if (name := units.canonical(text)) in ("degC", "degF") or units.canonical(text.lower()) in (
-        "degC",
-        "degF",
-    ):
-        return "°F" if "f" in (name + text).lower() else "°C"
-    return text if name in _UNITS or _RATIO.fullmatch(text) else ""
+    names = [units.canonical(spelling) for spelling in (text, text.lower(), text.upper())]
+    if degrees := [symbol for name, symbol in (("degC", "°C"), ("degF", "°F")) if name in names]:
+        return degrees[0]
+    return text if names[0] in _UNITS or _RATIO.fullmatch(text) else ""
 
 
 def _last_match(vocabulary: list[tuple[str, re.Pattern[str]]], text: str) -> str:
@@ -169,6 +168,7 @@ def is_lettered(names: Sequence[str]) -> bool:
 
 def meaning(name: str, unit: str = "", lettered: bool = False) -> Meaning:
     """`unit` is one that the file states elsewhere: in a row of units, or after each number."""
+    name = name.translate(_NARROW)
     quantity = _quantity(name)
     unit = unit or _unit_in(name, quantity, lettered)
     implied = _UNITS.get(units.canonical(unit), "")

@@ -1,6 +1,6 @@
 """The series that a source offers, and which of them are sensors of one quantity."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -13,6 +13,7 @@ from fusiond.formats.tables.options import listed, matching
 # Two columns are on unlike levels if their usual ranges do not meet and one median is this many times the
 # other. Near zero any ratio can occur, so the medians must also be a whole unit apart.
 _UNLIKE_RATIO, _UNLIKE_GAP = 2.0, 1.0
+NO_MEASUREMENT = "an id, a count or a coordinate"
 _NAMELESS = "column"  # the stem of the names in a table with no header
 _COUNTED_ROWS = 10  # rows that rise by exactly 1, before a column is taken for a count of them
 
@@ -76,7 +77,15 @@ class Source(Protocol):
         """Before these are read: raise InputError if one cannot be, and note the cells that will be lost."""
 
 
-def counts_rows(values: Sequence[float]) -> bool:
+def mark_counts(first_values: Mapping[Series, Sequence[float]]) -> None:
+    """A column that counts the rows is no sensor, whatever its name, unless there is nothing else."""
+    fit = [series for series in first_values if not series.unfit]
+    counts = [series for series in fit if not series.quantity and _counts_rows(first_values[series])]
+    for series in counts if len(counts) < len(fit) else ():
+        series.unfit = NO_MEASUREMENT
+
+
+def _counts_rows(values: Sequence[float]) -> bool:
     steps = set(np.diff(values).tolist())
     return len(values) >= _COUNTED_ROWS and steps in ({1.0}, {-1.0}) and values[0].is_integer()
 

@@ -11,8 +11,8 @@ from fusiond.config.values import shown
 from fusiond.errors import InputError
 from fusiond.formats.tables import long_form, numbers, quantities
 from fusiond.formats.tables.layout import find_layout, is_time_name
-from fusiond.formats.tables.options import Options, chosen
-from fusiond.formats.tables.series import Level, Row, Series, counts_rows, distinct
+from fusiond.formats.tables.options import Options, chosen, listed
+from fusiond.formats.tables.series import NO_MEASUREMENT, Level, Row, Series, distinct, mark_counts
 from fusiond.formats.tables.survey import Survey
 from fusiond.formats.tables.timeline import find_timeline
 
@@ -41,6 +41,7 @@ class Table:
         ]
         self._marks = survey.marks(self._numeric)
         self._labels: list[int] = []
+        self._slips: dict[str, str] = {}
         self._lost: dict[Series, numbers.Lost] = {}
         self._starts = [0]  # the first row of each of several joined files
         self._sorted: tuple[list[Series], list[Row]] | None = None
@@ -70,7 +71,9 @@ class Table:
                 yield Row(t, number, time, [parse(cells[column]) for column, parse in parsers])
             return
         for number, (_, time, t, cells) in records:
-            key = tuple([cells[c].strip() for c in labels]) if labels else bisect_right(starts, number) - 1
+            key = bisect_right(starts, number) - 1
+            if labels:
+                key = tuple([self._slips.get(label := cells[c].strip(), label) for c in labels])
             values = nothing  # shared, since most rows of a large export may be other sensors'
             if key in readers:
                 values = nothing.copy()
@@ -157,16 +160,12 @@ class Table:
         names = distinct([layout.header[c] or f"column {c + 1}" for c in columns])
         lettered = quantities.is_lettered(names)
         described = [self._describe(c, name, lettered) for c, name in zip(columns, names, strict=True)]
-        counts = [
-            series
-            for series, c in zip(described, columns, strict=True)
-            if not series.unfit
-            and not series.quantity
-            and counts_rows([*map(self._parser(c), layout.sample[c])])
-        ]
-        if any(not series.unfit and series not in counts for series in described):
-            for series in counts:
-                series.unfit = "an id, a count or a coordinate"
+        mark_counts(
+            {
+                one: [*map(self._parser(c), layout.sample[c])]
+                for one, c in zip(described, columns, strict=True)
+            }
+        )
         return {
             replace(series, name=f"{series.name} ({part + 1})") if part else series: (part, column)
             for part in range(len(self._starts))
@@ -189,7 +188,7 @@ class Table:
         elif not layout.header[column]:
             series.unfit = "unnamed"
         elif quantities.is_no_measurement(name):
-            series.unfit = "an id, a count or a coordinate"
+            series.unfit = NO_MEASUREMENT
         return series
 
     def _joined_files(self) -> list[int]:
@@ -236,7 +235,10 @@ class Table:
             self._timeline, spelling=replace(self._timeline.spelling, one_row_an_instant=False)
         )
         form = long_form.LongForm(self._timeline, self._survey, label, self._numeric, self._parser, value)
-        self._labels, self._lost = form.columns, form.lost
+        self._labels, self._lost, self._slips = form.columns, form.lost, form.slips
+        if form.slips:
+            slips = [f"{shown(slip)} as {shown(usual)}" for slip, usual in form.slips.items()]
+            self.notes.append(f"{self.name}: took {listed(slips)}")
         if len({column for _, column in form.places.values()}) > 1:
             self.hint = ", or a column with --value-column"
         if form.unlabelled:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta, timezone, tzinfo
 from functools import partial
+from math import isfinite, remainder
 from zoneinfo import ZoneInfo
 
 from fusiond.config.values import shown
@@ -195,8 +196,12 @@ def _unit(name: str, cells: list[str], options: Options) -> float:
         except ValueError:
             continue
     size = sorted(sizes)[len(sizes) // 2] if sizes else 0.0
-    if name.lower().startswith("dat") and 25_569 < size < 73_050:
-        return times.DAY  # a spreadsheet's serial date, from 1970 to 2099
+    # Fractions that never end, yet are whole seconds of a day, give a spreadsheet's serial date away.
+    in_days = any(round(s, 6) != s for s in sizes) and all(
+        abs(remainder(s * times.DAY, 1)) < 0.01 for s in sizes if isfinite(s * times.DAY)
+    )
+    if (in_days or name.lower().startswith("dat")) and 25_569 < size < 73_050:  # from 1970 to 2099
+        return times.DAY
     return 1 / stamps.units_per_second(size)
 
 
