@@ -1,6 +1,8 @@
 """The Python API, as a notebook uses it."""
 
+import copy
 import inspect
+import pickle
 import re
 from pathlib import Path
 
@@ -132,3 +134,38 @@ def test_the_manuals_examples_run():
     names = {}
     exec("\n".join(blocks), names)
     assert names["estimate"].std > 0
+
+
+@pytest.mark.parametrize("group", [LEVEL, {"period": 1, "sensors": {"a": {}}}], ids=["stated", "learned"])
+def test_every_tick_after_the_first_reading_has_an_estimate(group):
+    fuser = Fuser(group | {"sensors": {"a": group["sensors"]["a"]}})
+    readings = [1, 2, None, None, 2, None, *[None] * 30, 3, 3, None]
+    assert [fuser.step({"a": reading}).t for reading in readings] == list(range(len(readings)))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda f: pickle.loads(pickle.dumps(f))])
+@pytest.mark.parametrize(
+    "group",
+    [
+        {"period": 1, "sensors": dict.fromkeys("abc")},
+        {"period": 1, "model": "trend", "sensors": dict.fromkeys("abc")},
+        case("fading", guard=True, every_sensor={"noise": "learn"}),
+    ],
+    ids=["level", "trend", "stated"],
+)
+def test_a_copy_or_a_pickle_carries_on_exactly_as_the_original_does(group, duplicate):
+    rows = [dict(zip("abc", row, strict=True)) for row in np.random.default_rng(0).normal(size=(110, 3))]
+    fuser = Fuser(group)
+    for row in rows[:50]:
+        fuser.step(row)
+    other = duplicate(fuser)
+    own, copied = ([(e.t, e.value, e.uncertainty) for e in map(f.step, rows[50:])] for f in (fuser, other))
+    assert own == copied
+
+
+def test_readings_are_converted_to_the_groups_unit_and_a_disabled_sensor_is_ignored():
+    sensor = {"noise": 1, "offset": 0}
+    sensors = {"a": sensor | {"unit": "°C"}, "b": sensor | {"unit": "°F"}, "c": sensor | {"enabled": False}}
+    estimate = Fuser(LEVEL | {"sensors": sensors}).step({"a": 20, "b": 68, "c": 500})
+    assert estimate.value == pytest.approx(20)
+    assert estimate.sensors["c"] == "silent"

@@ -84,3 +84,31 @@ def test_an_initial_time_long_ago_is_predicted_forward():
     rig = Rig(level("a", every_sensor={"noise": 0.5 * START + 1}, model=model))
     rig.send("a", 5, 0)
     assert rig.last.value == pytest.approx(4)
+
+
+@pytest.mark.parametrize("zone", [3600, -3600, -5.75 * 3600])
+def test_a_stamp_in_another_time_zone_is_used_from_the_first_even_in_a_clock_that_was_right(zone):
+    rig = Rig(level("a", period=300)).stream(range(0, 1500, 300), "a")
+    assert rig.send("a", 20, 1500 + zone - 0.8, now=1500) == [1500]
+    assert len(rig.told("clock")) == 1
+
+
+def test_a_backlog_that_begins_a_whole_hour_ago_costs_only_its_first_reading():
+    rig = Rig(level("a"))
+    for index, stamp in enumerate(range(0, 3000, 60)):
+        rig.send("a", 20, stamp, now=3600 + index / 100)
+    rig.wait(3602)
+    assert rig.counts() == {"used": 1, "too_late": 49}
+
+
+@pytest.mark.parametrize("keys", [{}, {"lag": 3}, {"lag": -2}, {"fusion": "matrix", "guard": True}])
+def test_a_sparse_centre_skips_a_gap_and_gives_the_same_estimates_near_the_readings(keys):
+    sparse, dense = (Rig(level(timeout=10**6, **keys), sparse=flag) for flag in (True, False))
+    for rig in (sparse, dense):
+        rig.stream([*range(10), *range(300, 310)])
+    assert len(sparse.estimates) < 40
+    assert {*range(10 - max(keys.get("lag", 0), 0)), *range(300, 307)} - {0, 1} <= {e.t - START for e in sparse.estimates}
+    by_time = {estimate.t: estimate for estimate in dense.estimates}
+    for estimate in sparse.estimates:
+        other = by_time[estimate.t]
+        assert (estimate.value, estimate.std) == pytest.approx((other.value, other.std), rel=1e-9)

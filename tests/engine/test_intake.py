@@ -144,3 +144,24 @@ def test_every_reading_is_counted_under_exactly_one_outcome_and_no_count_falls(s
     rig.wait(now + 3)
     assert sum(rig.counts().values()) == sent
     assert (np.diff([estimate.t for estimate in rig.estimates]) > 0).all()
+
+
+def test_an_offline_sensor_is_silent_at_once_and_is_not_waited_for():
+    rig = Rig().stream(range(3))
+    rig.channels["b"].set_available(False, START + 2.6)
+    assert rig.send("a", 20, 3) == [3]
+    assert rig.last.sensors == {"a": "ok", "b": "silent"}
+    assert rig.told("status") == ["is silent: it is offline"]
+    rig.stream(range(4, 50), "a").channels["b"].set_available(True, START + 49.6)
+    assert rig.send("a", 20, 50) + rig.wait(50.4) == []
+
+
+@pytest.mark.parametrize("keys", [{}, {"guard": True, "model": "level"}], ids=["stated", "by consensus"])
+def test_what_a_sensor_held_is_dropped_when_it_goes_offline_until_its_next_reading(keys):
+    rig = Rig(level("a", every_sensor={"hold": True}, **keys)).stream(range(3), "a")
+    assert rig.wait(100)[-1] == 99
+    rig.channels["a"].set_available(False, START + 100)
+    rig.channels["a"].set_available(True, START + 100.1)
+    assert rig.wait(200) == []
+    assert len(rig.told("unavailable")) == 1
+    assert rig.send("a", 20, 200) == [200]

@@ -1,6 +1,7 @@
 """Resuming from a snapshot."""
 
 import itertools
+import json
 from pathlib import Path
 
 import msgpack
@@ -9,6 +10,7 @@ import pytest
 
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
+from fusiond.formats import checkpoints
 from tests.cases import case
 from tests.engine.rig import START, Rig, level
 from tests.runs import copies, drive, simulate
@@ -111,3 +113,30 @@ def test_a_snapshot_of_format_1_still_opens():
     assert centre.restore(snapshot) == {}
     assert centre.learned("room")["sensors", "b", "offset"] == pytest.approx([3], abs=0.4)
     assert centre.report("room", START).sensors["b"].status != "learning"
+
+
+@pytest.mark.parametrize("name", ["room", "trend", "plant", "stated"])
+def test_a_checkpoint_of_format_1_opens_with_its_offsets_noises_and_verdicts(name):
+    """The JSON file holds the configuration, and what the release that wrote the checkpoint then reported."""
+    folder = Path(__file__).parent
+    then = json.loads((folder / "checkpoint-1.json").read_text())[name]
+    saved = checkpoints.decode((folder / "checkpoint-1.bin").read_bytes()).groups[name]
+    rig = Rig(Group.model_validate(then["config"]))
+    assert rig.centre.restore({"g": saved}) == {}
+    learned = {".".join(key): np.ravel(value)[0] for key, value in rig.centre.learned("g").items()}
+    for key, value in then["learned"].items():
+        assert learned[key] == pytest.approx(value, **({"abs": 1e-6} if "offset" in key else {"rel": 0.05})), key
+    rig.send("b", then["value"] + 2, 700)
+    rig.send("d", then["value"] + 30, 700)
+    rig.wait(700.5)
+    assert rig.last.value == pytest.approx(then["value"], abs=0.1)
+    assert (rig.last.sensors["b"], rig.last.sensors["d"]) == ("ok", "faulty")
+    assert list(rig.last.reasons) == ["d"]
+
+
+def test_a_wrong_clock_is_remembered():
+    first, second = Rig(level("a")), Rig(level("a"))
+    for tick in range(10):
+        first.send("a", 20, tick - 777, now=tick)
+    second.centre.restore(stored(first.centre))
+    assert second.send("a", 20, 10 - 777, now=10) == [10]

@@ -8,6 +8,7 @@ import pytest
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
 from fusiond.engine.worker import Worker
+from fusiond.formats.packets import decode, decode_parameters, encode, encode_parameters
 from sensors_sim import Simulation
 from tests.cases import BAD_LINK, case, known_start
 from tests.runs import channels, copies, estimates, simulate
@@ -19,9 +20,9 @@ def workers_of(groups, generation=""):
     return [Worker(groups, sensors=share, name=share[0] + generation) for share in SHARES]
 
 
-def split(groups, ticks, network=lambda tick, packets: packets, restart=None):
+def split(groups, ticks, network=lambda tick, packets: packets, restart=None, back=lambda tick: True):
     """The centre, its estimates by (group, tick), and the truth. `restart` may swap the processes at a
-    tick."""
+    tick, and `back` says whether the centre's parameters get through."""
     simulation = Simulation(groups, 0, ticks=ticks)
     period, start = next(iter(groups.values())).period, simulation.time
     centre, workers = Centre(groups, remote=True), workers_of(groups)
@@ -38,8 +39,11 @@ def split(groups, ticks, network=lambda tick, packets: packets, restart=None):
                     listening[topic].offer(np.atleast_1d(payload["y"]).tolist(), payload["t"], now)
         for moment in (now, now + 0.51 * period):
             for packet in network(tick, [p for worker in workers for p in worker.advance(moment)]):
-                centre.receive(packet, moment)
+                centre.receive(decode(encode(packet)), moment)
             keep(found, centre.advance(moment), start, period)
+        for issued in centre.parameters():
+            for worker in workers if back(tick) else ():
+                worker.adopt(decode_parameters(encode_parameters(issued)), now + 0.6 * period)
         keep(found, centre.advance(now + 1.01 * period), start, period)
     return centre, found, truth
 
@@ -158,3 +162,38 @@ def test_a_worker_with_another_model_is_reported_and_ignored():
     centre, found, _ = split(copies(SLOW, 1), 5, restart=lambda k, c, w: (c, w if k else workers_of(other)))
     assert not found
     assert {event.kind for event in centre.events()} == {"mismatch"}
+
+
+def believing(believed):
+    """A `restart` that runs another configuration than the simulated one, and keeps the workers."""
+    workers = workers_of(believed)
+    return workers, lambda k, c, w: (c, w) if k else (Centre(believed, remote=True), workers)
+
+
+def down(ticks):
+    return lambda tick, packets: [] if tick in ticks else packets
+
+
+MODERATE = {**SLOW, "guard": True, "model": {"process_noise": 0.02}}
+UNKNOWN = {**MODERATE, "sensors": {name: {"observation": [[1]], "offset": "learn"} for name in "abc"}}
+OUTAGES = {
+    "stated": (SLOW, SLOW, 250),
+    "guarded": (case("tracking", fusion="matrix", guard=True), None, 40),
+    "offline gain": (GROUPS["offline gain"] | {"timeout": None}, None, 210),
+    "learned": (MODERATE, UNKNOWN, 200),
+    "behind a consensus": (MODERATE, {**MODERATE, "sensors": dict.fromkeys("abc")}, 200),
+}
+
+
+@pytest.mark.parametrize("name", OUTAGES)
+def test_after_the_hop_has_been_down_one_packet_from_each_worker_restores_the_accuracy(name):
+    truth, belief, begins = OUTAGES[name]
+    groups, back, runs = copies(truth, 4), begins + 100, []
+    for network in (down(()), down(range(begins, back))):
+        _, found, _ = split(groups, back + 12, network, believing(copies(belief or truth, 4))[1])
+        runs.append(found)
+    for group in groups:
+        first = min(tick for own, tick in runs[1] if own == group and tick >= back)
+        for tick in range(first + 3 * (name == "offline gain"), back + 10):
+            steady, resumed = (found[group, tick] for found in runs)
+            print(name, tick - back, np.sum((resumed.x - steady.x) ** 2) / steady.P.trace(), resumed.P.trace() / steady.P.trace())

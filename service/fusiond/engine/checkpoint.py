@@ -69,11 +69,10 @@ def match(saved: Saved, present: Saved) -> Match:
             ]
             if sensor not in places and key(entry) is not None and len(found) == 1:
                 places[sensor] = found[0]
-    places = {
-        s: p for s, p in places.items() if (old[p].identity, old[p].width) == (new[s].identity, new[s].width)
-    }
-    if any(list(old[p].conversion) != list(new[s].conversion) for s, p in places.items()):
-        raise UnfitError("a unit has changed")  # which has moved the level that all were calibrated to
+    # A wrong unit has moved the level that all the others were calibrated to.
+    if any(old[p].source == new[s].source and list(old[p].conversion) != new[s].conversion for s, p in places.items()):
+        raise UnfitError("a unit has changed")
+    places = {s: p for s, p in places.items() if old[p].same_as(new[s])}
     if not places:
         raise UnfitError(_CHANGED)
     sensors = [places.get(sensor, -1) for sensor in range(len(new))]
@@ -93,6 +92,9 @@ class _Entry(NamedTuple):
     identity: str
     source: str | None
     conversion: list[float]
+
+    def same_as(self, other: "_Entry") -> bool:
+        return (self.width, self.identity, *self.conversion) == (other.width, other.identity, *other.conversion)
 
 
 def inherit(

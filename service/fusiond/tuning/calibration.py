@@ -277,6 +277,6 @@ class CalibrationFit:
             if (kept := members[values[members] >= 0]).size:
                 self.level[place] = lift[kept[0]]
         changed = sorted(values.tolist()) != list(range(width))
-        self._pinned = bool(saved["pinned"]) or (changed and self.counts.max() >= _SETTLED)
+        self._pinned = bool(saved["pinned"] or (changed and self.counts.max() >= _SETTLED))
         if self._gains.sums.shape != (6, len(values)) or (self._gains.fallback <= 0).any():
             raise ValueError("a gain is out of range")

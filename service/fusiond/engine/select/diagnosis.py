@@ -91,10 +91,10 @@ class Diagnosis:
         findings = findings or list(self._recovered(row, scene, share, peers, witnesses))
         # An offset that is still being learned is no bias.
         findings = findings or self._biased(scene, side * np.isin(status, ("ok", "late")), share, witnesses)
-        if not findings and (share[_COUNT] == share[_COUNT]).any():
-            self.disagreement[row] = self._unresolved(row, scene, share, witnesses)
-        elif findings:
+        if any(finding.verdict != scene.statuses[finding.sensor] for finding in findings):
             self.disagreement[row] = 0.0
+        elif (share[_COUNT] == share[_COUNT]).any():
+            self.disagreement[row] = self._unresolved(row, scene, share, witnesses)
         return findings
 
     def _stuck(
@@ -158,7 +158,7 @@ class Diagnosis:
                 scene.references[other] for other in self._sensor_of[witnesses[span].any(axis=0)]
             ):
                 yield Finding(sensor, None, "it agrees with the majority")
-            elif served:
+            elif served and sensor not in self._contested.get(row, ()):
                 table = np.array([errors[value] for value in range(span.start, span.stop)])
                 parts = np.median(table.reshape(len(table), -1, LIMITS.enough), axis=2)
                 if (np.ptp(parts, axis=1) < LIMITS.bias * scene.deviations[span]).all():
