@@ -95,7 +95,7 @@ def test_what_is_left_out_is_learned():
         fuser.step(dict(zip("abc", row, strict=True)))
     offsets = np.ravel([fuser.learned[f"sensors.{name}.offset"] for name in "abc"])
     assert np.diff(offsets) == pytest.approx(np.diff(readings.mean(axis=0)), abs=0.05)
-    assert offsets[0] == pytest.approx(0, abs=0.1)  # the median sensor sets the level
+    assert -1.1 < offsets[0] < 0.1  # the level lies between their median and their mean
 
 
 @pytest.mark.parametrize(

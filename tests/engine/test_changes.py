@@ -21,16 +21,26 @@ class Site:
     def __init__(self, kind):
         self.sensor, self.keys = KINDS[kind]
         self.level, readings = walk(4, 900, runs=1)
-        self.readings = dict(zip(OFFSETS, self.level.T + 0.2 * (readings - self.level[..., None]).T[:, 0], strict=True))
+        self.readings = dict(
+            zip(OFFSETS, self.level.T + 0.2 * (readings - self.level[..., None]).T[:, 0], strict=True)
+        )
         self.tick, self.snapshot = 0, None
 
     def run(self, ticks, sensors, heard=None, **keys):
         """`sensors` has each one's keys; its `topic` names the device. Returns the errors, and the run."""
         span = slice(self.tick, self.tick + ticks)
         devices = [own.get("topic", name) for name, own in sensors.items()]
-        columns = [self.readings[d][span] + OFFSETS[d] + (0 if d in (heard or d) else np.nan) for d in devices]
+        columns = [
+            self.readings[d][span] + OFFSETS[d] + (0 if d in (heard or d) else np.nan) for d in devices
+        ]
         configured = {name: self.sensor | {"topic": name} | own for name, own in sensors.items()}
-        fused = fuse(np.array(columns).T[:, None], configured, start=self.tick, snapshot=self.snapshot, **self.keys | keys)
+        fused = fuse(
+            np.array(columns).T[:, None],
+            configured,
+            start=self.tick,
+            snapshot=self.snapshot,
+            **self.keys | keys,
+        )
         self.tick, self.snapshot = span.stop, msgpack.unpackb(msgpack.packb(fused.centre.snapshot()))
         return (fused.value - self.level[span])[:, 0], fused
 

@@ -150,7 +150,9 @@ def test_a_gain_is_fitted_on_levels_so_that_smoothing_does_not_spoil_it(gain):
 
 def test_a_gain_stays_put_while_the_quantity_does():
     readings = np.random.default_rng(0).normal([50, 60], size=(1200, 3, 2))
-    fused = fuse(readings, [REFERENCE, {"observation": [[1]], "scale": "learn"}], model={"process_noise": 1e-4})
+    fused = fuse(
+        readings, [REFERENCE, {"observation": [[1]], "scale": "learn"}], model={"process_noise": 1e-4}
+    )
     for run in "012":
         assert fused.centre.learned(run)["sensors", "b", "scale"] == pytest.approx([1])
     assert np.abs(fused.value[100:] - 50).max() < 0.5
@@ -158,7 +160,9 @@ def test_a_gain_stays_put_while_the_quantity_does():
 
 def test_offsets_that_disagree_widen_the_interval_unless_a_reference_anchors_them():
     _, readings = walk(3, 200, runs=1)
-    free, anchored = (fuse(readings + np.array([0, 3, -3]), [first, LEARNED, LEARNED]) for first in (LEARNED, REFERENCE))
+    free, anchored = (
+        fuse(readings + np.array([0, 3, -3]), [first, LEARNED, LEARNED]) for first in (LEARNED, REFERENCE)
+    )
     assert free.uncertainty[-1, 0] == pytest.approx(2 * 6**0.5, rel=0.1)
     assert anchored.uncertainty[-1, 0] == pytest.approx(1.96 * anchored.std[-1, 0])
 

@@ -125,7 +125,9 @@ def test_a_checkpoint_of_format_1_opens_with_its_offsets_noises_and_verdicts(nam
     assert rig.centre.restore({"g": saved}) == {}
     learned = {".".join(key): np.ravel(value)[0] for key, value in rig.centre.learned("g").items()}
     for key, value in then["learned"].items():
-        assert learned[key] == pytest.approx(value, **({"abs": 1e-6} if "offset" in key else {"rel": 0.05})), key
+        assert learned[key] == pytest.approx(
+            value, **({"abs": 1e-6} if "offset" in key else {"rel": 0.05})
+        ), key
     rig.send("b", then["value"] + 2, 700)
     rig.send("d", then["value"] + 30, 700)
     rig.wait(700.5)

@@ -7,11 +7,12 @@ import pytest
 
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
+from fusiond.engine.design import design
 from fusiond.engine.worker import Worker
 from fusiond.formats.packets import decode, decode_parameters, encode, encode_parameters
 from sensors_sim import Simulation
 from tests.cases import BAD_LINK, case, known_start
-from tests.runs import channels, copies, estimates, simulate
+from tests.runs import channels, copies, drive, estimates, simulate
 
 SHARES = (["a"], ["b", "c"])
 
@@ -104,7 +105,9 @@ def test_learning_and_the_guard_work_in_split_roles():
     centre, _, _ = split({"g": Group.model_validate(truth)}, 1500, restart=forget_the_numbers)
     learned = centre.learned("g")
     assert [learned["sensors", name, "noise"][0][0] for name in "abc"] == pytest.approx([1, 4, 9], rel=0.25)
-    assert [learned["sensors", name, "offset"][0] for name in "abc"] == pytest.approx([0, 5, -3], abs=0.3)
+    offsets = np.array([learned["sensors", name, "offset"][0] for name in "abc"])
+    assert offsets - offsets[0] == pytest.approx([0, 5, -3], abs=0.3)
+    assert -2 / 3 - 0.3 < offsets[0] < 0.3  # the level lies between their median and their mean
 
 
 def test_packets_may_be_lost_repeated_and_reordered():
@@ -165,35 +168,108 @@ def test_a_worker_with_another_model_is_reported_and_ignored():
 
 
 def believing(believed):
-    """A `restart` that runs another configuration than the simulated one, and keeps the workers."""
-    workers = workers_of(believed)
-    return workers, lambda k, c, w: (c, w) if k else (Centre(believed, remote=True), workers)
+    """A `restart` that runs another configuration than the simulated one."""
+    return lambda k, c, w: (c, w) if k else (Centre(believed, remote=True), workers_of(believed))
 
 
-def down(ticks):
-    return lambda tick, packets: [] if tick in ticks else packets
+def down(ticks, change=lambda packet: packet):
+    return lambda tick, packets: [] if tick in ticks else [change(packet) for packet in packets]
 
 
-MODERATE = {**SLOW, "guard": True, "model": {"process_noise": 0.02}}
+MODERATE = {**SLOW, "guard": True, "model": {"process_noise": 0.01}}
 UNKNOWN = {**MODERATE, "sensors": {name: {"observation": [[1]], "offset": "learn"} for name in "abc"}}
-OUTAGES = {
-    "stated": (SLOW, SLOW, 250),
-    "guarded": (case("tracking", fusion="matrix", guard=True), None, 40),
-    "offline gain": (GROUPS["offline gain"] | {"timeout": None}, None, 210),
+OUTAGES = {  # the truth, the belief, and the tick at which the hop goes down
+    "stated": (MODERATE, MODERATE, 60),
+    "two states": (case("fading", guard=True),) * 2 + (20,),
+    "offline gain": (GROUPS["offline gain"],) * 2 + (110,),
     "learned": (MODERATE, UNKNOWN, 200),
     "behind a consensus": (MODERATE, {**MODERATE, "sensors": dict.fromkeys("abc")}, 200),
 }
 
 
+def after_an_outage(name, change=lambda packet: packet):
+    """Over the first ticks after the hop returns, as shares of the variance without an outage: how far the
+    estimates lie from those without one, and the published variance."""
+    truth, belief, begins = OUTAGES[name]
+    back, restart = begins + 100, believing(copies(belief, 4))
+    steady, resumed = (
+        split(copies(truth, 4), back + 3, network, restart)[1]
+        for network in (down(()), down(range(begins, back), change))
+    )
+    pairs = [(steady[key], estimate) for key, estimate in resumed.items() if key[1] >= back]
+    assert len(pairs) >= 8
+    return np.mean([(np.sum((a.x - b.x) ** 2), b.P.trace()) / a.P.trace() for a, b in pairs], axis=0)
+
+
 @pytest.mark.parametrize("name", OUTAGES)
 def test_after_the_hop_has_been_down_one_packet_from_each_worker_restores_the_accuracy(name):
-    truth, belief, begins = OUTAGES[name]
-    groups, back, runs = copies(truth, 4), begins + 100, []
-    for network in (down(()), down(range(begins, back))):
-        _, found, _ = split(groups, back + 12, network, believing(copies(belief or truth, 4))[1])
-        runs.append(found)
-    for group in groups:
-        first = min(tick for own, tick in runs[1] if own == group and tick >= back)
-        for tick in range(first + 3 * (name == "offline gain"), back + 10):
-            steady, resumed = (found[group, tick] for found in runs)
-            print(name, tick - back, np.sum((resumed.x - steady.x) ** 2) / steady.P.trace(), resumed.P.trace() / steady.P.trace())
+    # What an estimate differs by from the best one adds to its mean squared error.
+    excess, published = after_an_outage(name)
+    assert (1 + excess) ** 0.5 < 1.1
+    assert published > 1 + excess - 0.01 or name == "offline gain"  # its covariance is only an expectation
+
+
+def test_the_readings_in_those_packets_would_not_do_so():
+    excess, _ = after_an_outage("stated", lambda packet: packet._replace(mean=[], covariance=[]))
+    assert (1 + excess) ** 0.5 > 1.1
+
+
+def test_a_worker_that_has_missed_a_version_gives_readings_but_no_estimate_until_it_has_caught_up():
+    groups, sent = copies(MODERATE, 2), []
+
+    def run(change):
+        def network(tick, packets):
+            sent.extend((tick, packet.version) for packet in packets if packet.group == "run0")
+            return down(range(100, 200), change)(tick, packets)
+
+        return split(groups, 240, network, believing(copies(UNKNOWN, 2)), back=lambda k: k < 3 or k > 205)
+
+    _, stale, _ = run(lambda packet: packet)
+    _, bare, _ = run(lambda packet: packet._replace(mean=[], covariance=[]))
+    for key in [(name, tick) for name in groups for tick in range(200, 206)]:
+        assert (stale[key].value, stale[key].std) == pytest.approx((bare[key].value, bare[key].std), rel=0.01)
+    versions = dict(sent)
+    assert 0 != versions[10] == versions[205] != versions[239]
+
+
+@pytest.mark.parametrize("keys", [{}, {"lag": -2}, {"lag": 1}])
+def test_a_worker_reports_the_local_estimates_that_one_process_has(keys):
+    groups = copies(case("fading", **keys), 1)
+    workers, whole = workers_of(groups), Centre(groups, local=True)
+    split(groups, 60, restart=lambda k, c, w: (c, workers))
+    local = list(drive(whole, simulate(groups, 60)))[-1].local[0, :, 0]
+    reports = [sensor for worker in workers for sensor in worker.report("run0", 0).sensors.values()]
+    assert [sensor.local for sensor in reports] == pytest.approx(local)
+    steady = design(groups["run0"]).covariance["local"]
+    assert [sensor.local_std**2 for sensor in reports] == pytest.approx(
+        [P[0, 0] for P in steady.values()], rel=1e-3
+    )
+
+
+def test_parameters_that_no_estimator_could_run_on_are_ignored_and_reported():
+    groups = copies(UNKNOWN, 1)
+    (worker, _), centre = workers_of(groups), Centre(groups, remote=True)
+    channels(worker)["fusiond/run0/sensor/a"].offer([1.0], 0.0, 0.0)
+    for packet in worker.advance(0.0):
+        centre.receive(packet, 0.0)
+    centre.advance(0.2)
+    (issued,) = centre.parameters()
+    for change in (
+        {"gains": [0.0] * 3},
+        {"offsets": [np.nan] * 3},
+        {"entries": [-1.0] * len(issued.entries)},
+        {"entries": []},
+    ):
+        worker.adopt(issued._replace(**change), 0.2)
+        assert [event.kind for event in worker.events()] == ["mismatch"]
+
+
+def test_a_worker_tells_the_centre_that_a_sensor_is_offline():
+    def restart(tick, centre, workers):
+        if tick == 10:
+            channels(workers[0]).popitem()[1].set_available(False, 0)
+            workers[0].sources = list  # it hears no more readings
+        return centre, workers
+
+    _, found, _ = split(copies(SLOW, 1), 13, restart=restart)
+    assert [found["run0", tick].sensors["a"] for tick in (9, 11)] == ["ok", "silent"]

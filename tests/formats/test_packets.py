@@ -101,3 +101,15 @@ def test_no_packet_crashes_the_centre_or_makes_it_publish_a_non_number():
         refused += centre.bad_packets
     assert 0.1 * tried < refused < 0.9 * tried  # both the parser and the engine were reached
     assert published > tried / 500
+
+
+def test_a_packet_of_version_1_is_read_and_still_written_where_it_is_enough():
+    data = bytes.fromhex(
+        "9c01a6737461746564a161b066623163303137663039343936363732a177ce6b49d200ce6b49d200c0ce6b49d1f891cb40347fff"
+        "ffffffff91cb40d548b7cb7cb7cc9193ce6b49d20091cb4034800000000000cb0000000000000000"
+    )
+    packet = packets.decode(data)
+    assert (packet.sensor, packet.readings, packet.version) == ("a", [(1_800_000_000, [20.5], 0.0)], 0)
+    assert packets.encode(packet) == data
+    newer = packet._replace(version=7, offline=True)
+    assert packets.decode(packets.encode(newer)) == newer

@@ -158,9 +158,14 @@ class Role(ABC, Generic[B]):
         """The learned values in use, by their keys in the group's configuration."""
         batch, intake = self._homes[group]
         values = batch.learned(intake.row)
-        return (
-            {key: values[key] for key in batch.models[intake.row].learned if key in values} if values else {}
-        )
+        keys = batch.models[intake.row].learned if values else []
+        for (
+            name,
+            sensor,
+        ) in intake.config.sensors.items():  # a consensus learns a gain unasked, where one shows
+            if sensor.scale is None and any(gain != 1 for gain in values.get(("sensors", name, "scale"), ())):
+                keys.append(("sensors", name, "scale"))
+        return {key: values[key] for key in keys if key in values}
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each group's filters and learned parameters, as plain data."""

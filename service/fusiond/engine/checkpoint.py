@@ -17,7 +17,7 @@ from fusiond.engine.records import DISTRUSTED
 from fusiond.estimation.linalg import Indices
 from fusiond.tuning.calibration import families
 from fusiond.tuning.learner import Learner
-from fusiond.tuning.stored import Saved, pack, unpack
+from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 VERSION = 2
 DAMAGE = LookupError, TypeError, ValueError, AttributeError, ArithmeticError  # what loading bad data raises
@@ -70,7 +70,10 @@ def match(saved: Saved, present: Saved) -> Match:
             if sensor not in places and key(entry) is not None and len(found) == 1:
                 places[sensor] = found[0]
     # A wrong unit has moved the level that all the others were calibrated to.
-    if any(old[p].source == new[s].source and list(old[p].conversion) != new[s].conversion for s, p in places.items()):
+    if any(
+        old[p].source == new[s].source and list(old[p].conversion) != new[s].conversion
+        for s, p in places.items()
+    ):
         raise UnfitError("a unit has changed")
     places = {s: p for s, p in places.items() if old[p].same_as(new[s])}
     if not places:
@@ -94,7 +97,11 @@ class _Entry(NamedTuple):
     conversion: list[float]
 
     def same_as(self, other: "_Entry") -> bool:
-        return (self.width, self.identity, *self.conversion) == (other.width, other.identity, *other.conversion)
+        return (self.width, self.identity, *self.conversion) == (
+            other.width,
+            other.identity,
+            *other.conversion,
+        )
 
 
 def inherit(
@@ -115,6 +122,16 @@ def inherit(
     if model.by_consensus and "filters" in saved and saved["filters"]["belief"] is not None:
         mean, variance = (unpack(part, (1,)).item() for part in saved["filters"]["belief"])
         state = match.tick(saved) - 1, mean + float(fit.shift[0]), abs(variance)
+    elif saved["intake"]["parked"] is not None:  # then from the newest readings
+        last = (
+            carry_over(unpack(saved["repeats"]["last"], finite=False), match.values, np.nan) - figures[0]
+        ) / figures[1]
+        sound = [
+            y
+            for name, y in zip(model.group.sensors, last, strict=True)
+            if name in known and not known[name].verdict and y == y
+        ]
+        state = (match.tick(saved) - 1, float(np.median(sound)), float(figures[2].max())) if sound else None
     return known, state, float(learner.plant().process_noise[0, 0])
 
 

@@ -257,8 +257,9 @@ class FilterBatch(CentreBatch):
     def learned(self, row: int) -> dict[Key, Any]:
         values = {} if self.learning is None else self.learning.learned(row)
         if self.screen is not None:
-            calibration = self.screen.groups[row].learned()
-            values |= {key: value for key, value in calibration.items() if key[-1] in ("offset", "scale")}
+            calibration, own = self.screen.groups[row].learned(), ("offset", "scale")
+            values = {key: value for key, value in values.items() if key[-1] not in own}
+            values |= {key: value for key, value in calibration.items() if key[-1] in own}
         return values
 
     def save(self, row: int) -> dict[str, Any]:
@@ -297,7 +298,6 @@ class FilterBatch(CentreBatch):
         if self.screen is not None and "consensus" in saved:
             self.screen.groups[row].load(saved["consensus"], match.names, resume)
         elif self.screen is not None and "learner" in saved:
-            known, _, process_noise = inherit(saved, match, self.models[row])
-            self.screen.groups[row].inherit(known, None, process_noise)
+            self.screen.groups[row].inherit(*inherit(saved, match, self.models[row]))
         if self.learning is not None and "consensus" in saved and not (self.screen and "learner" in saved):
             self.learning.inherit(row, *summary(saved["consensus"], match))

@@ -197,7 +197,8 @@ class Diagnosis:
             majority = len(set(self._sensor_of[witnesses[value]])) > (sensor in self._contested.get(row, ()))
             may_be_right = recent and not majority and scene.statuses[sensor] == "faulty"
             gaps[value] = np.median(list(recent)[-LIMITS.enough :]) if may_be_right else 0.0
-        return float((np.abs(gaps) * scene.reach).max())
+        errors = LIMITS.bias * scene.deviations / LIMITS.enough**0.5  # with which those gaps are known
+        return float(((np.abs(gaps) + errors * (gaps != 0)) * scene.reach).max())
 
 
 def _beyond_chance(tally: Array) -> Mask:
