@@ -55,11 +55,12 @@ def listening(port):
 
 def wait_for(condition, what="the condition", seconds=PATIENCE):
     """The first true result of `condition()`. `what` may be a function, called on failure."""
-    end = time.monotonic() + seconds
+    end = (began := time.monotonic()) + seconds
     while not (result := condition()):
-        if time.monotonic() > end:
+        if (now := time.monotonic()) > end:
             raise AssertionError(f"waited {seconds} s for {what() if callable(what) else what}")
-        time.sleep(0.02)
+        time.sleep(min(max(0.02, 5 * (now - began)), 0.25))  # a costly condition must not take the CPU
+        began = time.monotonic()
     return result
 
 
@@ -226,6 +227,7 @@ class Listener:
 
     def __init__(self, port, *filters, username=None, password=None):
         self.messages = []  # (time of arrival, topic, payload)
+        self._parsed = {}
         self._port = port
         self._subscribed = threading.Event()
         self._client = paho.Client(paho.CallbackAPIVersion.VERSION2)
@@ -257,4 +259,6 @@ class Listener:
         return [payload for _, heard, payload in list(self.messages) if heard == topic]
 
     def estimates(self, group):
-        return [json.loads(payload) for payload in self.payloads(f"fusiond/{group}/estimate")]
+        parsed = self._parsed.setdefault(group, [])
+        parsed += map(json.loads, self.payloads(f"fusiond/{group}/estimate")[len(parsed) :])
+        return parsed[:]

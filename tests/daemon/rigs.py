@@ -86,6 +86,14 @@ class Running(threading.Thread):
         except Exception as error:
             self.failure = error
 
+    def ask(self, question):
+        """`question(service)`, between two steps."""
+
+        async def answer():
+            return question(self.service)
+
+        return asyncio.run_coroutine_threadsafe(answer(), self._loop).result()
+
     def stop(self):
         if self.is_alive():
             self._loop.call_soon_threadsafe(self.service.stop)
@@ -105,6 +113,12 @@ class Running(threading.Thread):
 
 def gauge(service, name):
     return service.gauges()[name][0]
+
+
+def readings(service, group):
+    """How many have been counted, under any outcome."""
+    report = service.pipeline.report(group, service.clock())
+    return sum(sum(sensor.counts.values()) for sensor in report.sensors.values())
 
 
 def instants(heard, group):

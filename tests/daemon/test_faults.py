@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from tests.daemon.rigs import Proxy, Sensors, after, stated
+from tests.daemon.rigs import Proxy, Running, Sensors, after, readings, stated
 from tests.services import Daemon, Listener, Mosquitto, wait_for, write_config
 
 GROUPS = {f"g{i}": stated() for i in range(8)}  # several, so that a short run judges the error bar
@@ -26,17 +26,17 @@ def assert_recovers(heard, sensors, within=RESUMPTION):
     assert 0.4 < sensors.nees(everything) < 1.4  # about 400 samples: five standard errors above 1
 
 
-def test_the_broker_is_killed(tmp_path, mosquitto, heard, library):
+def test_the_broker_is_killed(tmp_path, mosquitto, heard, library, caplog):
     config = write_config(tmp_path, GROUPS, {"url": mosquitto.url, "client": library})
-    with Daemon(config) as daemon, Sensors(heard, GROUPS) as sensors:
+    with Running(config) as service, Sensors(heard, GROUPS) as sensors:
         after(heard, "g0", 0, 20)
         mosquitto.kill()
-        wait_for(lambda: daemon.get("/readyz")[0] == 503)
+        wait_for(lambda: service.unready)
         time.sleep(1)
         mosquitto.start()
         assert_recovers(heard, sensors)
-    assert f"lost the broker at {mosquitto.url}" in daemon.log
-    assert "Traceback" not in daemon.log
+    assert f"lost the broker at {mosquitto.url}" in caplog.text
+    assert "Traceback" not in caplog.text
 
 
 @pytest.mark.parametrize("victim", ["worker", "centre"])
@@ -44,7 +44,7 @@ def test_a_worker_or_the_centre_is_killed(tmp_path, mosquitto, heard, victim):
     config = write_config(tmp_path, GROUPS, mosquitto.url, checkpoint_interval=0.5)
     with (
         Daemon(config, "--role", "worker", "--sensor", "a", wait=False) as worker,
-        Daemon(config, "--role", "worker", "--sensor", "b", "--sensor", "c", wait=False),
+        Running(config, role="worker", sensors=frozenset("bc")),
         Daemon(config, "--role", "centre") as centre,
         Sensors(heard, GROUPS) as sensors,
     ):
@@ -59,24 +59,25 @@ def test_a_worker_or_the_centre_is_killed(tmp_path, mosquitto, heard, victim):
     assert "Traceback" not in worker.log + centre.log
 
 
-def test_a_stalled_connection_is_replaced_within_the_keepalive(tmp_path, mosquitto, heard, library):
+def test_a_stalled_connection_is_replaced_within_the_keepalive(tmp_path, mosquitto, heard, library, caplog):
     keepalive = 7
     with Proxy(mosquitto.port) as proxy:
         config = write_config(tmp_path, GROUPS, {"url": proxy.url, "client": library, "keepalive": keepalive})
-        with Daemon(config) as daemon, Sensors(heard, GROUPS) as sensors:
+        with Running(config), Sensors(heard, GROUPS) as sensors:
             after(heard, "g0", 0, 20)
             proxy.stall()
             assert_recovers(heard, sensors, within=keepalive)
-            assert "it stopped answering" in daemon.log
+            assert "it stopped answering" in caplog.text
             with Listener(mosquitto.port, "fusiond/process/+/availability") as late:
                 wait_for(lambda: late.messages and late.messages[-1][2] == b"online")
 
 
-def test_the_next_broker_takes_over(tmp_path, mosquitto, heard):
+def test_the_next_broker_takes_over(tmp_path, mosquitto, heard, caplog):
+    caplog.set_level("INFO", "fusiond")
     with Mosquitto(tmp_path) as primary:
         config = write_config(tmp_path, GROUPS, [primary.url, mosquitto.url])
-        with Daemon(config) as daemon, Sensors(heard, GROUPS) as sensors:
-            assert f"connected to the broker at {primary.url}" in daemon.log
+        with Running(config), Sensors(heard, GROUPS) as sensors:
+            wait_for(lambda: f"connected to the broker at {primary.url}" in caplog.text)
             primary.kill()
             assert_recovers(heard, sensors)
 
@@ -87,10 +88,12 @@ def test_a_persistent_session_counts_every_reading_sent_during_a_restart(
 ):
     broker = {"url": mosquitto.url, "qos": 1, "persistent": True, "client": library, "protocol": protocol}
     config = write_config(tmp_path, {"room": stated("a")}, broker)
-    with Daemon(config) as daemon:
-        assert daemon.stop() == 0
-        for i in range(300):
-            reading = {"t": time.time() - 0.01 * (300 - i), "y": i / 300}
-            heard.publish("fusiond/room/sensor/a", reading, qos=1).wait_for_publish()
-        daemon.start()
-        wait_for(lambda: daemon.metric("fusiond_readings_total") == 300, "every reading to be counted")
+    with Running(config):
+        pass
+    for i in range(300):
+        reading = {"t": time.time() - 0.01 * (300 - i), "y": i / 300}
+        heard.publish("fusiond/room/sensor/a", reading, qos=1).wait_for_publish()
+    with (again := Running(config)):
+        wait_for(
+            lambda: again.ask(lambda service: readings(service, "room")) == 300, "every reading to be counted"
+        )

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.daemon.rigs import Running, Sensors, after, none_silent, stated
+from tests.daemon.rigs import Running, Sensors, after, gauge, none_silent, stated
 from tests.services import (
     FUSIOND,
     Daemon,
@@ -92,7 +92,7 @@ def test_real_rows_sent_at_a_fast_period_are_fused(tmp_path, mosquitto, heard):
         rows = [[float(row[name]) for name in names] for row in itertools.islice(csv.DictReader(file), 400)]
     group = {"period": period, "sensors": {name: {} for name in names}}
     config = write_config(tmp_path, {"pm": group}, mosquitto.url)
-    with Daemon(config):
+    with Running(config):
         first = round(time.time() / period) + 5
         for tick, row in enumerate(rows, first):
             time.sleep(max(0, tick * period - time.time()))
@@ -132,8 +132,8 @@ def test_with_no_broker_configured_one_is_embedded(tmp_path):
 def test_the_output_follows_its_topic_encoding_and_retain(tmp_path, mosquitto, heard, library):
     groups = {"room": stated(output={"topic": "out/x", "encoding": "msgpack", "retain": True, "qos": 2})}
     config = write_config(tmp_path, groups, {"url": mosquitto.url, "client": library, "protocol": 5})
-    with Daemon(config) as daemon, Sensors(heard, groups):
-        wait_for(lambda: daemon.metric("fusiond_estimates_total") > 25)
+    with Running(config), Listener(mosquitto.port, "out/x") as early, Sensors(heard, groups):
+        wait_for(lambda: len(early.messages) > 25)
     with Listener(mosquitto.port, "out/x") as late:
         (payload,) = wait_for(lambda: late.payloads("out/x"))
     assert msgpack.unpackb(payload)["group"] == "room"
@@ -225,13 +225,13 @@ def _alive(process):
 
 
 @pytest.mark.parametrize("role", ["all", "worker"])
-def test_two_processes_that_claim_the_same_work_both_say_so(tmp_path, mosquitto, role):
+def test_two_processes_that_claim_the_same_work_both_say_so(tmp_path, mosquitto, caplog, role):
     config = write_config(tmp_path, {"room": stated()}, mosquitto.url)
-    with Daemon(config, "--role", role) as first, Daemon(config, "--role", role) as second:
-        for daemon in (first, second):
-            daemon.wait_for_log("claims the same work: fusiond/room/")
-            assert daemon.metric("fusiond_conflicting_processes") == 1
-            assert daemon.metric("fusiond_broker_connections_total") == 1
+    with Daemon(config, "--role", role) as first, Running(config, role=role) as second:
+        first.wait_for_log("claims the same work: fusiond/room/")
+        wait_for(lambda: "claims the same work: fusiond/room/" in caplog.text)
+        assert first.metric("fusiond_conflicting_processes") == gauge(second, "conflicting_processes") == 1
+        assert first.metric("fusiond_broker_connections_total") == second.client.connections == 1
 
 
 def test_a_flooding_sensor_is_shed_and_counted_and_starves_no_other(tmp_path, mosquitto, heard):

@@ -176,6 +176,15 @@ def test_whoever_still_hears_a_broker_speaks_until_the_split_heals(sides, expect
     assert network.speakers(2) == {"main": "a", "standby": ""}
 
 
+def test_twins_that_a_long_split_made_forget_each_other_meet_again(monkeypatch):
+    network = Network(elder="a", younger="a")
+    network.sides = [{"elder"}, {"younger"}]
+    assert network.speakers(200) == {"elder": "a", "younger": "a"}
+    network.sides = [{"elder", "younger"}]
+    monkeypatch.setattr(presence, "_REPEAT", 0)
+    assert network.speakers(1) == {"elder": "a", "younger": ""}
+
+
 def test_a_standby_serves_a_group_that_a_living_process_does_not_hear_but_not_at_once():
     network = Network(main="ab", standby="ab")
     network.speakers()

@@ -85,6 +85,7 @@ class Presence:
         self._beats = self._unheard = self._yields = 0
         self._echoes = False  # whether its own beats come back, so that silence means something
         self._claimed = 0.0
+        self._expects_peers = standby  # or has had one, which a healed network may bring back
 
     @property
     def settled(self) -> bool:
@@ -136,7 +137,7 @@ class Presence:
         if self._peers or self._beats <= MISSED:
             self._lead = {topic: beats + 1 for topic, beats in self._lead.items()}
             self._decide()
-        repeat = (self._peers or self._rank[0]) and time.monotonic() > self._claimed + _REPEAT
+        repeat = self._expects_peers and time.monotonic() > self._claimed + _REPEAT
         # On a cluster, the first claim or its answer can outrun the subscription that should catch it.
         return [self._claim(ask=True)] if repeat or self._beats == MISSED // 2 else self._beat()
 
@@ -196,7 +197,7 @@ class Presence:
         standby, start = content.get("standby") is True, content.get("start")
         rank = (standby, start, instance) if isinstance(start, float) and start == start else None
         peer = self._peers[instance] = known or _Peer(home, rank, work, missed=_FORGOTTEN)
-        peer.work, peer.shared = work, shared
+        peer.work, peer.shared, self._expects_peers = work, shared, True
         if known is None and not (standby or self._rank[0]):
             more = f" and {len(shared) - 1} more topics" if len(shared) > 1 else ""
             text = (

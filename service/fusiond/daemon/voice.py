@@ -100,13 +100,13 @@ class Voice:
 
     def _availability(self) -> dict[str, bool]:
         pipeline, presence = self._pipeline, self._presence
-        # Only once it is known that no peer has estimates may a group be called offline.
-        return {
-            group: able
-            for topic, group in (pipeline.work.items() if pipeline.publishes_estimates else ())
-            if topic in self._spoken
-            and ((able := topic in pipeline.able) or (presence.settled and topic not in presence.covered))
-        }
+        states = {}
+        for topic in self._spoken if pipeline.publishes_estimates else ():
+            group, able = pipeline.work[topic], topic in pipeline.able
+            # At the start, a group is called offline only once it is known that no peer has estimates of it.
+            if able or (topic not in presence.covered and (presence.settled or group in self._said)):
+                states[group] = able
+        return states
 
     def _log_handover(self, taken: int, yielded: int) -> None:
         if taken:
