@@ -2,75 +2,67 @@
 
 from fusiond.consensus.limits import ACTIVITY_SLACK, DISTRUSTED_VOTE, GATE, OPENING, UNKNOWN_LAG, WANDER_GATE
 from fusiond.consensus.motion import TINY, Forecast
-from fusiond.consensus.records import SensorSetup
-from fusiond.consensus.state import Claim, Profile, Trace
+from fusiond.consensus.state import Claim, Moment, Row, Sensors
 
 
-def claim(
-    sensor: int,
-    setup: SensorSetup,
-    profile: Profile,
-    trace: Trace | None,
-    tick: int,
-    reading: float,
-    stated: float,
-    forecast: Forecast,
-    resting: bool,
+def calibrate(
+    sensors: Sensors, before: Moment, row: Row, known: list[int], forecast: Forecast
+) -> list[Claim]:
+    """A claim for each of the `known` sensors that is not stuck."""
+    resting = _is_resting(sensors, before, row, known)
+    return [
+        _claim(sensor, sensors, before, row, forecast, resting)
+        for sensor in known
+        if sensors.profiles[sensor].verdict != "stuck"
+    ]
+
+
+def _is_resting(sensors: Sensors, before: Moment, row: Row, known: list[int]) -> bool:
+    """Whether every trusted sensor has kept its value for longer than a cache would."""
+    for sensor in known:
+        profile, trace, reading = sensors.profiles[sensor], before.traces[sensor], row.readings[sensor]
+        if profile.trusted and (
+            not trace or trace.run < profile.stale_runs or reading == reading != trace.reading
+        ):
+            return False
+    return True
+
+
+def _claim(
+    sensor: int, sensors: Sensors, before: Moment, row: Row, forecast: Forecast, resting: bool
 ) -> Claim:
-    """`reading` is NaN if it sent none; `stated` is the variance that came with it."""
-    line, sent = profile.line, reading == reading
-    step, new, run, abrupt = profile.step, True, 0, False
-    if trace is not None and not sent:
-        reading, run, new = trace.reading, trace.run, setup.hold
-        step = profile.held_step if new else step
-    elif trace is not None and reading == trace.reading:
+    setup, profile, trace = sensors.setup.sensors[sensor], sensors.profiles[sensor], before.traces[sensor]
+    reading, stated, line, tick = row.readings[sensor], row.stated[sensor], profile.line, row.tick
+    sent = new = reading == reading
+    run, rounding = 0, profile.step * profile.step / 12
+    if trace and not sent:
+        # The silence of a sensor that holds confirms a leap, but says little of the value.
+        reading, run, new = trace.reading, trace.run, setup.hold and trace.excursion is not None
+        rounding = profile.held_step**2 / 3 if setup.hold else rounding
+    elif trace and reading == trace.reading:
         run = trace.run + 1
-        new = setup.hold or resting or run <= profile.fresh_runs
+        new = resting or run <= profile.fresh_runs or setup.hold
 
-    value = reading + line.correction(reading)
-    rounding = step * step / 12
-    allowance = (profile.lag**2 + UNKNOWN_LAG**2) * forecast.movement**2 + (
-        line.doubt * (reading - line.pivot)
-    ) ** 2
-    scatter = profile.most_noise + rounding * (1 if sent else 4) + stated + TINY
+    value, noise, abrupt = reading + line.correction(reading), profile.noise, False
+    lagging, astray = UNKNOWN_LAG * forecast.movement, line.doubt * (reading - line.pivot)
+    allowance = lagging * lagging + (profile.lag * forecast.movement) ** 2 + astray * astray
+    scatter = profile.most_noise + rounding + stated + TINY
     tolerance = scatter + line.error + WANDER_GATE**2 * profile.room + allowance
-    noise, since = profile.noise, tick
-    if trace is not None:
+    if trace:
         unseen = forecast.drift * (tick - trace.tick)
         if new:
             change = (reading - trace.believed) * (1 + line.slope)
-            usual = 2 * scatter + unseen + (UNKNOWN_LAG * forecast.movement) ** 2
-            abrupt = change * change > GATE**2 * usual
-            if setup.noise is None:
-                noise *= min(ACTIVITY_SLACK * trace.activity, 1.0)
-        else:
-            value, since = forecast.mean + trace.residual, trace.tick
+            abrupt = change * change > GATE**2 * (2 * scatter + unseen + lagging * lagging)
+            if trace.activity < 1 / ACTIVITY_SLACK and setup.noise is None:
+                noise *= ACTIVITY_SLACK * trace.activity
+        elif not setup.hold:  # it is taken to have moved with the estimate since
+            value, tick = forecast.mean + trace.residual, trace.tick
             tolerance += forecast.variance + unseen
 
     trusted = profile.trusted
+    vote = profile.share if trusted else profile.share * DISTRUSTED_VOTE
+    idle = run > (profile.fresh_runs if profile.change else OPENING) and not setup.hold
     return Claim(
-        sensor=sensor,
-        reading=reading,
-        value=value,
-        tick=since,
-        new=new,
-        sent=sent,
-        run=run,
-        idle=run > (profile.fresh_runs if profile.change else OPENING) and not setup.hold,
-        noise=noise + stated + TINY,
-        rounding=rounding,
-        lasting=rounding * (profile.run if sent else profile.interval),
-        allowance=allowance,
-        tolerance=tolerance,
-        vote=profile.share * (1.0 if trusted else DISTRUSTED_VOTE),
-        trusted=trusted,
-        reference=setup.reference,
-        abrupt=abrupt,
-    )
-
-
-def is_resting(profile: Profile, trace: Trace | None, reading: float) -> bool:
-    """Whether it has kept its value for longer than a cache would. If all do, so does the quantity."""
-    if trace is None or (reading == reading and reading != trace.reading):
-        return False
-    return trace.run >= profile.stale_runs
+        sensor, profile, setup.reference, trusted, vote, reading, value, tick, sent, new, run, idle, abrupt,
+        noise + stated + TINY, rounding, allowance, tolerance,
+    )  # fmt: skip

@@ -1,77 +1,71 @@
-"""Combine: the believed readings of one tick, as one reading for the filter."""
+"""Combine: the believed readings of one tick, as one reading for the filter.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+White noise shows who is precise. A lasting disagreement does not show who is wrong, so it counts against all
+alike, and pulls the weights toward equal. Only a reference, or a majority, can pin it on one sensor.
+"""
 
-from fusiond.consensus.limits import BIAS, LASTING_WEIGHT, LEAN_CHANCE, LEAN_MEMORY
+from fusiond.consensus.limits import BIAS, LASTING_WEIGHT, LEAN_CHANCE, LEAN_NOISE
 from fusiond.consensus.motion import TINY
-from fusiond.consensus.state import Claim, Profile, Trace
-
-LEAN_NOISE = 1 / (2 * LEAN_MEMORY - 1)  # the share of white noise that is left in a lean
+from fusiond.consensus.state import Claim, Joint, Moment
 
 
-class Joint(NamedTuple):
-    value: float
-    noise: float  # the variance of its error, as seen from one tick to the next
-    weighed: float  # the same, with lasting errors counted for as long as they last
-    hidden: float  # white noise that may be there, but is too uncertain to smooth away
-    lasting: float  # error that the filter does not see
-
-
-def combine(
-    claims: list[Claim], centre: float | None, traces: Sequence[Trace | None], profiles: Sequence[Profile]
-) -> Joint | None:
-    """Sets each claim's weight. None if nothing new is believed.
-
-    White noise shows who is precise. A lasting disagreement does not show who is wrong, so it counts against
-    all alike, and pulls the weights toward equal; only a reference, or a majority, can pin it on one sensor.
-    """
+def combine(before: Moment, claims: list[Claim], centre: float | None) -> Joint | None:
+    """Sets each claim's weight. None if nothing new is believed. `centre` is where a majority stands."""
     believed = [c for c in claims if c.believed]
-    astray = _astray(believed, traces, profiles)
+    astray = _astray(before, believed) if len(believed) > 1 else 0.0
     total = absent = expected = 0.0
-    errors = []
+    news = []
     for c in believed:
-        profile = profiles[c.sensor]
-        wander = 0.0 if c.reference else max(profile.wander, astray)
-        if centre is not None and not c.reference:
-            wander += max((c.value - centre) ** 2 - BIAS**2 * c.tolerance, 0.0)
-        wander += profile.line.error if profile.verdict else 0.0
-        fresh = profile.share / (c.noise + LASTING_WEIGHT * wander + c.lasting * (c.sent or not c.new))
-        expected += fresh / profile.interval
-        absent += 0.0 if c.sent and c.new else fresh / profile.interval
+        profile = c.profile
+        wander = 0.0 if c.reference else _wander(c, astray, centre)
+        weight = profile.share / (c.noise + LASTING_WEIGHT * wander + profile.run * profile.step**2 / 12)
+        expected += weight / profile.interval
         if c.new:
-            c.weight = profile.share / (c.noise + LASTING_WEIGHT * wander + c.lasting)
-            total += c.weight
-            errors.append((c, profile, wander))
-    if not errors:
+            c.weight, total = weight, total + weight
+            news.append((c, wander))
+        else:
+            absent += weight / profile.interval
+    if not news:
         return None
 
-    # Sensors that take turns show their lasting errors to the filter as noise.
-    turns = absent / expected
+    # Sensors that take turns show their lasting errors to the filter as noise, and their noise is plain.
+    turns, first = absent / expected, news[0][0].value
     value = noise = weighed = hidden = lasting = 0.0
-    for c, profile, wander in errors:
-        c.weight /= total
-        square = c.weight**2 / profile.share
-        sure = c.noise if c.noise > profile.noise else c.noise * profile.least_noise / (profile.noise + TINY)
-        rounding = min(c.lasting, c.rounding)
-        value += c.weight * (c.value - errors[0][0].value)
-        noise += square * (sure + turns * (wander + rounding))
-        weighed += square * (sure + turns * (LASTING_WEIGHT * wander + c.lasting))
-        hidden += square * (c.noise - sure)
-        lasting += square * (wander + rounding) * (1 - turns * c.sent)
-    return Joint(errors[0][0].value + value, noise + TINY, weighed + TINY, hidden, lasting)
+    for c, wander in news:
+        profile = c.profile
+        c.weight = weight = c.weight / total
+        square = weight * weight / profile.share
+        unsure = (
+            (1 - turns) * min(c.noise, profile.noise) * (1 - profile.least_noise / (profile.noise + TINY))
+        )
+        rounding = c.rounding * min(profile.run, 1.0)
+        value += weight * (c.value - first)
+        noise += square * (c.noise - unsure + turns * (wander + rounding))
+        weighed += square * (c.noise - unsure + turns * (LASTING_WEIGHT * wander + c.rounding * profile.run))
+        hidden += square * unsure
+        usual = wander if profile.shown is not None else min(wander, profile.room + astray)
+        lasting += square * (usual + rounding) * (1 - turns)
+    return Joint(first + value, noise + TINY, weighed + TINY, hidden, lasting)
 
 
-def _astray(claims: list[Claim], traces: Sequence[Trace | None], profiles: Sequence[Profile]) -> float:
+def _wander(c: Claim, astray: float, centre: float | None) -> float:
+    """The lasting error that counts against a claim."""
+    wander = max(c.profile.wander, astray)
+    if centre is not None and (odd := (c.value - centre) ** 2 - BIAS**2 * c.tolerance) > 0:
+        wander += odd
+    return wander + c.profile.line.error if c.profile.verdict else wander
+
+
+def _astray(before: Moment, claims: list[Claim]) -> float:
     """The variance by which the sensors lie apart just now, beyond what white noise and rounding explain."""
-    if len(claims) < 2:
-        return 0.0
-    weights = [1 / (profiles[c.sensor].noise + c.noise + c.lasting) for c in claims]
-    first = claims[0].value
-    middle = first + sum([w * (c.value - first) for w, c in zip(weights, claims, strict=True)]) / sum(weights)
-    total = 0.0
+    first, total, weights = claims[0].value, 0.0, 0.0
     for c in claims:
-        trace, white = traces[c.sensor], LEAN_CHANCE**2 * max(profiles[c.sensor].noise, c.noise)
-        lean = 0.0 if trace is None else trace.lean**2 - white * LEAN_NOISE
-        total += max(max(lean, (c.value - middle) ** 2 - white) - LEAN_CHANCE * c.rounding, 0.0)
+        weight = 1 / (c.profile.noise + c.noise + c.rounding * c.profile.run)
+        total, weights = total + weight * (c.value - first), weights + weight
+    middle, total = first + total / weights, 0.0
+    for c in claims:
+        trace, white = before.traces[c.sensor], LEAN_CHANCE**2 * max(c.profile.noise, c.noise)
+        lean = trace.lean * trace.lean - white * LEAN_NOISE if trace else 0.0
+        if (excess := max(lean, (c.value - middle) ** 2 - white) - LEAN_CHANCE * c.rounding) > 0:
+            total += excess
     return total / (len(claims) - 1)

@@ -7,204 +7,191 @@ from math import inf, sqrt
 from statistics import median
 from typing import Literal, NamedTuple
 
+from fusiond.consensus import stuck
 from fusiond.consensus.habits import Habits
 from fusiond.consensus.limits import (
     ABANDONED,
     BIAS,
     CONVICTED,
+    DIFFERENT,
     FORGIVEN,
-    GATE,
+    JUNK,
     LEARNED,
     NOISIER,
+    REFUTED,
     SETTLED,
     STEADY,
     WANDER_ROOM,
     WITNESSED,
 )
-from fusiond.consensus.state import Profile
-from fusiond.consensus.tick import Step
+from fusiond.consensus.state import Sensors, Step
 
-Kind = Literal["stuck", "biased", "noisy", "well", "settled", "louder"]
+Fault = Literal["stuck", "biased", "noisy"]
 
 
 class Finding(NamedTuple):
+    """`louder`: learn its noise again. `settled`: it has a new offset. `restored`: it needs none."""
+
     sensor: int
-    kind: Kind
+    kind: Fault | Literal["well", "louder", "settled", "restored"]
     reason: str = ""
-    size: float = 0.0  # stuck or biased: the readings that it has spoilt. settled: the bias
+    size: float = 0.0  # of a fault: the readings that it has spoilt. Of a new offset: the bias
 
 
 @dataclass(slots=True)
 class Case:
     """What is on file about one sensor."""
 
-    fault: Kind | None = None
+    fault: Fault | None = None
     # For each recent reading: its residual, the variance allowed for lag and gain, and if it was refused.
-    residuals: list[float] = field(default_factory=list)
-    allowances: list[float] = field(default_factory=list)
-    refusals: list[bool] = field(default_factory=list)
-    peers: list[float] = field(
-        default_factory=list
-    )  # while it repeats: what the others read, and their extremes
-    leapt: bool = False  # to the value that it repeats
-    biases: list[float] = field(default_factory=list)  # while it is faulty: one for each WITNESSED readings
+    recent: list[tuple[float, float, bool]] = field(default_factory=list)
+    run: stuck.Run | None = None
+    # While it is faulty:
+    biases: list[float] = field(default_factory=list)  # one for each WITNESSED readings
     unjudged: int = 0  # readings since the last of those
     alone: int = 0  # readings for which no trusted sensor has been there to judge it by
 
+    def close(self, fault: Fault | None) -> None:
+        self.fault, self.biases, self.unjudged, self.alone = fault, [], 0, 0
+
+
+class _Bench(NamedTuple):
+    """The trusted sensors, by which each one is judged."""
+
+    bias: float  # of the references, else of the middle one
+    variance: float  # by which a sound sensor may differ from that, beyond its own errors
+    room: float
+
 
 class Diagnosis:
-    def __init__(
-        self, profiles: Sequence[Profile], habits: Sequence[Habits], references: Sequence[bool]
-    ) -> None:
-        self._profiles, self._habits, self._references = profiles, habits, references
-        self.cases = [Case() for _ in profiles]
+    def __init__(self, sensors: Sensors, habits: Sequence[Habits]) -> None:
+        self._sensors, self._habits = sensors, habits
+        self.cases = [Case() for _ in habits]
 
-    def observe(self, step: Step) -> Iterator[Finding]:
+    def observe(self, step: Step) -> list[Finding]:
         """What one tick shows."""
+        findings, value = [], step.estimate.value
         for c in step.claims:
-            if not (c.new and c.sent):
-                continue
-            case, trace = self.cases[c.sensor], step.after.traces[c.sensor]
-            case.residuals.append(c.value - step.value)
-            case.allowances.append(c.allowance)
-            case.refusals.append(not c.believed)
-            case.unjudged += 1
-            if not c.run:
-                case.leapt = c.abrupt
-            excursion = None if trace is None else trace.excursion
-            if (
-                c.trusted
-                and excursion is not None
-                and not c.reference
-                and not c.believed
-                and excursion.contradicted >= CONVICTED
-                and c.run < CONVICTED - 1
-            ):
-                yield Finding(
-                    c.sensor,
-                    "biased",
-                    f"the other sensors keep contradicting it, by {abs(c.value - step.value):.3g}",
-                )
-        for sensor, reading in enumerate(step.row.readings):
-            if reading == reading and (
-                self._habits[sensor].run or self.cases[sensor].peers or self.cases[sensor].fault == "stuck"
-            ):
-                yield from self._watch_run(sensor, step)
+            if c.new and c.sent:
+                case, trace = self.cases[c.sensor], step.after.traces[c.sensor]
+                case.recent.append((c.value - value, c.allowance, not c.believed))
+                case.unjudged += 1
+                # One that only repeats is left to be found stuck.
+                refused = c.trusted and not (c.believed or c.reference) and c.run < CONVICTED - 1
+                if refused and trace and trace.excursion and trace.excursion.contradicted >= CONVICTED:
+                    reason = f"the other sensors keep contradicting it, by {abs(c.value - value):.3g}"
+                    findings.append(Finding(c.sensor, "biased", reason))
+        for sensor, (reading, case) in enumerate(zip(step.row.readings, self.cases, strict=True)):
+            repeating = self._habits[sensor].run > 1 or case.run or case.fault == "stuck"
+            if repeating and reading == reading and (finding := self._watch_run(sensor, step)):
+                findings.append(finding)
+        return findings
 
-    def _watch_run(self, sensor: int, step: Step) -> Iterator[Finding]:
-        case, habits, profile = self.cases[sensor], self._habits[sensor], self._profiles[sensor]
+    def was_refused(self, sensor: int) -> bool:
+        """Of its reading before the one that is being learned from."""
+        return any(refused for _, _, refused in self.cases[sensor].recent[-1:])
+
+    def _watch_run(self, sensor: int, step: Step) -> Finding | None:
+        case, habits, profile = self.cases[sensor], self._habits[sensor], self._sensors.profiles[sensor]
+        others = [c for c in step.claims if c.believed and c.sensor != sensor]
         if not habits.run:
-            case.peers = []
-            if case.fault == "stuck":
-                case.residuals, case.allowances, case.refusals = [], [], []
-                alone = not any(c.believed for c in step.claims)
-                yield Finding(
-                    sensor,
-                    "well" if alone else "biased",
-                    "its value changes again" + ", and it has yet to agree" * (not alone),
-                )
-            return
-        if habits.run < 2:
-            return
-        others = [c for c in step.claims if c.believed and c.sensor != sensor] if step.claims else []
-        heard = [c for c in others if c.weight]
-        if heard:
-            level = sum([c.weight * c.value for c in heard]) / sum([c.weight for c in heard])
-            if case.peers:
-                level = case.peers[0] + (level - case.peers[0]) / 4
-            case.peers = [level, min([level, *case.peers[1:2]]), max([level, *case.peers[2:]])]
-        if habits.run < CONVICTED - 1:
-            return
-        repeated = f"it has sent the same value {habits.run + 1} times"
-        stopped = habits.run >= habits.stopped
-        if not others or not case.peers:
-            if stopped and not (case.leapt or habits.at_an_end or case.fault):
-                yield Finding(sensor, "stuck", repeated, habits.run)
-            return
-
-        level, lowest, highest = case.peers
-        value = habits.last + profile.line.correction(habits.last)
-        witness = min(others, key=lambda c: c.tolerance)
-        step_size = max(
-            profile.step, profile.held_step * (step.row.readings[sensor] != step.row.readings[sensor])
-        )
-        room = (
-            step_size
-            + sqrt(3 * witness.rounding)
-            + 3 * sqrt(witness.noise / 2 + profile.noise + profile.room + witness.allowance)
-        )
-        apart, lively = abs(level - value) > room, any(not c.idle and c.run < habits.run for c in others)
+            case.run = None
+            if case.fault != "stuck":
+                return None
+            case.recent = []
+            if others:
+                return Finding(sensor, "biased", "its value changes again, and it has yet to agree")
+            return Finding(sensor, "well", "its value changes again")
+        case.run = stuck.follow(case.run, others)
+        evidence = profile, habits, self._sensors.setup.sensors[sensor].hold, case.run, others
         if case.fault == "stuck":
-            if not lively and abs(level - value) < FORGIVEN * room:
-                yield Finding(sensor, "well", "the other sensors have come to rest beside it")
-        elif habits.run > profile.stale_runs and (
-            (lively and stopped and (apart or not (case.leapt or habits.at_an_end)))
-            or (apart and highest - lowest > 2 * room)
-            or (apart and lively and abs(level - value) > GATE * room)
-        ):
-            yield Finding(
-                sensor,
-                "stuck",
-                f"{repeated}, while the others read {level:.4g} and it {value:.4g}",
-                habits.run,
+            return (
+                Finding(sensor, "well", "the others rest beside it") if stuck.has_company(*evidence) else None
             )
+        reason = stuck.why_stuck(*evidence)
+        return None if reason is None else Finding(sensor, "stuck", reason, habits.run)
 
     def review(self, live: Sequence[bool]) -> Iterator[Finding]:
         """What the recent readings show, taken together."""
-        profiles, biases = self._profiles, {}
+        profiles, setups, biases = self._sensors.profiles, self._sensors.setup.sensors, {}
         for sensor, case in enumerate(self.cases):
-            for recent in (case.residuals, case.allowances, case.refusals):
-                del recent[: -2 * WITNESSED]
-            if live[sensor] and len(case.residuals) >= CONVICTED and case.fault != "stuck":
-                biases[sensor] = median(case.residuals[-WITNESSED:])
-                if (
-                    case.fault != "noisy"
-                    and 3 * sum(case.refusals) >= 2 * WITNESSED
-                    and self._is_louder(sensor)
-                ):
-                    case.refusals = []
+            del case.recent[: -2 * WITNESSED]
+            if live[sensor] and len(case.recent) >= CONVICTED and case.fault != "stuck":
+                biases[sensor] = median([residual for residual, _, _ in case.recent[-WITNESSED:]])
+                if self._is_louder(sensor):
+                    case.recent = case.recent[-1:]
                     yield Finding(sensor, "louder")
+                    return
+        if self._is_refuted(biases):
+            yield from (Finding(sensor, "restored") for sensor in biases)
+            return
         trusted = {sensor: bias for sensor, bias in biases.items() if profiles[sensor].trusted}
-        leaders = [sensor for sensor in trusted if self._references[sensor]] or list(trusted)
-        middle = median([trusted[sensor] for sensor in leaders] or [0.0])
-        typical = median([abs(bias - middle) for bias in trusted.values()]) if len(trusted) > 2 else 0.0
-        noise = median([profiles[sensor].most_noise for sensor in leaders] or [0.0]) / len(leaders or [0])
-        room = median([profiles[sensor].room for sensor in trusted] or [0.0])
-
-        def limit(sensor: int) -> float:
-            profile, allowances = profiles[sensor], self.cases[sensor].allowances[-WITNESSED:]
-            white = profile.most_noise + noise + profile.step**2 / 4 + profile.line.error
-            return sqrt(
-                BIAS**2 * (white + 2 * max(allowances) + 2 * typical**2)
-                + WANDER_ROOM**2 * max(profile.room, room)
-            )
-
-        if sum(profiles[sensor].share for sensor in trusted) > 2 or len(leaders) < len(trusted):
-            suspects = {
-                s: abs(bias - middle) / limit(s)
-                for s, bias in trusted.items()
-                if not self._references[s] and profiles[s].verdict is None and bias != middle
-            }
-            if suspects and suspects[worst := max(suspects, key=suspects.__getitem__)] > 1:
-                bias = trusted[worst] - middle
-                side = "above" if bias > 0 else "below"
-                reason = f"it reads {abs(bias):.3g} {side} the others, where {limit(worst):.2g} is the most"
-                yield Finding(worst, "biased", reason, LEARNED)
+        references = [sensor for sensor in trusted if setups[sensor].reference]
+        bench = self._bench(trusted, references or list(trusted))
+        if references or sum([profiles[sensor].share for sensor in trusted]) > 2:
+            yield from self._accuse({s: bias for s, bias in trusted.items() if s not in references}, bench)
         for sensor, bias in biases.items():
             if sensor not in trusted:
-                yield from self._appeal(sensor, bias - middle, limit(sensor), bool(trusted))
+                yield from self._appeal(sensor, bias - bench.bias, self._limit(sensor, bench), bool(trusted))
+
+    def _bench(self, trusted: dict[int, float], leaders: list[int]) -> _Bench:
+        if not trusted:
+            return _Bench(0.0, 0.0, 0.0)
+        profiles = self._sensors.profiles
+        middle = median([trusted[sensor] for sensor in leaders])
+        typical = median([abs(bias - middle) for bias in trusted.values()]) if len(trusted) > 2 else 0.0
+        noise = median([profiles[sensor].most_noise for sensor in leaders]) / len(leaders)
+        return _Bench(middle, noise + 2 * typical**2, median([profiles[sensor].room for sensor in trusted]))
+
+    def _limit(self, sensor: int, bench: _Bench) -> float:
+        """The bias beyond which a sensor is faulty."""
+        profile = self._sensors.profiles[sensor]
+        allowance = max([allowance for _, allowance, _ in self.cases[sensor].recent[-WITNESSED:]])
+        own = profile.most_noise + profile.step**2 / 4 + profile.line.error + 2 * allowance
+        return sqrt(BIAS**2 * (own + bench.variance) + WANDER_ROOM**2 * max(profile.room, bench.room))
+
+    def _accuse(self, biases: dict[int, float], bench: _Bench) -> Iterator[Finding]:
+        """At most one sensor, since one that is off makes the others look off the other way."""
+        profiles = self._sensors.profiles
+        suspects = [
+            (abs(bias - bench.bias), self._limit(sensor, bench), sensor)
+            for sensor, bias in biases.items()
+            if profiles[sensor].verdict is None
+            and (bias - bench.bias) ** 2 > BIAS**2 * profiles[sensor].noise
+        ]
+        if suspects:
+            size, limit, sensor = max(suspects, key=lambda suspect: suspect[0] / suspect[1])
+            if size > limit:
+                side = "above" if biases[sensor] > bench.bias else "below"
+                reason = (
+                    f"it reads {size:.3g} {side} the others, where a sound sensor stays within {limit:.2g}"
+                )
+                yield Finding(sensor, "biased", reason, LEARNED)
 
     def _is_louder(self, sensor: int) -> bool:
-        residuals = self.cases[sensor].residuals
-        changes = [abs(b - a) for a, b in pairwise(residuals)]
-        return median(changes) ** 2 > GATE * 2 * self._profiles[sensor].most_noise
+        """Whether a third of its readings are refused, and because they scatter."""
+        case = self.cases[sensor]
+        if case.fault == "noisy" or 3 * sum([refused for _, _, refused in case.recent]) < 2 * WITNESSED:
+            return False
+        changes = [abs(b[0] - a[0]) for a, b in pairwise(case.recent)]
+        return median(changes) ** 2 > DIFFERENT**2 * self._sensors.profiles[sensor].most_noise
+
+    def _is_refuted(self, biases: dict[int, float]) -> bool:
+        """Whether lively sensors agree, as they read, far better than what was learned of them allows."""
+        sent = [self._habits[sensor].recent for sensor in biases]
+        if not sent or any(self._habits[sensor].run for sensor in biases):
+            return False
+        span, profiles = max(map(max, sent)) - min(map(min, sent)), self._sensors.profiles
+        learned = max([profiles[s].line.error + profiles[s].room + profiles[s].noise for s in biases])
+        apart = max(biases.values()) - min(biases.values()) if self._sensors.footing != "anchor" else 0.0
+        return apart > REFUTED * span or sqrt(learned) > REFUTED * JUNK * span
 
     def _appeal(self, sensor: int, bias: float, limit: float, witnessed: bool) -> Iterator[Finding]:
-        case = self.cases[sensor]
-        recent = [abs(residual) for residual in case.residuals[-CONVICTED:]]
+        case, profile = self.cases[sensor], self._sensors.profiles[sensor]
         if case.fault == "noisy" and witnessed and self.loudness(sensor) > FORGIVEN * NOISIER:
             return
-        if abs(bias) < FORGIVEN * limit and sorted(recent)[-2] < 2 * limit:
+        residuals = [residual for residual, _, _ in case.recent[-CONVICTED:]]
+        if abs(bias) < FORGIVEN * limit and sorted(map(abs, residuals))[-2] < 2 * limit:
             yield Finding(sensor, "well", "it agrees with the estimate again")
         elif case.unjudged >= WITNESSED:
             case.alone = 0 if witnessed else case.alone + case.unjudged
@@ -212,12 +199,23 @@ class Diagnosis:
             case.unjudged = 0
             if case.alone >= ABANDONED:
                 yield Finding(sensor, "well", "no other sensor is left to contradict it")
-            elif len(case.biases) >= SETTLED // WITNESSED:
-                ranked = sorted(case.biases)
-                if ranked[-3] - ranked[2] < max(limit, STEADY * abs(bias)):
-                    yield Finding(sensor, "settled", "", median(ranked))
+            elif self._has_settled(sensor, limit):
+                yield Finding(sensor, "settled", size=median(case.biases))
+            elif (
+                len(case.biases) > 1 and profile.moved and _are_near(case.biases[-2:], -profile.moved, limit)
+            ):
+                yield Finding(sensor, "settled", size=-profile.moved * (1 + profile.line.slope))
+
+    def _has_settled(self, sensor: int, limit: float) -> bool:
+        biases = self.cases[sensor].biases
+        return len(biases) >= SETTLED // WITNESSED and _are_near(sorted(biases)[2:-2], median(biases), limit)
 
     def loudness(self, sensor: int) -> float:
         """Its deviation, over that of the noisiest other sensor that is trusted."""
-        others = [p.noise for i, p in enumerate(self._profiles) if i != sensor and p.trusted and p.ready]
-        return sqrt(self._profiles[sensor].noise / max(others, default=inf))
+        profiles = self._sensors.profiles
+        others = [p.noise for other, p in enumerate(profiles) if other != sensor and p.trusted and p.ready]
+        return sqrt(profiles[sensor].noise / max(others, default=inf))
+
+
+def _are_near(biases: list[float], offset: float, limit: float) -> bool:
+    return all(2 * abs(bias - offset) < max(limit, STEADY * abs(offset)) for bias in biases)

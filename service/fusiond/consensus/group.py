@@ -9,8 +9,7 @@ from fusiond.consensus.counter import Totals
 from fusiond.consensus.learning import Learning
 from fusiond.consensus.limits import GATE, NOISE_MEMORY
 from fusiond.consensus.records import Believed, Heritage, Notice, Outcome, Setup, Standing, Verdict
-from fusiond.consensus.state import Moment
-from fusiond.consensus.tick import Row, Step, take
+from fusiond.consensus.state import Row, Step
 from fusiond.consensus.timeline import Timeline
 
 
@@ -26,7 +25,7 @@ class Consensus:
     def _begin(self) -> None:
         count = len(self._setup.sensors)
         self._learning = Learning(self._setup)
-        self._timeline = Timeline(Moment(None, (None,) * count), self._setup.window)
+        self._timeline = Timeline(self._learning.sensors)
         self._totals = Totals([None] * count) if self._setup.kind == "counter" else None
         self._taken: list[Step] = []
         self._clock: int | None = None  # the newest tick, by its own count
@@ -35,7 +34,7 @@ class Consensus:
 
     @property
     def verdicts(self) -> list[Verdict | None]:
-        return [profile.verdict for profile in self._learning.profiles]
+        return [profile.verdict for profile in self._learning.sensors.profiles]
 
     @property
     def reasons(self) -> dict[str, str]:
@@ -119,7 +118,7 @@ class Consensus:
         if self._totals is not None and self._totals.began_with_junk():
             return self._restart("the first total was junk", tick, readings, live)
 
-        self._taken = self._timeline.extend(row, earlier, self._take)
+        self._taken = self._timeline.extend(row, earlier)
         if not self._taken or self._taken[-1].row.tick != now:
             return None
         step, new = self._taken[-1], {(at, sensor) for at, sensor, _, _ in earlier}
@@ -138,7 +137,10 @@ class Consensus:
         """The readings less their stated calibration, as points on one unbroken line."""
         levels = [(y - offset) / scale for y, (offset, scale) in zip(readings, self._stated, strict=True)]
         if self._setup.kind == "angle":
-            state, offsets = self._timeline.newest.motion, [p.line.offset for p in self._learning.profiles]
+            state, offsets = (
+                self._timeline.newest.motion,
+                [p.line.offset for p in self._learning.sensors.profiles],
+            )
             return angle.unwrap(levels, offsets, None if state is None else state.mean, self._setup.turn)
         if self._totals is not None:
             ranked = sorted(range(len(levels)), key=lambda sensor: not self._setup.sensors[sensor].reference)
@@ -149,40 +151,41 @@ class Consensus:
                 refused += [sensor] * (total != total)
         return levels
 
-    def _take(self, before: Moment, row: Row) -> Step | None:
-        return take(self._setup, self._learning.profiles, self._learning.calibration.footing, before, row)
-
     def _learn(self, tick: int, newest: Step) -> None:
-        if newest.leap and any(c.abrupt for c in newest.claims):
+        if _is_news(newest):
             text = "the readings show a sudden change, and the estimate follows it"
             self._learning.notices.append(Notice("step", None, text))
         for step in self._timeline.settle(tick):
             self._learning.absorb(step)
-            if step.misfit is not None:
+            if step.joint and step.forecast:
+                misfit = (step.joint.value - step.forecast.mean) ** 2 / (
+                    step.forecast.variance + step.joint.noise
+                )
                 self._misfits = min(self._misfits + 1, 2 * NOISE_MEMORY)
-                self._misfit += (min(step.misfit, GATE**2) - self._misfit) / self._misfits
+                self._misfit += (min(misfit, GATE**2) - self._misfit) / self._misfits
 
     def _outcome(self, step: Step, refused: list[int]) -> Outcome:
-        setup, value, uncertainty = self._setup, step.value, step.uncertainty
+        setup, (value, variance, uncertainty) = self._setup, step.estimate
         if setup.kind == "angle":
             value, uncertainty = angle.wrap(value, setup.turn), min(uncertainty, setup.turn / 2)
         elif self._totals is not None:
             value, uncertainty = self._totals.publish(value, uncertainty)
         value = max(setup.range[0], min(value, setup.range[1]))
         notices, self._learning.notices = self._learning.notices, []
-        return Outcome(value, step.variance, uncertainty, self._learning.spread, refused, notices)
+        return Outcome(value, variance, uncertainty, self._learning.spread, refused, notices)
 
     def believed(self) -> list[Believed]:
         """The ticks that the last step took, or took again."""
-        return [step.believed(-self._ahead) for step in self._taken]
+        return [_believed(step, self._ahead) for step in self._taken]
 
     def standings(self) -> list[Standing]:
         moment, standings = self._timeline.newest, []
+        weights = moment.doubts.weights
         for sensor, (profile, (offset, scale)) in enumerate(
-            zip(self._learning.profiles, self._stated, strict=True)
+            zip(self._learning.sensors.profiles, self._stated, strict=True)
         ):
             reason, trace = self.reasons.get(self._setup.sensors[sensor].name), moment.traces[sensor]
-            weight = moment.weights[sensor] * profile.trusted if moment.weights else 0.0
+            weight = weights[sensor] * profile.trusted if weights else 0.0
             if moment.motion is None or not self._learning.habits[sensor].readings:
                 standings.append(Standing(profile.verdict, reason, weight, None, None, None, None, None))
                 continue
@@ -237,3 +240,29 @@ class Consensus:
             self._clock = tick - 1
             start = motion.start(tick - 1, value, variance, process_noise or variance)
             self._timeline.base = self._timeline.base._replace(motion=start)
+
+
+def _is_news(step: Step) -> bool:
+    """Whether the estimate has leapt, and not just gone on with a change that was told already."""
+    state = step.after.motion
+    if not (step.joint and step.forecast and state and state.leap > (GATE * step.forecast.movement / 2) ** 2):
+        return False
+    return any(c.abrupt for c in step.claims)
+
+
+def _believed(step: Step, ahead: int) -> Believed:
+    weights, state, count = step.after.doubts.weights, step.after.motion, len(step.row.readings)
+    if step.forecast is None:  # in the opening only the plain answer can be relied on
+        sent = [sensor for sensor, y in enumerate(step.row.readings) if y == y]
+        values, variance = dict.fromkeys(sent, step.estimate.value), step.estimate.variance
+    else:
+        values = {c.sensor: c.value for c in step.claims if c.believed and c.new}
+        variance = step.joint.weighed if step.joint else nan
+    used = [sensor in values and weights[sensor] > 0 for sensor in range(count)]
+    return Believed(
+        step.row.tick - ahead,
+        [values[sensor] if used[sensor] else nan for sensor in range(count)],
+        [variance / weights[sensor] if used[sensor] else nan for sensor in range(count)],
+        state.drift if state else 0.0,
+        state.leap if state and step.joint else 0.0,
+    )

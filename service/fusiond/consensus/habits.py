@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from math import inf, log
 from statistics import median
 
-from fusiond.consensus.limits import DOUBTFUL, IMPROBABLE, OPENING, RUNS_KEPT
-from fusiond.consensus.state import Profile
+from fusiond.consensus.limits import DOUBTFUL, IMPROBABLE, OPENING, RUNS_KEPT, STRIDE_MEMORY, WITNESSED
+from fusiond.consensus.profile import Profile
 
 
 def written_step(value: float) -> float:
@@ -25,12 +25,16 @@ class Habits:
     highest: float = -inf
     step: float = inf  # the smallest change so far
     stopped: float = inf  # the run that shows it to have stopped, if it has no habit of repeating
+    stride: float = 0.0  # the largest change lately that was no leap
+    believed: bool = False  # its newest reading was
+    leapt: bool = False  # to its present value
+    recent: list[float] = field(default_factory=list)  # readings
     # For each recent change: the run before it, its size, and the ticks since the reading before.
     runs: list[int] = field(default_factory=list)
     changes: list[float] = field(default_factory=list)
     gaps: list[int] = field(default_factory=list)
 
-    def note(self, tick: int, reading: float) -> None:
+    def note(self, tick: int, reading: float, abrupt: bool, believed: bool) -> None:
         gap, change = max(tick - self.tick, 1), abs(reading - self.last)
         if self.readings:
             self.interval += (min(gap, 30 * self.interval) - self.interval) / min(self.readings, RUNS_KEPT)
@@ -39,17 +43,22 @@ class Habits:
                 self.runs.append(self.run)
                 self.changes.append(change)
                 self.gaps.append(gap)
-                self.run = 0
+                self.run, self.leapt = 0, abrupt
+                self.stride = max(
+                    self.stride * (1 - 1 / STRIDE_MEMORY),
+                    change * (believed and self.believed and not abrupt),
+                )
             else:
                 self.run += 1
         self.readings, self.tick, self.last = self.readings + 1, tick, reading
-        if self.readings > OPENING:
+        self.believed, self.recent = believed, [*self.recent[1 - WITNESSED :], reading]
+        if believed:
             self.lowest, self.highest = min(self.lowest, reading), max(self.highest, reading)
 
     @property
-    def at_an_end(self) -> bool:
-        """Whether it reads the lowest or the highest that it ever has: there a quantity may rest."""
-        return self.last in (self.lowest, self.highest)
+    def may_rest(self) -> bool:
+        """Whether it is where a quantity may rest: at the end of a leap, or of all that it has ever read."""
+        return self.leapt or self.last in (self.lowest, self.highest)
 
     def describe(self, profile: Profile) -> None:
         for recent in (self.runs, self.changes, self.gaps):
@@ -58,15 +67,16 @@ class Habits:
         self.step = step = min([self.step, *self.changes])
         if max(self.changes, default=0.0) < 1.5 * step and self.highest - self.lowest < 1.5 * step:
             step = min(step, written_step(self.last))  # two values make no grid
-        profile.step, profile.interval = step * gain, self.interval
+        profile.step, profile.stride, profile.interval = step * gain, self.stride * gain, self.interval
 
         # What comes sooner than the sensor's heartbeat was sent for a change.
-        heartbeat = max(self.gaps, default=0)
-        early = [size for size, gap in zip(self.changes, self.gaps, strict=True) if gap < heartbeat / 2]
-        profile.held_step = gain * (min(early) if early else min(self.changes[-OPENING:], default=step))
+        soon = max(max(self.gaps, default=0) / 2, 1)
+        early = sorted(size for size, gap in zip(self.changes, self.gaps, strict=True) if gap <= soon)
+        profile.held_step = gain * (early[len(early) // 4] if early else max(self.changes, default=step))
 
         runs = [min(run, RUNS_KEPT) for run in (*self.runs, self.run)]
-        rounded = sum(size < 1.5 * step for size in self.changes) >= len(self.changes) / 2
+        least = sum(size < 1.5 * step for size in self.changes)
+        rounded = least >= len(self.changes) / 2
         profile.run = sum(run * (run + 1) / 2 for run in runs) / (sum(runs) + len(runs)) * rounded
         profile.fresh_runs, profile.stale_runs, self.stopped = inf, 0.0, inf
         if rounded or len(self.runs) < 3:
@@ -75,6 +85,7 @@ class Habits:
             profile.fresh_runs, profile.stale_runs = 0.0, 4 * (usual + 1)
             self.stopped = 4 * profile.stale_runs
         else:
-            chance = log((sum(run > 0 for run in self.runs) + 1) / (len(self.runs) + 2))
+            # A sensor that often changes by just one step will as often not change, once things are quieter.
+            chance = log((max(sum(run > 0 for run in self.runs), least) + 1) / (len(self.runs) + 2))
             profile.fresh_runs = profile.stale_runs = log(DOUBTFUL) / chance
             self.stopped = log(IMPROBABLE) / chance

@@ -6,9 +6,10 @@ from statistics import median
 
 import numpy as np
 
-from fusiond.consensus.calibration import Calibration, Record
+from fusiond.consensus.calibration import Calibration
 from fusiond.consensus.diagnosis import Case, Diagnosis, Finding
 from fusiond.consensus.habits import Habits
+from fusiond.consensus.lesson import Lesson
 from fusiond.consensus.limits import (
     JOINING,
     LEAPS_KEPT,
@@ -17,17 +18,17 @@ from fusiond.consensus.limits import (
     OFFSET_WANDER,
     OPENING,
     RECENT,
+    REVIEW,
     SHORT_RUN,
-    WITNESSED,
 )
 from fusiond.consensus.mismatch import mismatches
 from fusiond.consensus.noise import Samples
+from fusiond.consensus.profile import Profile
 from fusiond.consensus.records import Heritage, Notice, Setup, Verdict
-from fusiond.consensus.state import Claim, Profile
-from fusiond.consensus.tick import Step
+from fusiond.consensus.state import Claim, Sensors, Step
+from fusiond.consensus.teaching import Teaching
 
 _FITTED_AT = frozenset({1, JOINING, OPENING, 2 * OPENING, RECENT, LEARNED})  # readings of any one sensor
-_REVIEW = WITNESSED // 3  # rows between two looks at the recent readings
 
 
 @dataclass
@@ -36,7 +37,8 @@ class Knowledge:
 
     profile: Profile
     habits: Habits
-    record: Record
+    record: Lesson
+    teaching: Teaching
     case: Case
     samples: bytes
     reason: str | None
@@ -44,240 +46,212 @@ class Knowledge:
 
 class Learning:
     def __init__(self, setup: Setup) -> None:
-        self._setup, count = setup, len(setup.sensors)
-        self.profiles = [Profile() for _ in range(count)]
+        self._setups, count = setup.sensors, len(setup.sensors)
+        self._profiles = [Profile() for _ in range(count)]
+        self.sensors = Sensors(setup, self._profiles)
         self.habits = [Habits() for _ in range(count)]
-        self.samples = Samples(count)
-        self.calibration = Calibration(setup)
-        self.diagnosis = Diagnosis(self.profiles, self.habits, [s.reference for s in setup.sensors])
-        self.reasons: dict[str, str] = {}
-        self.warnings: dict[str, str] = {}
-        self.spread = 0.0
-        self.notices: list[Notice] = []
+        self.calibration = Calibration(self.sensors)
+        self._samples = Samples(count)
+        self._diagnosis = Diagnosis(self.sensors, self.habits)
+        self._innovations = [0.0] * count  # each sensor's newest
+        self._has_references = any(sensor.reference for sensor in setup.sensors)
         self._warned: set[str] = set()
         self.rows = 0  # ticks with a reading, so far
-        self._recent: list[list[tuple[float, float, float, float, float]]] = [[] for _ in range(count)]
-
-    def knowledge(self, sensor: int) -> Knowledge:
-        return Knowledge(
-            self.profiles[sensor],
-            self.habits[sensor],
-            self.calibration.records[sensor],
-            self.diagnosis.cases[sensor],
-            self.samples.save(sensor),
-            self.reasons.get(self._setup.sensors[sensor].name),
-        )
-
-    def adopt(self, sensor: int, known: Knowledge, with_verdict: bool) -> None:
-        self.profiles[sensor], self.habits[sensor] = known.profile, known.habits
-        self.calibration.records[sensor] = known.record
-        self.samples.load(sensor, known.samples)
-        if not with_verdict:
-            self.calibration.move(
-                sensor, -known.profile.moved * (1 + known.profile.line.slope), known.profile
-            )
-            known.profile.verdict, known.habits.run = None if known.profile.ready else "learning", 0
-        elif not known.profile.trusted:
-            self.reasons[self._setup.sensors[sensor].name] = known.reason or ""
-        if with_verdict:
-            self.diagnosis.cases[sensor] = known.case
-
-    def inherit(self, sensor: int, known: Heritage, level: float, drift: float) -> None:
-        self.calibration.inherit(sensor, known, level, any(s.reference for s in self._setup.sensors))
-        self.habits[sensor].readings = int(known.readings) + 1
-        self.habits[sensor].last = known.gain * level + known.offset
-        profile, noise = self.profiles[sensor], known.noise
-        profile.noise = profile.least_noise = profile.most_noise = profile.inherited = noise
-        profile.ready, profile.verdict, profile.change = True, known.verdict, 2 * noise + drift
-        if not profile.trusted:
-            self.diagnosis.cases[sensor].fault = "stuck" if known.verdict == "stuck" else "biased"
-            self.reasons[self._setup.sensors[sensor].name] = f"it was {known.verdict} before the restart"
-
-    def hold_level(self, level: float, centre: float | None) -> None:
-        """Calibrate anew. With a `centre`, keep the group's level where that put it, whoever has gone."""
-        self._calibrate(level)
-        if centre is not None and (change := centre - self.calibration.centre):
-            for profile in self.profiles:
-                profile.moved += change
-            self._calibrate(level)
-
-    def _calibrate(self, level: float) -> None:
-        with np.errstate(all="ignore"):
-            self.calibration.describe(self.profiles, level)
-        offsets = [p.line.bias(level) for p, h in zip(self.profiles, self.habits, strict=True) if h.readings]
-        self.spread = max(offsets, default=0.0) - min(offsets, default=0.0)
-
-    def _warn_of_units(self) -> None:
-        setups = self._setup.sensors
-        readings = {
-            setup.name: [sample[1] for sample in recent]
-            for setup, recent, profile in zip(setups, self._recent, self.profiles, strict=True)
-            if profile.trusted and not profile.moved and len(recent) >= JOINING and not setup.any_scale
-        }
-        found = mismatches(readings) if self._setup.kind == "level" else {}
-        told = [(name, text) for name, text in found.items() if name not in self._warned]
-        self.notices += [Notice("warning", None, text) for _, text in told]
-        self.warnings, self._warned = found, self._warned | set(found)
+        self.spread = 0.0
+        self.reasons: dict[str, str] = {}  # by name, as are the warnings
+        self.warnings: dict[str, str] = {}
+        self.notices: list[Notice] = []
 
     def absorb(self, step: Step) -> None:
-        row = step.row
-        sent = [sensor for sensor, reading in enumerate(row.readings) if reading == reading]
         for sensor, leap in step.ended:
-            leaps = self.profiles[sensor].leaps
+            leaps = self._profiles[sensor].leaps
             leaps[:] = [*leaps[1 - LEAPS_KEPT :], leap]
-        claims = {c.sensor: c for c in step.claims}
-        due = False
-        self.rows += bool(sent)
-        for sensor in sent:
-            due |= self._note(sensor, step, claims.get(sensor))
-        self._meet_references(step)
+        sent = [sensor for sensor, reading in enumerate(step.row.readings) if reading == reading]
         if not sent:
             return
-        findings = list(self.diagnosis.observe(step))
-        if not self.rows % _REVIEW:
-            findings += self.diagnosis.review(row.live)
+        self.rows += 1
+        due, claims = not self.rows % RECENT, {c.sensor: c for c in step.claims}
+        for sensor in sent:
+            due |= self._note(sensor, step, claims.get(sensor))
+        if self._has_references:
+            due |= self._meet_references(step)
+        findings = self._diagnosis.observe(step)
+        if not self.rows % REVIEW:
+            findings += self._diagnosis.review(step.row.live)
         for finding in findings:
-            self._act(finding, step.value)
-        if due or findings or not self.rows % RECENT:
-            self.fit(step.value)
+            self._act(finding, step.estimate.value)
+        if due or findings:
+            self._fit(step.estimate.value)
 
     def _note(self, sensor: int, step: Step, c: Claim | None) -> bool:
         """Take in one reading. Says whether the sensor has now sent enough more to be fitted again."""
-        profile, habits, reading = self.profiles[sensor], self.habits[sensor], step.row.readings[sensor]
+        profile, habits, reading = self._profiles[sensor], self.habits[sensor], step.row.readings[sensor]
         if not habits.readings:
-            profile.founder = max(other.readings for other in self.habits) < LEARNED and profile.founder
-        habits.note(step.row.tick, reading)
-        if profile.verdict != "stuck" and (c is None or c.new):
-            believed = c is None or c.believed
-            if believed and (c is None or not c.idle or all(other.run for other in step.claims)):
-                self.calibration.records[sensor].group.add(step.value, step.value - reading)
-            if habits.run <= SHORT_RUN:
-                motion = step.after.motion
-                assert motion is not None
-                sample = (
-                    self.rows,
-                    reading,
-                    _gap(c, step),
-                    motion.mean - motion.trail,
-                    step.row.stated[sensor],
-                )
-                self._recent[sensor].append(sample)
-                if believed:
-                    self.samples.waiting[sensor].append(sample)
-                elif not profile.trusted:
-                    self.samples.waiting[sensor].append((self.rows, reading, nan, nan, sample[-1]))
+            profile.founder &= max(other.readings for other in self.habits) < LEARNED
+        habits.note(step.row.tick, reading, c is not None and c.abrupt, c is not None and c.believed)
+        if profile.verdict == "stuck" or (c is not None and not c.new):
+            return False
+        believed, state = c is None or c.believed, step.after.motion
+        # A repeat out of habit, or a leap that may yet be undone, says nothing of the calibration.
+        if believed and not step.unconfirmed and (c is None or not c.idle or all(o.run for o in step.claims)):
+            self.calibration.records[sensor].add(step.estimate.value, step.estimate.value - reading)
+        if state is not None and habits.run <= SHORT_RUN and (believed or not profile.trusted):
+            gap = self._gap(c, step) if c is not None and believed else nan
+            self._samples.add(
+                sensor, self.rows, reading, gap, state.mean - state.trail, step.row.stated[sensor]
+            )
         return habits.readings in _FITTED_AT
 
-    def _meet_references(self, step: Step) -> None:
-        """Pair each sensor with the references whenever the rarer of the two reports."""
+    def _gap(self, c: Claim, step: Step) -> float:
+        """How far a reading lies from the others of its tick. If they take turns, it is how much further it
+        lies from the prediction than they last did."""
+        total = weight = 0.0
+        for other in step.claims:
+            if other.weight and other is not c:
+                total, weight = total + other.weight * (c.value - other.value), weight + other.weight
+        if step.forecast is not None:
+            self._innovations[c.sensor] = c.value - step.forecast.mean
+        if weight:
+            return total / weight
+        theirs = [
+            self._innovations[other.sensor] for other in step.claims if other.believed and other is not c
+        ]
+        return self._innovations[c.sensor] - sum(theirs) / len(theirs) if theirs else nan
+
+    def _meet_references(self, step: Step) -> bool:
+        """Pair each sensor with the references, whenever the rarer of the two reports."""
         references = [c for c in step.claims if c.reference and c.believed]
         if not references:
-            return
+            return False
         value = sum([c.reading for c in references]) / len(references)
-        interval = min(self.profiles[c.sensor].interval for c in references)
-        fresh, age = any(c.new for c in references), step.row.tick - max(c.tick for c in references)
+        interval = min([c.profile.interval for c in references])
+        fresh, age, due = (
+            any(c.new for c in references),
+            step.row.tick - max([c.tick for c in references]),
+            False,
+        )
         for c in step.claims:
-            case, rarer = self.diagnosis.cases[c.sensor], self.profiles[c.sensor].interval >= interval
-            believed = c.believed or (not rarer and not c.abrupt and not any(case.refusals[-1:]))
-            if (
-                not c.reference
-                and c.trusted
-                and believed
-                and ((c.new and fresh) or (c.new and age < interval if rarer else fresh))
-            ):
-                self.calibration.meet(c.sensor, step.row.tick, c.reading, value, self.profiles[c.sensor])
+            if c.profile.interval >= interval:
+                paired = c.believed and c.new and (fresh or age < interval)
+            else:  # that a rare reference contradicts it is just what there is to learn
+                paired = fresh and (c.believed or not (c.abrupt or self._diagnosis.was_refused(c.sensor)))
+            if paired and c.trusted and not c.reference:
+                due |= self.calibration.teachings[c.sensor].meet(step.row.tick, c.reading, value, c.profile)
+        return due
 
     def _act(self, finding: Finding, level: float) -> None:
         sensor, kind, reason, size = finding
-        case = self.diagnosis.cases[sensor]
+        case = self._diagnosis.cases[sensor]
         if kind == "louder":
-            self.samples.forget(sensor)
-            self.samples.waiting[sensor] += [
-                (*s[:2], nan, nan, s[4]) for s in self._recent[sensor][-WITNESSED:]
-            ]
-            self.fit(level)
-            if (loudness := self.diagnosis.loudness(sensor)) < NOISIER or self._setup.sensors[
-                sensor
-            ].reference:
+            self._samples.restart(sensor, self.rows, self.habits[sensor].recent)
+            self._fit(level)
+            if (loudness := self._diagnosis.loudness(sensor)) < NOISIER or self._setups[sensor].reference:
                 return
             kind, reason = "noisy", f"its noise has grown to {loudness:.0f} times that of the others"
         elif kind == "settled":
-            self.calibration.move(sensor, size, self.profiles[sensor])
-            self.notices.append(
-                Notice(
-                    "calibration",
-                    sensor,
-                    f"has settled at a new offset, {size:+.3g} from the old one, and is calibrated afresh",
-                )
-            )
-            case.residuals = [residual - size for residual in case.residuals]
-            kind, reason = "well", "it has been calibrated afresh"
+            self.calibration.move(sensor, size)
+            text = f"has settled {size:+.3g} from its old offset, and is calibrated afresh"
+            self.notices.append(Notice("calibration", sensor, text))
+            kind, reason, case.recent = "well", "it has been calibrated afresh", []
+        elif kind == "restored":
+            self.calibration.forget(sensor)
+            self._samples.restart(sensor, self.rows, self.habits[sensor].recent)
+            text = "its readings contradict what was learned of it, so it is calibrated afresh"
+            self.notices.append(Notice("calibration", sensor, text))
+            kind, reason, case.recent = "well", "it agrees with the others as it reads", []
         elif kind != "well":
             self.calibration.retract(sensor, size)
-        case.fault = None if kind == "well" else kind
-        case.biases, case.alone, case.unjudged = [], 0, 0
+        case.close(None if kind == "well" else kind)
         self._judge(sensor, None if kind == "well" else "stuck" if kind == "stuck" else "faulty", reason)
 
     def _judge(self, sensor: int, verdict: Verdict | None, reason: str) -> None:
-        name, profile = self._setup.sensors[sensor].name, self.profiles[sensor]
+        name, profile = self._setups[sensor].name, self._profiles[sensor]
         if verdict != profile.verdict:
             profile.verdict = verdict
             self.notices.append(Notice("verdict", sensor, reason))
         others = {other: text for other, text in self.reasons.items() if other != name}
         self.reasons = others if profile.trusted else others | {name: reason}
 
-    def fit(self, level: float) -> None:
+    def _fit(self, level: float) -> None:
         """Bring the profiles up to date. `level` is the present estimate."""
-        profiles, setups = self.profiles, self._setup.sensors
+        profiles = self._profiles
         heard = [sensor for sensor, habits in enumerate(self.habits) if habits.readings]
         for sensor in heard:
             self.habits[sensor].describe(profiles[sensor])
-            del self._recent[sensor][:-WITNESSED]
-        self.samples.gather()
-        gains, steps = np.array([(1 + p.line.slope, p.step) for p in profiles]).T
         with np.errstate(all="ignore"):
-            noises = self.samples.noises(
-                gains, steps, np.array([nan if s.noise is None else s.noise for s in setups])
-            )
-            wanders = self.samples.wanders([p.trusted for p in profiles])
-        for sensor in heard:
-            p = profiles[sensor]
-            if p.inherited and self.samples.count(sensor) < LEARNED:
-                continue
-            p.inherited = 0.0
-            p.noise, p.least_noise, p.most_noise, change, p.share = (float(part[sensor]) for part in noises)
-            p.change, p.lag = change / p.interval, float(wanders.lag[sensor])
-            p.wander, p.room = wanders.pooled * (setups[sensor].noise is None), float(wanders.usual[sensor])
-            if setups[sensor].reference:
-                p.most_noise = max(p.most_noise, float(wanders.scatter[sensor]) / 2 * (p.interval > 2))
+            self._samples.describe(self.sensors, heard)
         self._calibrate(level)
         self._warn_of_units()
 
-        offsets = [profiles[sensor].line.offset for sensor in heard]
-        middle = median(offsets)
-        ill_set = (OFFSET_WANDER * median([abs(offset - middle) for offset in offsets])) ** 2
-        opened = any(p.ready and p.trusted for p in profiles)
+        middle = median([profiles[sensor].line.offset for sensor in heard])
+        typical_offset = median([abs(profiles[sensor].line.offset - middle) for sensor in heard])
+        opened = any(profile.ready and profile.trusted for profile in profiles)
         for sensor in heard:
-            p, readings = profiles[sensor], self.habits[sensor].readings
-            p.room += ill_set / 16
-            p.ready = p.ready or readings >= (
-                OPENING if not opened else 1 if setups[sensor].reference else JOINING
+            profile, readings = profiles[sensor], self.habits[sensor].readings
+            profile.room += (OFFSET_WANDER * typical_offset) ** 2
+            profile.ready |= readings >= (
+                OPENING if not opened else 1 if self._setups[sensor].reference else JOINING
             )
-            if p.verdict == "learning" and readings >= LEARNED:
+            if profile.verdict == "learning" and readings >= LEARNED:
                 self._judge(sensor, None, "enough has been learned of it")
 
+    def _calibrate(self, level: float) -> None:
+        with np.errstate(all="ignore"):
+            self.calibration.describe(level)
+        biases = [p.line.bias(level) for p, h in zip(self._profiles, self.habits, strict=True) if h.readings]
+        self.spread = max(biases, default=0.0) - min(biases, default=0.0)
 
-def _gap(c: Claim | None, step: Step) -> float:
-    """How far a reading lies from the others of its tick or, if they take turns, from the prediction."""
-    if c is None or step.forecast is None:
-        return nan
-    total = weight = 0.0
-    others = False
-    for other in step.claims:
-        if other is not c and other.believed:
-            total, weight, others = (
-                total + other.weight * (c.value - other.value),
-                weight + other.weight,
-                True,
-            )
-    return total / weight if weight else c.value - step.forecast.mean if others else nan
+    def _warn_of_units(self) -> None:
+        readings = {
+            setup.name: habits.recent
+            for setup, habits, profile in zip(self._setups, self.habits, self._profiles, strict=True)
+            if profile.trusted and not (profile.moved or setup.any_scale) and len(habits.recent) >= JOINING
+        }
+        self.warnings = mismatches(readings) if self.sensors.setup.kind == "level" else {}
+        self.notices += [
+            Notice("warning", None, t) for name, t in self.warnings.items() if name not in self._warned
+        ]
+        self._warned |= self.warnings.keys()
+
+    def knowledge(self, sensor: int) -> Knowledge:
+        return Knowledge(
+            self._profiles[sensor],
+            self.habits[sensor],
+            self.calibration.records[sensor],
+            self.calibration.teachings[sensor],
+            self._diagnosis.cases[sensor],
+            self._samples.save(sensor),
+            self.reasons.get(self._setups[sensor].name),
+        )
+
+    def adopt(self, sensor: int, known: Knowledge, with_verdict: bool) -> None:
+        """Without the verdict, the sensor also has the offset that it began with."""
+        profile = self._profiles[sensor] = known.profile
+        self.habits[sensor], self.calibration.records[sensor] = known.habits, known.record
+        self.calibration.teachings[sensor] = known.teaching
+        self._samples.load(sensor, known.samples)
+        if with_verdict:
+            self._diagnosis.cases[sensor] = known.case
+            self.reasons |= {} if profile.trusted else {self._setups[sensor].name: known.reason or ""}
+        else:
+            self.calibration.move(sensor, -profile.moved * (1 + profile.line.slope))
+            profile.verdict, known.habits.run = None if profile.ready else "learning", 0
+
+    def inherit(self, sensor: int, known: Heritage, level: float, drift: float) -> None:
+        self.calibration.inherit(sensor, known, level)
+        self.habits[sensor] = Habits(readings=int(known.readings) + 1, last=known.gain * level + known.offset)
+        profile = self._profiles[sensor]
+        profile.noise = profile.least_noise = profile.most_noise = known.noise
+        profile.ready = profile.inherited = True
+        profile.verdict, profile.change = known.verdict, 2 * known.noise + drift
+        if not profile.trusted:
+            self._diagnosis.cases[sensor].fault = "stuck" if known.verdict == "stuck" else "biased"
+            self.reasons[self._setups[sensor].name] = f"it was {known.verdict} before the restart"
+
+    def hold_level(self, level: float, centre: float | None) -> None:
+        """Calibrate anew. With a `centre`, keep the group's level where that put it, whoever has gone."""
+        self._calibrate(level)
+        if centre is not None and (change := centre - self.calibration.centre):
+            for profile in self._profiles:
+                profile.moved += change
+            self._calibrate(level)

@@ -5,16 +5,54 @@ nearly free of lag, either of which would spoil a gain that was fitted to single
 """
 
 from dataclasses import dataclass, field
+from math import sqrt
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.consensus.limits import EPOCHS, GATE, INDEPENDENT, OPENING
+from fusiond.consensus.limits import (
+    ANY_GAINS,
+    EPOCHS,
+    GAINS,
+    GATE,
+    INDEPENDENT,
+    LEAST_GAIN_DOUBT,
+    OPENING,
+    USUAL_GAIN,
+)
 from fusiond.consensus.motion import TINY
 from fusiond.consensus.noise import Array
+from fusiond.consensus.records import SensorSetup
 
 COUNT, LEVEL, GAP, LEVEL_VARIANCE, COVARIANCE, GAP_VARIANCE = range(6)
+
+
+class Freedom(NamedTuple):
+    """What may be learned of a sensor."""
+
+    offset: bool
+    gains: tuple[float, float] | None  # the lowest and the highest
+    linear: bool  # its errors cannot grow with the level, as with an angle
+
+    @classmethod
+    def of(cls, setup: SensorSetup, has_gains: bool) -> "Freedom":
+        offset = setup.offset is None and not setup.reference
+        learns_gain = has_gains and setup.scale is None and (offset or setup.any_scale)
+        return cls(offset, (ANY_GAINS if setup.any_scale else GAINS) if learns_gain else None, not has_gains)
+
+    @property
+    def is_fixed(self) -> bool:
+        return not (self.offset or self.gains)
+
+    def doubt(self, found: "Fit | None" = None, slope: float = 0.0) -> float:
+        """The deviation of the `slope` in use, given what was `found`."""
+        unknown = (
+            0.0
+            if found is None
+            else min(found.slope_variance + (found.slope - slope * bool(self.gains)) ** 2, USUAL_GAIN**2)
+        )
+        return 0.0 if self.linear else sqrt(unknown + LEAST_GAIN_DOUBT**2)
 
 
 class Fit(NamedTuple):
@@ -49,7 +87,7 @@ def fit(epochs: Array, noise: float, through_zero: bool = False) -> Fit:
         pivot,
         offset,
         slope,
-        (scatter / independent + noise / INDEPENDENT) / spread,
+        scatter / independent / spread + (noise / spread) ** 2,
         spread**0.5,
         scatter,
         len(epochs),
@@ -113,6 +151,12 @@ class Lesson:
             reach = 2 * GATE * median([abs(pair[side] - middle) for pair in kept])
             kept = [pair for pair in kept if abs(pair[side] - middle) <= reach]
         return [_epoch([level], [gap]) for level, gap in kept]
+
+    def assume(self, pairs: list[tuple[float, float]], readings: float, noise: float) -> None:
+        """Fill the record as if so many readings had given these (level, gap) pairs in turn."""
+        self.length = min(self.longest, max(int(readings) // EPOCHS, 1))
+        count = min(EPOCHS, int(readings) + len(pairs))
+        self.epochs = [[self.length, *pairs[place % len(pairs)], 0.0, 0.0, noise] for place in range(count)]
 
     def table(self) -> Array:
         return np.array(self.epochs + self._open())

@@ -13,6 +13,7 @@ CONFIRMED: Final = 3  # readings that make a leap of which nothing else is known
 PATIENCE: Final = 6  # readings, while a witness is yet to report or the value has been a spike before
 ABANDONED: Final = 120  # readings after which a sensor is believed whatever its past, if no other is left
 APPEAL: Final = 1000  # ticks for which a sensor that was away can undo a leap that it did not see
+STRIDE: Final = 1.5  # times the largest recent change that was no leap: the next record is seldom more
 LEAPS_KEPT: Final = 16  # a sensor's habits show in this many, and a change of habit soon after
 
 # Filtering
@@ -24,6 +25,7 @@ ACTIVITY_MEMORY: Final = 12  # readings over which a sensor shows that its noise
 ACTIVITY_SLACK: Final = 3.0  # a variance over so few readings seldom falls below a third of the true one
 LASTING_WEIGHT: Final = 4.0  # the filter averages white noise over a few readings, but not a lasting error
 LEAN_MEMORY: Final = 8  # readings: enough to tell a lean from white noise, and to show it at once
+LEAN_NOISE: Final = 1 / (2 * LEAN_MEMORY - 1)  # the share of white noise that is left in a lean
 LEAN_CHANCE: Final = 4.0  # deviations of white noise that a lean must pass before it moves the weights
 APART_MEMORY: Final = 32  # readings for which a disagreement stays in the interval
 COVERAGE: Final = 1.96  # deviations in half of a 95% interval
@@ -37,6 +39,7 @@ RECENT: Final = 32  # readings that show a change of noise, and rows between two
 NOISE_CHANGE: Final = 4.0  # the ratio of variances between the recent and the older readings that is a change
 SIGNIFICANT: Final = 2.0  # standard errors that a noise, lag, wander or gain must pass to count
 WANDER_MEMORY: Final = 64  # fits whose median is the usual wander, so that a drift makes no room for itself
+STRIDE_MEMORY: Final = 2000  # readings: a lively spell is remembered through a calm night
 RUNS_KEPT: Final = 64  # changes of value that show a sensor's rounding and its habit of repeating
 SHORT_RUN: Final = 3  # repeats that can still be chance, and so say something of the noise
 TWINS: Final = 0.95  # the share of their changes in which two topics of one device are equal
@@ -52,10 +55,13 @@ ABSENCE: Final = 100  # ticks without the reference, in which a sensor may have 
 GAINS: Final = (0.2, 5.0)  # a learned gain stays within these,
 ANY_GAINS: Final = (0.05, 20.0)  # or these with `scale: learn`
 ODD_OFFSET: Final = 4.0  # median deviations beyond which an offset pulls the group's level no further
-OFFSET_WANDER: Final = 0.1  # of the typical offset: sensors that were set so ill are taken to wander so far
+OFFSET_WANDER: Final = 0.025  # of the typical offset: sensors that were set so ill are taken to wander so far
 
 # Diagnosing
 WITNESSED: Final = 12  # readings whose median is a sensor's present bias
+REVIEW: Final = 4  # rows between two looks at them, which are mostly the same readings
+DIFFERENT: Final = 3.0  # deviations: for a gap that has already lasted, and so is no lone accident
+PEER_MEMORY: Final = 4  # readings over which the others are averaged, to judge a sensor that repeats
 CONVICTED: Final = 8  # readings in a row that the others contradict, or that are equal
 BIAS: Final = 2.0  # deviations of white noise: a median of WITNESSED readings never strays so far by chance
 WANDER_ROOM: Final = 8.0  # deviations of the usual wander: real sensors stray so far and are sound
@@ -65,6 +71,7 @@ DOUBTFUL: Final = 0.01  # and below which a repeat is no longer taken for a read
 SETTLED: Final = 720  # readings at a new offset before it is learned: longer than a spell of sun or fog
 STEADY: Final = 0.1  # of the new offset: how far it may vary meanwhile
 REFUTED: Final = 30.0  # times better than with it, which sensors must agree without a calibration to end it
+JUNK: Final = 100.0  # times the span of the sensors' readings: no real error or lag is as large
 NOISIER: Final = 5.0  # times the deviation of every other sensor, to which a sensor's has grown
 
 # Totals and units

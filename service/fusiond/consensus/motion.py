@@ -19,6 +19,7 @@ class Motion(NamedTuple):
     drift: float  # the variance by which it moves in a tick
     usual_drift: float  # the same, over a long time
     gain: float  # the share that the newest reading had
+    leap: float  # the variance of the leap that it showed; 0 if it showed none
     surprise: float  # the recent squared innovation, for each tick
     trail: float  # where a sensor that lags by MOVEMENT_MEMORY would be
     movement: float  # the recent greatest distance from the trail
@@ -34,7 +35,7 @@ class Forecast(NamedTuple):
 
 def start(tick: int, mean: float, variance: float, drift: float) -> Motion:
     filters = ((mean, variance, 1 / len(PACES)),) * len(PACES)
-    return Motion(tick, mean, variance, drift, drift, 1.0, variance + drift, mean, 0.0, filters)
+    return Motion(tick, mean, variance, drift, drift, 1.0, 0.0, variance + drift, mean, 0.0, filters)
 
 
 def predict(motion: Motion, tick: int) -> Forecast:
@@ -48,8 +49,8 @@ def predict(motion: Motion, tick: int) -> Forecast:
 
 def update(
     motion: Motion, tick: int, reading: float, noise: float, weighed: float, drift: float | None
-) -> tuple[Motion, float]:
-    """Take in the sensors' joint reading. Also returns the variance of a leap, if that is what it shows.
+) -> Motion:
+    """Take in the sensors' joint reading.
 
     Its error has the variance `noise`, but is `weighed` as more where it lasts. `drift` is a stated pace.
     """
@@ -84,7 +85,16 @@ def update(
     scaled = tuple([(x, P, probability / total) for x, P, probability in filters])
     moved /= total
     usual = motion.usual_drift + (moved - motion.usual_drift) / NOISE_MEMORY
-    return Motion(tick, mean, variance, moved, usual, gains / total, surprise, trail, movement, scaled), leap
+    return Motion(tick, mean, variance, moved, usual, gains / total, leap, surprise, trail, movement, scaled)
+
+
+def calm(motion: Motion, reach: float) -> Motion:
+    """Forget any movement beyond `reach`."""
+    if motion.movement <= reach and motion.surprise <= reach * reach:
+        return motion
+    trail = motion.mean + max(-reach, min(motion.trail - motion.mean, reach))
+    surprise = max(min(motion.surprise, reach * reach), TINY)
+    return motion._replace(surprise=surprise, trail=trail, movement=min(motion.movement, reach))
 
 
 def confine(motion: Motion, low: float, high: float) -> Motion:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fusiond.consensus.limits import (
     GATE,
     LEAN_MEMORY,
+    LEARNED,
     NOISE_CHANGE,
     NOISE_MEMORY,
     OPENING,
@@ -23,6 +24,7 @@ from fusiond.consensus.limits import (
     WANDER_MEMORY,
 )
 from fusiond.consensus.motion import TINY
+from fusiond.consensus.state import Sensors
 
 Array = NDArray[np.float64]
 ROW, READING, GAP, MOVEMENT, STATED = range(5)
@@ -76,11 +78,33 @@ class Samples:
         self.waiting: list[list[tuple[float, float, float, float, float]]] = [[] for _ in range(sensors)]
         self.unsummed = np.zeros(sensors)  # readings since the last stretch
 
-    def count(self, sensor: int) -> int:
-        return int(np.count_nonzero(self.table[ROW, sensor] == self.table[ROW, sensor]))
+    def add(self, sensor: int, row: int, reading: float, gap: float, movement: float, stated: float) -> None:
+        self.waiting[sensor].append((row, reading, gap, movement, stated))
 
-    def forget(self, sensor: int) -> None:
-        self.table[:, sensor], self.waiting[sensor] = np.nan, []
+    def restart(self, sensor: int, row: int, readings: Sequence[float]) -> None:
+        """Keep nothing of a sensor but these readings, of which the last is in this row."""
+        self.table[:, sensor] = self.lasting[sensor] = np.nan
+        rows = range(row - 2 * len(readings) + 2, row + 1, 2)  # not in a row: their own are not known
+        self.waiting[sensor] = [(at, y, np.nan, np.nan, 0.0) for at, y in zip(rows, readings, strict=True)]
+
+    def describe(self, sensors: Sensors, heard: Sequence[int]) -> None:
+        """Write the noise, lag and wander of the sensors that have been heard."""
+        self.gather()
+        profiles, setups = sensors.profiles, sensors.setup.sensors
+        gains, steps = np.array([(1 + p.line.slope, p.step) for p in profiles]).T
+        noises = self.noises(gains, steps, np.array([np.nan if s.noise is None else s.noise for s in setups]))
+        wanders = self.wanders([p.trusted for p in profiles])
+        for sensor in heard:
+            p = profiles[sensor]
+            p.room = float(wanders.usual[sensor])
+            p.inherited &= bool(np.isnan(self.table[ROW, sensor, -LEARNED]))
+            if p.inherited:
+                continue
+            p.noise, p.least_noise, p.most_noise, change, p.share = (float(part[sensor]) for part in noises)
+            p.change, p.lag = change / p.interval, float(wanders.lag[sensor])
+            p.wander = wanders.pooled if setups[sensor].noise is None else 0.0
+            if setups[sensor].reference and p.interval > 2:  # its gaps are too far apart to show as wander
+                p.most_noise = max(p.most_noise, float(wanders.scatter[sensor]) / 2)
 
     def save(self, sensor: int) -> bytes:
         table = np.concatenate([self.table[:, sensor].T, np.reshape(self.waiting[sensor], (-1, 5))])

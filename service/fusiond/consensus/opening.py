@@ -1,34 +1,50 @@
 """The estimate while no live sensor is known yet: the plain answer, with a wide interval."""
 
-from collections.abc import Sequence
+from math import sqrt
 from statistics import median
 
+from fusiond.consensus import motion
 from fusiond.consensus.habits import written_step
-from fusiond.consensus.limits import OPENING
+from fusiond.consensus.limits import COVERAGE, GATE, OPENING
 from fusiond.consensus.motion import TINY, Motion
-from fusiond.consensus.state import Moment, Trace
+from fusiond.consensus.state import Doubts, Estimate, Moment, Row, Sensors, Step, Trace
 
 
-def plain(
-    tick: int,
-    before: Motion | None,
-    traces: tuple[Trace | None, ...],
-    voices: Sequence[int],
-    leaders: Sequence[int],
-) -> Moment:
-    """`voices` are the live sensors that have a trace, and `leaders` those of them that set the value."""
-    heard = {sensor: trace for sensor in voices if (trace := traces[sensor]) is not None}
+def take(
+    sensors: Sensors, before: Moment, row: Row, voices: list[int], traces: tuple[Trace | None, ...]
+) -> Step | None:
+    """The median of the references' newest readings, else of all. `voices` are the sensors that have one."""
+    setups = sensors.setup.sensors
+    voices = [sensor for sensor in voices if sensors.profiles[sensor].trusted] or voices
+    heard = {sensor: trace for sensor in voices if (trace := traces[sensor])}
+    if not heard:
+        return None
+    leaders = [sensor for sensor in heard if setups[sensor].reference] or list(heard)
     value = median([heard[sensor].reading for sensor in leaders])
     gaps = [(trace.reading - value) ** 2 for trace in heard.values()]
     changes = [
         (trace.reading - trace.before) ** 2 for trace in heard.values() if trace.before == trace.before
     ]
+
     variance = median(changes or [0.0]) + 2 * median(gaps)
     if not changes and not variance:  # one reading may be anything
         variance = (value / 4) ** 2
-    elif before is not None and before.surprise:  # one change tells little, so keep some of the earlier ones
-        variance = max(variance, min(before.variance * (1 - 2 / OPENING), 100 * variance or before.variance))
+    elif before.motion and before.motion.surprise:  # one change tells little, so the earlier ones count too
+        earlier = before.motion.variance * (1 - 2 / OPENING)
+        variance = max(variance, min(earlier, GATE**2 * variance or earlier))  # unless they were junk
     variance = max(variance or written_step(value) ** 2, TINY)
-    motion = Motion(tick, value, variance, variance, variance, 1.0, variance * bool(changes), value, 0.0, ())
+
+    state = motion.start(row.tick, value, variance, variance)._replace(
+        surprise=variance * bool(changes), filters=()
+    )
     weights = tuple((sensor in leaders) / len(leaders) for sensor in range(len(traces)))
-    return Moment(motion, traces, apart=sum(gaps) / max(len(gaps) - 1, 1), weights=weights)
+    apart, stated = sum(gaps) / max(len(gaps) - 1, 1), max(setups[sensor].bound(value) for sensor in leaders)
+    estimate = Estimate(value, variance, sqrt(COVERAGE**2 * (variance + apart) + stated**2))
+    return Step(row, Moment(state, traces, None, Doubts(weights=weights)), estimate, [], [])
+
+
+def end(sensors: Sensors, plain: Motion, known: list[int]) -> Motion:
+    """Start the filter from the plain answer, but with a pace that no junk has touched."""
+    profiles = [sensors.profiles[sensor] for sensor in known]
+    change = max(min(profile.change for profile in profiles), TINY)
+    return motion.start(plain.tick, plain.mean, max(p.most_noise for p in profiles) + change, change)

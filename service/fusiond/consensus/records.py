@@ -21,6 +21,10 @@ class SensorSetup:
     hold: bool = False
     installed: str | None = None
 
+    def bound(self, value: float) -> float:
+        """The maker's bound on its calibration error at this value."""
+        return self.tolerance[0] + self.tolerance[1] * abs(value)
+
 
 @dataclass(frozen=True, slots=True)
 class Setup:

@@ -12,8 +12,7 @@ from fusiond.consensus.counter import Odometer, Totals
 from fusiond.consensus.learning import Knowledge, Learning
 from fusiond.consensus.motion import Motion
 from fusiond.consensus.records import SensorSetup, Setup
-from fusiond.consensus.state import Moment, Trace
-from fusiond.consensus.tick import Row, take
+from fusiond.consensus.state import Doubts, Moment, Row, Trace
 from fusiond.consensus.timeline import Timeline
 
 _LARGEST = 1e150  # whose square is still a number
@@ -26,7 +25,6 @@ class _Sensor:
     knowledge: Knowledge
     trace: Trace | None
     odometer: Odometer | None
-    weight: float
 
 
 @dataclass
@@ -37,7 +35,7 @@ class _Group:
     rows: int
     centre: float
     motion: Motion | None
-    interval: tuple[float, float, float]
+    doubts: Doubts
     pending: list[Row]  # the ticks after `motion`, which have not been learned from
     published: float
     clock: int | None
@@ -64,7 +62,6 @@ def save(
             learning.knowledge(place),
             moment.traces[place],
             None if totals is None else totals.odometers[place],
-            moment.weights[place] if moment.weights else 0.0,
         )
         for place, sensor in enumerate(setup.sensors)
     ]
@@ -75,7 +72,7 @@ def save(
         rows=learning.rows,
         centre=learning.calibration.centre,
         motion=moment.motion,
-        interval=(moment.apart, moment.beyond, moment.doubt),
+        doubts=moment.doubts,
         pending=[step.row for step in timeline.steps[timeline.settled :]],
         published=-inf if totals is None else totals.published,
         clock=clock,
@@ -110,12 +107,12 @@ def load(
         learning = _learning(setup, group, kept, resume)
         totals = Totals([None] * len(kept)) if setup.kind == "counter" else None
         if not resume:
-            return learning, Timeline(Moment(None, (None,) * len(kept)), setup.window), totals, None, 0
+            return learning, Timeline(learning.sensors), totals, None, 0
         if totals is not None:
             totals = replace(
                 totals, odometers=[None if s is None else s.odometer for s in kept], published=group.published
             )
-        return learning, _timeline(setup, group, found, learning), totals, group.clock, group.ahead
+        return learning, _timeline(group, found, learning), totals, group.clock, group.ahead
     except (LookupError, ArithmeticError) as error:
         raise ValueError("its parts do not fit together") from error
 
@@ -131,18 +128,15 @@ def _learning(setup: Setup, group: _Group, kept: list[_Sensor | None], resume: b
     return learning
 
 
-def _timeline(setup: Setup, group: _Group, found: list[int | None], learning: Learning) -> Timeline:
+def _timeline(group: _Group, found: list[int | None], learning: Learning) -> Timeline:
     def mine(values: Any, otherwise: Any) -> list[Any]:
         return [otherwise if place is None else values[place] for place in found]
 
     traces = tuple(mine([sensor.trace for sensor in group.sensors], None))
-    weights = tuple(mine([sensor.weight for sensor in group.sensors], 0.0))
-    timeline = Timeline(Moment(group.motion, traces, None, *group.interval, weights), setup.window)
+    doubts = group.doubts._replace(
+        weights=tuple(mine(group.doubts.weights, 0.0)) if group.doubts.weights else ()
+    )
+    timeline = Timeline(learning.sensors, Moment(group.motion, traces, None, doubts))
     for row in group.pending:
-        row = Row(row.tick, mine(row.readings, nan), mine(row.stated, 0.0), mine(row.live, False))
-        timeline.extend(
-            row,
-            (),
-            lambda before, row: take(setup, learning.profiles, learning.calibration.footing, before, row),
-        )
+        timeline.extend(Row(row.tick, mine(row.readings, nan), mine(row.stated, 0.0), mine(row.live, False)))
     return timeline

@@ -1,37 +1,29 @@
 """The last few ticks of one group, so that a late reading is used at its own."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import nan
 
-from fusiond.consensus.state import Moment
-from fusiond.consensus.tick import Row, Step
+from fusiond.consensus.state import Moment, Row, Sensors, Step
+from fusiond.consensus.tick import take
 
 
 class Timeline:
-    def __init__(self, base: Moment, window: int) -> None:
-        self.base = base  # what the oldest of `steps` began from
+    def __init__(self, sensors: Sensors, base: Moment | None = None) -> None:
+        self.base = base or Moment(None, (None,) * len(sensors.profiles))  # before the oldest step
         self.steps: list[Step] = []
         self.settled = 0  # of them, how many have been learned from
-        self._window = window
+        self._sensors = sensors
 
     @property
     def newest(self) -> Moment:
         return self.steps[-1].after if self.steps else self.base
 
-    def extend(
-        self,
-        row: Row,
-        late: Sequence[tuple[int, int, float, float]],
-        take: Callable[[Moment, Row], Step | None],
-    ) -> list[Step]:
+    def extend(self, row: Row, late: Sequence[tuple[int, int, float, float]] = ()) -> list[Step]:
         """Add a tick, and take again those from the earliest late (tick, sensor, reading, variance) on."""
-        rows = [row]
-        if late:
-            rows = self._reopen(row, late)
         taken = []
-        for each in rows:
-            if (step := take(self.newest, each)) is not None:
+        for each in self._reopen(row, late) if late else [row]:
+            if (step := take(self._sensors, self.newest, each)) is not None:
                 self.steps.append(step)
                 taken.append(step)
         return taken
@@ -53,7 +45,7 @@ class Timeline:
 
     def settle(self, tick: int) -> list[Step]:
         """The steps that have become final: every live sensor has reported, or none can any more."""
-        first, steps, oldest = self.settled, self.steps, tick - self._window
+        first, steps, oldest = self.settled, self.steps, tick - self._sensors.setup.window
         while self.settled < len(steps):
             row = steps[self.settled].row
             if row.tick > oldest and any(
