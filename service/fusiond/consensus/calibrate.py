@@ -53,8 +53,8 @@ def _claim(
         if new:
             change = (reading - trace.believed) * (1 + line.slope)
             abrupt = change * change > GATE**2 * (2 * scatter + unseen + lagging * lagging)
-            if trace.activity < 1 / ACTIVITY_SLACK and setup.noise is None:
-                noise *= ACTIVITY_SLACK * trace.activity
+            if ACTIVITY_SLACK * trace.activity < noise and setup.noise is None and not abrupt:
+                noise = ACTIVITY_SLACK * trace.activity
         elif not setup.hold:  # it is taken to have moved with the estimate since
             value, tick = forecast.mean + trace.residual, trace.tick
             tolerance += forecast.variance + unseen

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from fusiond.consensus import lesson
 from fusiond.consensus.lesson import Freedom, Lesson
-from fusiond.consensus.limits import EPOCH_LENGTH, GATE, ODD_OFFSET, SIGNIFICANT, USUAL_GAIN
+from fusiond.consensus.limits import EPOCH_LENGTH, GATE, ODD_OFFSET, PROBATION, SIGNIFICANT, USUAL_GAIN
 from fusiond.consensus.motion import TINY
-from fusiond.consensus.profile import Line
+from fusiond.consensus.profile import Line, Profile
 from fusiond.consensus.records import Heritage
 from fusiond.consensus.state import Sensors
 from fusiond.consensus.teaching import Teaching
@@ -67,16 +67,16 @@ class Calibration:
         else:
             self.records[sensor].assume([(x, x - y) for x, y in pairs], known.readings, known.noise)
 
-    def describe(self, level: float) -> None:
+    def describe(self, tick: int, level: float) -> None:
         """Write each sensor's line. `level` is the present estimate."""
         profiles, setups, freedoms = self._sensors.profiles, self._sensors.setup.sensors, self._freedoms
-        reference_noise = min(
-            [p.noise for p, s in zip(profiles, setups, strict=True) if s.reference] or [0.0]
-        )
+        references = [p for p, s in zip(profiles, setups, strict=True) if s.reference] or [Profile()]
         votes = {}
         for sensor, (record, teaching) in enumerate(zip(self.records, self.teachings, strict=True)):
             if teaching:
-                teaching.describe(profiles[sensor], freedoms[sensor], reference_noise)
+                teaching.describe(
+                    profiles[sensor], freedoms[sensor], min(references, key=lambda p: p.noise), tick
+                )
             elif record and not setups[sensor].reference:
                 votes[sensor] = self._vote(sensor)
 
@@ -96,7 +96,7 @@ class Calibration:
     def _vote(self, sensor: int) -> _Vote:
         freedom, noise = self._freedoms[sensor], self._sensors.profiles[sensor].noise
         through_zero = not (freedom.offset or freedom.is_fixed)
-        found = lesson.fit(self.records[sensor].table(), noise, through_zero)
+        found = lesson.fit(self.records[sensor].table(PROBATION), noise, through_zero, drifting=True)
         slope = found.slope * max(1 - SIGNIFICANT**2 * found.slope_variance / (found.slope**2 + TINY), 0.0)
         if not self._sensors.setup.sensors[sensor].any_scale:
             slope /= 1 + found.slope_variance / USUAL_GAIN**2
@@ -124,12 +124,10 @@ def _centre(votes: list[_Vote]) -> _Vote:
     middle = median([vote.at(pivot) for vote in votes])
     gaps = [vote.at(pivot) - middle for vote in votes]
     typical = median([gap * gap for gap in gaps])
-    real = (
-        max(2 * typical - median([vote.error for vote in votes]), 0.0) + TINY
-    )  # the variance of true offsets
+    real = max(typical - median([vote.error for vote in votes]), 0.0)  # the variance of the true offsets
+    # An odd one counts as if it were so much less certain.
     weights = [
-        min(ODD_OFFSET**2 * (typical + vote.error) / (gap * gap + TINY), 1.0) * real / (real + vote.error)
-        + TINY
+        1 / max(real + vote.error, gap * gap / ODD_OFFSET**2, TINY)
         for vote, gap in zip(votes, gaps, strict=True)
     ]
     shares = [weight / sum(weights) for weight in weights]

@@ -4,20 +4,24 @@ White noise shows who is precise. A lasting disagreement does not show who is wr
 alike, and pulls the weights toward equal. Only a reference, or a majority, can pin it on one sensor.
 """
 
-from fusiond.consensus.limits import BIAS, LASTING_WEIGHT, LEAN_CHANCE, LEAN_NOISE
+from fusiond.consensus.limits import DIFFERENT, LASTING_WEIGHT, LEAN_CHANCE, LEAN_NOISE, SHORT_RUN
 from fusiond.consensus.motion import TINY
 from fusiond.consensus.state import Claim, Joint, Moment
 
 
-def combine(before: Moment, claims: list[Claim], centre: float | None) -> Joint | None:
-    """Sets each claim's weight. None if nothing new is believed. `centre` is where a majority stands."""
+def combine(before: Moment, claims: list[Claim], centre: Claim | None, movement: float) -> Joint | None:
+    """Sets each claim's weight. None if nothing new is believed. `centre` leads a majority."""
     believed = [c for c in claims if c.believed]
-    astray = _astray(before, believed) if len(believed) > 1 else 0.0
+    moving = [c for c in believed if c.run < SHORT_RUN] or believed
+    astray = _astray(before, moving) if len(moving) > 1 else 0.0
+    astray = max(astray, (max([c.profile.lag for c in believed], default=0.0) * movement) ** 2)
     total = absent = expected = 0.0
     news = []
     for c in believed:
         profile = c.profile
         wander = 0.0 if c.reference else _wander(c, astray, centre)
+        if c not in moving and (trace := before.traces[c.sensor]):  # it shows no sign of life, and others do
+            wander += max(trace.lean * trace.lean - c.rounding, 0.0)
         weight = profile.share / (c.noise + LASTING_WEIGHT * wander + profile.run * profile.step**2 / 12)
         expected += weight / profile.interval
         if c.new:
@@ -48,11 +52,11 @@ def combine(before: Moment, claims: list[Claim], centre: float | None) -> Joint 
     return Joint(first + value, noise + TINY, weighed + TINY, hidden, lasting)
 
 
-def _wander(c: Claim, astray: float, centre: float | None) -> float:
+def _wander(c: Claim, astray: float, centre: Claim | None) -> float:
     """The lasting error that counts against a claim."""
     wander = max(c.profile.wander, astray)
-    if centre is not None and (odd := (c.value - centre) ** 2 - BIAS**2 * c.tolerance) > 0:
-        wander += odd
+    if centre is not None:
+        wander += max((c.value - centre.value) ** 2 - DIFFERENT**2 * (c.tolerance + centre.tolerance), 0.0)
     return wander + c.profile.line.error if c.profile.verdict else wander
 
 

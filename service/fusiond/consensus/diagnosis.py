@@ -16,8 +16,8 @@ from fusiond.consensus.limits import (
     DIFFERENT,
     FORGIVEN,
     JUNK,
-    LEARNED,
     NOISIER,
+    PROBATION,
     REFUTED,
     SETTLED,
     STEADY,
@@ -147,7 +147,7 @@ class Diagnosis:
         """The bias beyond which a sensor is faulty."""
         profile = self._sensors.profiles[sensor]
         allowance = max([allowance for _, allowance, _ in self.cases[sensor].recent[-WITNESSED:]])
-        own = profile.most_noise + profile.step**2 / 4 + profile.line.error + 2 * allowance
+        own = profile.most_noise + profile.step**2 / 4 + profile.line.error + allowance
         return sqrt(BIAS**2 * (own + bench.variance) + WANDER_ROOM**2 * max(profile.room, bench.room))
 
     def _accuse(self, biases: dict[int, float], bench: _Bench) -> Iterator[Finding]:
@@ -166,7 +166,12 @@ class Diagnosis:
                 reason = (
                     f"it reads {size:.3g} {side} the others, where a sound sensor stays within {limit:.2g}"
                 )
-                yield Finding(sensor, "biased", reason, LEARNED)
+                if (run := self._habits[sensor].run) >= WITNESSED:
+                    yield Finding(
+                        sensor, "stuck", f"it has sent the same value {run + 1} times, and {reason}", run
+                    )
+                else:
+                    yield Finding(sensor, "biased", reason, PROBATION)
 
     def _is_louder(self, sensor: int) -> bool:
         """Whether a third of its readings are refused, and because they scatter."""

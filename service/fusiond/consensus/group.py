@@ -251,18 +251,14 @@ def _is_news(step: Step) -> bool:
 
 
 def _believed(step: Step, ahead: int) -> Believed:
-    weights, state, count = step.after.doubts.weights, step.after.motion, len(step.row.readings)
+    values, variances = ([nan] * len(step.row.readings) for _ in range(2))
     if step.forecast is None:  # in the opening only the plain answer can be relied on
-        sent = [sensor for sensor, y in enumerate(step.row.readings) if y == y]
-        values, variance = dict.fromkeys(sent, step.estimate.value), step.estimate.variance
-    else:
-        values = {c.sensor: c.value for c in step.claims if c.believed and c.new}
-        variance = step.joint.weighed if step.joint else nan
-    used = [sensor in values and weights[sensor] > 0 for sensor in range(count)]
-    return Believed(
-        step.row.tick - ahead,
-        [values[sensor] if used[sensor] else nan for sensor in range(count)],
-        [variance / weights[sensor] if used[sensor] else nan for sensor in range(count)],
-        state.drift if state else 0.0,
-        state.leap if state and step.joint else 0.0,
-    )
+        for sensor in (sensor for sensor, y in enumerate(step.row.readings) if y == y):
+            values[sensor], variances[sensor] = step.estimate.value, step.estimate.variance * len(values)
+    for c in step.claims:
+        if c.weight:
+            own = c.noise + c.rounding * c.profile.run + (0.0 if c.reference else c.profile.wander)
+            values[c.sensor], variances[c.sensor] = c.value, own / c.profile.share
+    state = step.after.motion
+    drift, leap = (state.drift, state.leap if step.joint else 0.0) if state else (0.0, 0.0)
+    return Believed(step.row.tick - ahead, values, variances, drift, leap)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import inf, log
 from statistics import median
 
-from fusiond.consensus.limits import DOUBTFUL, IMPROBABLE, OPENING, RUNS_KEPT, STRIDE_MEMORY, WITNESSED
+from fusiond.consensus.limits import DOUBTFUL, IMPROBABLE, RUNS_KEPT, STRIDE_MEMORY, WITNESSED
 from fusiond.consensus.profile import Profile
 
 

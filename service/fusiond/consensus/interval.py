@@ -4,61 +4,60 @@ from collections.abc import Sequence
 from math import sqrt
 
 from fusiond.consensus import motion
-from fusiond.consensus.limits import APART_MEMORY, CONFIRMED, COVERAGE, JUNK, LEAN_NOISE
-from fusiond.consensus.motion import Motion
+from fusiond.consensus.limits import ACTIVITY_SURGE, CONFIRMED, COVERAGE, DIFFERENT, DISCORD_CHANCE
+from fusiond.consensus.motion import TINY, Motion
 from fusiond.consensus.state import Claim, Doubts, Estimate, Excursion, Joint, Sensors, Trace
 
 
 def assess(
-    sensors: Sensors,
-    before: Doubts,
-    claims: list[Claim],
-    traces: Sequence[Trace | None],
-    joint: Joint | None,
-    state: Motion,
+    sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None], joint: Joint, state: Motion
 ) -> Doubts:
-    if joint is None:
-        return before
     weights = [0.0] * len(traces)
-    offsets = shown = stated = lag = 0.0
-    for c in claims:
-        if c.believed:
-            profile, line = c.profile, c.profile.line
-            weights[c.sensor], offsets, lag = c.weight, offsets + line.error, max(lag, profile.lag)
-            # Sensors may share these errors, so they add up by weight and do not average away.
-            stated += c.weight * sensors.setup.sensors[c.sensor].bound(state.mean)
-            if profile.shown is not None:
-                shown += c.weight * sqrt(profile.shown + (line.doubt * (c.reading - line.pivot)) ** 2)
-    # Sensors lag and never lead, so the truth is where the quickest is, or beyond.
-    behind = lag * (state.mean - state.trail) * (sensors.footing != "anchor")
-    parted = _parted(sensors, claims, traces)
-    apart = before.apart
-    if parted is not None:
-        apart = min(apart + (parted - apart) / APART_MEMORY, JUNK**2 * (parted + joint.noise + joint.hidden))
-    unseen = state.gain**2 * joint.hidden + offsets / len(claims) ** 2
-    shared = (COVERAGE * shown) ** 2 + stated * stated + behind * behind
-    return Doubts(unseen, joint.lasting, apart, parted or 0.0, shared, tuple(weights))
-
-
-def _parted(sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None]) -> float | None:
-    """The variance between the believed sensors, less their white noise. None if there are not two.
-
-    Without a reference or a stated offset it is taken before calibration: nothing says whose zero is right,
-    and a disagreement is the only sign of an error of calibration. So it is not divided by their number.
-    """
-    leans, white, anchored = [], 0.0, sensors.footing == "anchor"
+    offsets = surge = shown = stated = lag = 0.0
     for c in claims:
         if c.believed and (trace := traces[c.sensor]):
-            leans.append(
-                trace.lean
-                if anchored
-                else trace.lean - c.profile.line.correction(c.reading) - c.profile.moved
-            )
-            white += c.noise * LEAN_NOISE
-    if (count := len(leans)) < 2:
-        return None
-    mean = sum(leans) / count
-    return max(sum([(lean - mean) ** 2 for lean in leans]) / (count - 1) - white / count, 0.0)
+            profile, weight = c.profile, c.weight
+            weights[c.sensor], offsets, lag = weight, offsets + profile.line.error, max(lag, profile.lag)
+            if trace.activity > ACTIVITY_SURGE * profile.activity:  # its noise may have grown unlearned
+                surge += (
+                    weight
+                    * weight
+                    * c.noise
+                    * (trace.activity / (ACTIVITY_SURGE * profile.activity + TINY) - 1)
+                )
+            # Sensors may share these errors, so they add up by weight and do not average away.
+            stated += weight * sensors.setup.sensors[c.sensor].bound(state.mean)
+            if profile.shown is not None:
+                shown += weight * sqrt(
+                    profile.shown + (profile.line.doubt * (c.reading - profile.line.pivot)) ** 2
+                )
+    # Sensors lag and never lead, so the truth is where the quickest is, or beyond.
+    behind = 0.0 if sensors.footing == "anchor" else lag * (state.mean - state.trail)
+    unseen = state.gain**2 * (joint.hidden + surge) + offsets / len(claims) ** 2
+    shared = (COVERAGE * shown) ** 2 + stated * stated + behind * behind
+    return Doubts(unseen, joint.lasting, _apart(sensors, claims, traces, state.mean), shared, tuple(weights))
+
+
+def _apart(sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None], value: float) -> float:
+    """The variance between the sensors, lately or now, beyond what their white noise explains.
+
+    Without a reference or a stated offset it is taken before calibration: nothing says whose zero is right,
+    and a disagreement is the only sign of an error of calibration. So it is not divided by their number, and
+    a sensor that is away or has failed still counts with the offset that it had.
+    """
+    lately = now = 0.0
+    counted = set()
+    for c in claims:
+        if c.believed and (trace := traces[c.sensor]):
+            counted.add(c.sensor)
+            lately += max(trace.discord - DISCORD_CHANCE * c.noise, 0.0)
+            now += max(trace.gap * trace.gap - DIFFERENT**2 * c.noise, 0.0)
+    count, absent = len(counted), 0.0
+    if count < len(traces) and sensors.footing != "anchor":
+        for sensor, profile in enumerate(sensors.profiles):
+            if sensor not in counted and profile.ready and profile.founder:
+                count, absent = count + 1, absent + (profile.line.bias(value) - profile.moved) ** 2
+    return (max(lately, now) + absent) / max(count - 1, 1)
 
 
 def estimate(
@@ -69,13 +68,14 @@ def estimate(
     state: Motion,
     tick: int,
 ) -> Estimate:
-    variance = state.variance
-    if tick > state.tick:  # a sensor that holds would have reported a change beyond its step
+    variance = state.variance + doubts.unseen
+    if silence := tick - state.tick:
+        # A sensor that holds would have reported any change, or any noise, beyond its step.
         steps = [c.rounding for c in claims if c.believed and sensors.setup.sensors[c.sensor].hold]
-        variance = min([motion.predict(state, tick).variance, *(variance + step for step in steps)])
-    variance += doubts.unseen
-    wider = max(doubts.lasting, doubts.apart, doubts.parted)  # three views of much the same error
+        held = [variance / silence + step for step in steps]
+        variance = min([motion.predict(state, tick).variance + doubts.unseen, *held])
     dispute = _dispute(claims, away, state.mean) if away or not all(c.believed for c in claims) else 0.0
+    wider = max(doubts.lasting, doubts.apart)  # two views of much the same error
     uncertainty = sqrt(COVERAGE**2 * (variance + wider) + doubts.shared + dispute * dispute)
     return Estimate(state.mean, variance + doubts.lasting, uncertainty)
 

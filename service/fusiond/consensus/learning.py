@@ -22,9 +22,9 @@ from fusiond.consensus.limits import (
     SHORT_RUN,
 )
 from fusiond.consensus.mismatch import mismatches
-from fusiond.consensus.noise import Samples
 from fusiond.consensus.profile import Profile
 from fusiond.consensus.records import Heritage, Notice, Setup, Verdict
+from fusiond.consensus.samples import Samples
 from fusiond.consensus.state import Claim, Sensors, Step
 from fusiond.consensus.teaching import Teaching
 
@@ -53,9 +53,9 @@ class Learning:
         self.calibration = Calibration(self.sensors)
         self._samples = Samples(count)
         self._diagnosis = Diagnosis(self.sensors, self.habits)
-        self._innovations = [0.0] * count  # each sensor's newest
+        self._innovations = [(0, 0.0)] * count  # each sensor's newest, with its row
         self._has_references = any(sensor.reference for sensor in setup.sensors)
-        self._warned: set[str] = set()
+        self._agreed: set[str] = set()
         self.rows = 0  # ticks with a reading, so far
         self.spread = 0.0
         self.reasons: dict[str, str] = {}  # by name, as are the warnings
@@ -91,32 +91,32 @@ class Learning:
         habits.note(step.row.tick, reading, c is not None and c.abrupt, c is not None and c.believed)
         if profile.verdict == "stuck" or (c is not None and not c.new):
             return False
-        believed, state = c is None or c.believed, step.after.motion
+        believed, value = c is None or c.believed, step.estimate.value
         # A repeat out of habit, or a leap that may yet be undone, says nothing of the calibration.
-        if believed and not step.unconfirmed and (c is None or not c.idle or all(o.run for o in step.claims)):
-            self.calibration.records[sensor].add(step.estimate.value, step.estimate.value - reading)
-        if state is not None and habits.run <= SHORT_RUN and (believed or not profile.trusted):
-            gap = self._gap(c, step) if c is not None and believed else nan
-            self._samples.add(
-                sensor, self.rows, reading, gap, state.mean - state.trail, step.row.stated[sensor]
-            )
+        if believed and not step.unconfirmed and not (c and c.idle and not all(o.run for o in step.claims)):
+            self.calibration.records[sensor].add(value, value - reading)
+        if habits.run <= SHORT_RUN and (believed or not profile.trusted):
+            gap, movement = self._gap(c, step) if c and believed else (nan, nan)
+            self._samples.add(sensor, self.rows, reading, gap, movement, step.row.stated[sensor])
         return habits.readings in _FITTED_AT
 
-    def _gap(self, c: Claim, step: Step) -> float:
-        """How far a reading lies from the others of its tick. If they take turns, it is how much further it
-        lies from the prediction than they last did."""
+    def _gap(self, c: Claim, step: Step) -> tuple[float, float]:
+        """How far a reading lies from the others of its tick, and how far the quantity had moved before it.
+
+        If they take turns, the gap is how much further it lies from the prediction than they have since its
+        last reading, and says nothing of lag.
+        """
+        assert step.forecast is not None
+        since, innovation = self._innovations[c.sensor][0], c.value - step.forecast.mean
+        self._innovations[c.sensor] = self.rows, innovation
         total = weight = 0.0
         for other in step.claims:
             if other.weight and other is not c:
                 total, weight = total + other.weight * (c.value - other.value), weight + other.weight
-        if step.forecast is not None:
-            self._innovations[c.sensor] = c.value - step.forecast.mean
         if weight:
-            return total / weight
-        theirs = [
-            self._innovations[other.sensor] for other in step.claims if other.believed and other is not c
-        ]
-        return self._innovations[c.sensor] - sum(theirs) / len(theirs) if theirs else nan
+            return total / weight, step.forecast.lead
+        theirs = [own for row, own in self._innovations if since < row < self.rows]
+        return innovation - sum(theirs) / len(theirs) if theirs else nan, nan
 
     def _meet_references(self, step: Step) -> bool:
         """Pair each sensor with the references, whenever the rarer of the two reports."""
@@ -197,7 +197,7 @@ class Learning:
 
     def _calibrate(self, level: float) -> None:
         with np.errstate(all="ignore"):
-            self.calibration.describe(level)
+            self.calibration.describe(max(habits.tick for habits in self.habits), level)
         biases = [p.line.bias(level) for p, h in zip(self._profiles, self.habits, strict=True) if h.readings]
         self.spread = max(biases, default=0.0) - min(biases, default=0.0)
 
@@ -207,11 +207,17 @@ class Learning:
             for setup, habits, profile in zip(self._setups, self.habits, self._profiles, strict=True)
             if profile.trusted and not (profile.moved or setup.any_scale) and len(habits.recent) >= JOINING
         }
-        self.warnings = mismatches(readings) if self.sensors.setup.kind == "level" else {}
+        found = mismatches(readings) if self.sensors.setup.kind == "level" else {}
+        # A wrong unit is wrong from the start. Sensors that have once agreed can only have a fault.
+        if len(readings) > 1 and not any(habits.run for habits in self.habits):
+            self._agreed |= readings.keys() - found.keys()
+        before, self.warnings = (
+            self.warnings,
+            {name: text for name, text in found.items() if name not in self._agreed},
+        )
         self.notices += [
-            Notice("warning", None, t) for name, t in self.warnings.items() if name not in self._warned
+            Notice("warning", None, text) for name, text in self.warnings.items() if name not in before
         ]
-        self._warned |= self.warnings.keys()
 
     def knowledge(self, sensor: int) -> Knowledge:
         return Knowledge(

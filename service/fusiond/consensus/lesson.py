@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusiond.consensus.arrays import Array
 from fusiond.consensus.limits import (
     ANY_GAINS,
     EPOCHS,
@@ -19,10 +20,10 @@ from fusiond.consensus.limits import (
     INDEPENDENT,
     LEAST_GAIN_DOUBT,
     OPENING,
+    RECENT,
     USUAL_GAIN,
 )
 from fusiond.consensus.motion import TINY
-from fusiond.consensus.noise import Array
 from fusiond.consensus.records import SensorSetup
 
 COUNT, LEVEL, GAP, LEVEL_VARIANCE, COVARIANCE, GAP_VARIANCE = range(6)
@@ -68,31 +69,28 @@ class Fit(NamedTuple):
     readings: float
 
 
-def fit(epochs: Array, noise: float, through_zero: bool = False) -> Fit:
-    """Levels that differ by no more than the sensor's white `noise` say nothing of the slope."""
+def fit(epochs: Array, noise: float, through_zero: bool = False, drifting: bool = False) -> Fit:
+    """Levels that differ only by what white `noise` leaves in an epoch say nothing of the slope. Nor, if the
+    sensor may be `drifting`, do levels that only rise or fall with time."""
     counts, levels, gaps = epochs[:, COUNT], epochs[:, LEVEL], epochs[:, GAP]
     count = float(counts.sum())
     weights = counts / count
     pivot, offset = (0.0, 0.0) if through_zero else (float(weights @ levels), float(weights @ gaps))
     levels, gaps = levels - pivot, gaps - offset
-    spread = float(weights @ levels**2)
+    telling = levels
+    if drifting and len(epochs) > 1:
+        times = weights.cumsum() - weights / 2 - 0.5
+        telling = levels - times * (weights @ (times * levels)) / (weights @ times**2)
+    spread = float(weights @ telling**2)
     if len(epochs) < OPENING or spread <= (1e-12 * pivot) ** 2:
         return Fit(pivot, offset, 0.0, np.inf, 0.0, float(weights @ gaps**2), len(epochs), count)
-    slope = float(weights @ (levels * gaps)) / spread
+    slope = float(weights @ (telling * gaps)) / spread
     errors = gaps - slope * levels
     scatter = float(weights @ errors**2)
     lasting = min(max(float(weights[1:] @ (errors[1:] * errors[:-1])) / (scatter + TINY), 0.0), 1.0)
     independent = max(min(len(epochs) * (1 - lasting) / (1 + lasting), INDEPENDENT) - 2, 1.0)
-    return Fit(
-        pivot,
-        offset,
-        slope,
-        scatter / independent / spread + (noise / spread) ** 2,
-        spread**0.5,
-        scatter,
-        len(epochs),
-        count,
-    )
+    variance = scatter / independent / spread + (noise * len(epochs) / count / spread) ** 2
+    return Fit(pivot, offset, slope, variance, spread**0.5, scatter, len(epochs), count)
 
 
 def _epoch(levels: list[float], gaps: list[float]) -> list[float]:
@@ -158,8 +156,13 @@ class Lesson:
         count = min(EPOCHS, int(readings) + len(pairs))
         self.epochs = [[self.length, *pairs[place % len(pairs)], 0.0, 0.0, noise] for place in range(count)]
 
-    def table(self) -> Array:
-        return np.array(self.epochs + self._open())
+    def table(self, withheld: float = 0.0) -> Array:
+        """The epochs, less about so many of the newest readings, but never more than a third of them."""
+        epochs = self.epochs + self._open()
+        withheld = min(withheld, sum([epoch[COUNT] for epoch in epochs]) / 3) if len(epochs) > RECENT else 0.0
+        while withheld >= epochs[-1][COUNT] / 2:
+            withheld -= epochs.pop()[COUNT]
+        return np.array(epochs)
 
     def shift(self, level: float, gap: float) -> None:
         """Move all that it has recorded."""

@@ -18,16 +18,18 @@ LEAPS_KEPT: Final = 16  # a sensor's habits show in this many, and a change of h
 
 # Filtering
 PACES: Final = (1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1.0, 8.0)  # of the recent squared innovation
-PACE_MEMORY: Final = 32  # readings: it sets only the middle of a wide range
-PACE_SWITCH: Final = 0.003  # the chance in one reading that the pace changes
+PACE_MEMORY: Final = 48  # readings: it sets only the middle of a wide range
+PACE_SWITCH: Final = 0.001  # the chance in one reading that the pace changes
 MOVEMENT_MEMORY: Final = 20  # ticks: the longest lag that is told from wander
 ACTIVITY_MEMORY: Final = 12  # readings over which a sensor shows that its noise has died away
 ACTIVITY_SLACK: Final = 3.0  # a variance over so few readings seldom falls below a third of the true one
-LASTING_WEIGHT: Final = 4.0  # the filter averages white noise over a few readings, but not a lasting error
+ACTIVITY_SURGE: Final = 2.0  # nor rises above twice it
+LASTING_WEIGHT: Final = 2.0  # the filter averages white noise over a few readings, but not a lasting error
 LEAN_MEMORY: Final = 8  # readings: enough to tell a lean from white noise, and to show it at once
 LEAN_NOISE: Final = 1 / (2 * LEAN_MEMORY - 1)  # the share of white noise that is left in a lean
 LEAN_CHANCE: Final = 4.0  # deviations of white noise that a lean must pass before it moves the weights
-APART_MEMORY: Final = 32  # readings for which a disagreement stays in the interval
+DISCORD_MEMORY: Final = 16  # readings for which a disagreement stays in the interval
+DISCORD_CHANCE: Final = 0.2  # of the white variance: one deviation of a mean product over so many
 COVERAGE: Final = 1.96  # deviations in half of a 95% interval
 
 # Learning noise and habits
@@ -36,15 +38,21 @@ JOINING: Final = 3  # the same, where other sensors already give an estimate
 LEARNED: Final = 60  # readings after which a variance is known to about a quarter
 NOISE_MEMORY: Final = 256  # readings: a variance to about 15%, which costs the estimate under 1%
 RECENT: Final = 32  # readings that show a change of noise, and rows between two fits
-NOISE_CHANGE: Final = 4.0  # the ratio of variances between the recent and the older readings that is a change
+NOISE_CHANGE: Final = (
+    2.5  # the ratio of deviations between the recent and the older readings that is a change
+)
 SIGNIFICANT: Final = 2.0  # standard errors that a noise, lag, wander or gain must pass to count
-WANDER_MEMORY: Final = 64  # fits whose median is the usual wander, so that a drift makes no room for itself
+WANDER_MEMORY: Final = 64  # stretches of RECENT readings: a day or more of a room's weather
+USUAL_WANDER: Final = (
+    0.3  # the quantile of them that is half the usual: a drift must fill the rest to move it
+)
 STRIDE_MEMORY: Final = 2000  # readings: a lively spell is remembered through a calm night
 RUNS_KEPT: Final = 64  # changes of value that show a sensor's rounding and its habit of repeating
 SHORT_RUN: Final = 3  # repeats that can still be chance, and so say something of the noise
 TWINS: Final = 0.95  # the share of their changes in which two topics of one device are equal
 
 # Calibrating
+PROBATION: Final = 128  # readings that a calibration waits for, so that a fault shows before it is learned
 EPOCHS: Final = 64  # means of consecutive readings that a calibration rests on
 EPOCH_LENGTH: Final = 64  # readings at most: a memory of thousands, so a drift shows before it is learned
 TAUGHT_EPOCH_LENGTH: Final = 256  # the same against a reference, which may not come again
@@ -77,4 +85,5 @@ NOISIER: Final = 5.0  # times the deviation of every other sensor, to which a se
 # Totals and units
 PACE_MARGIN: Final = 100.0  # times a total's fastest pace so far: standby and full load differ by less
 SAME_UNIT: Final = 0.08  # of the gap between two sensors: what a change of unit may leave of it
+NEAR_ZERO: Final = 2.0  # in any unit: sensors that differ by less may be many times apart only as they near 0
 TOO_WIDE: Final = 10.0  # times their own variation, by which sensors of one quantity do not differ

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from statistics import median
 
-from fusiond.consensus.limits import SAME_UNIT, TOO_WIDE
+from fusiond.consensus.limits import NEAR_ZERO, SAME_UNIT, TOO_WIDE
 
 # The larger number is gain · the smaller + shift.
 _UNITS = (
@@ -29,7 +29,7 @@ def mismatches(readings: Mapping[str, Sequence[float]]) -> dict[str, str]:
     for name, level in levels.items():
         gap = abs(level - levels[middle])
         variation = min(median([abs(y - levels[n]) for y in readings[n]]) for n in (name, middle))
-        if gap <= TOO_WIDE * variation or not level * levels[middle]:
+        if gap <= max(TOO_WIDE * variation, NEAR_ZERO) or not level * levels[middle]:
             continue
         pair = f"{name} reads {level:.4g} and {middle} {levels[middle]:.4g}"
         orders = (level, levels[middle]), (levels[middle], level)

@@ -31,6 +31,7 @@ class Forecast(NamedTuple):
     variance: float
     drift: float
     movement: float
+    lead: float  # over the trail
 
 
 def start(tick: int, mean: float, variance: float, drift: float) -> Motion:
@@ -43,7 +44,11 @@ def predict(motion: Motion, tick: int) -> Forecast:
     gap = tick - motion.tick
     course = motion.movement * min(gap - 1, MOVEMENT_MEMORY) / MOVEMENT_MEMORY if gap > 1 else 0.0
     return Forecast(
-        motion.mean, motion.variance + motion.drift * gap + course**2, motion.drift, motion.movement
+        motion.mean,
+        motion.variance + motion.drift * gap + course**2,
+        motion.drift,
+        motion.movement,
+        motion.mean - motion.trail,
     )
 
 

@@ -74,5 +74,10 @@ class Profile:
     leaps: list[Leap] = field(default_factory=list)
 
     @property
+    def activity(self) -> float:
+        """The most white noise that its readings can usually hold."""
+        return max(self.change * self.interval / 2, self.noise)
+
+    @property
     def trusted(self) -> bool:
         return self.verdict is None or self.verdict == "learning"

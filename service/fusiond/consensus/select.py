@@ -24,7 +24,7 @@ class Ruling(NamedTuple):
     excursions: dict[int, Excursion]  # by sensor: the leaps that go on
     ended: list[tuple[int, Leap]]
     lone_leap: LoneLeap | None
-    centre: float | None  # where a majority stands, if there is one
+    centre: Claim | None  # the middle of a majority, if there is one
 
 
 def select(before: Moment, tick: int, claims: list[Claim], forecast: Forecast) -> Ruling:
@@ -51,7 +51,7 @@ def select(before: Moment, tick: int, claims: list[Claim], forecast: Forecast) -
         lone = None
     if leaps.away:
         leaps.conclude(claims, party)
-    centre = parties.middle(party).value if len(claims) > 2 and votes(party) > 1 else None
+    centre = parties.middle(party) if len(claims) > 2 and votes(party) > 1 else None
     return Ruling(leaps.away, leaps.ended, lone, centre)
 
 

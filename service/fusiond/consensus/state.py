@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import nan
 from typing import Literal, NamedTuple
 
 from fusiond.consensus.motion import Forecast, Motion
@@ -85,10 +86,15 @@ class Trace(NamedTuple):
     before: float  # the one before it
     run: int
     believed: float  # the newest that was not refused
-    activity: float = 1.0  # the most white noise that its recent readings can hold, as a share of the usual
-    lean: float = 0.0  # the recent mean of the residuals
     residual: float = 0.0  # from the estimate, once calibrated
     excursion: Excursion | None = None
+    # Of its believed readings:
+    activity: float = nan  # the most white noise that the recent ones can hold
+    lean: float = 0.0  # the recent mean of the residuals
+    gap: float = (
+        0.0  # from the estimate; as it was sent, unless a reference or a stated offset sets the level
+    )
+    discord: float = 0.0  # the recent product of one gap with the next, to which white noise adds nothing
 
 
 class Doubts(NamedTuple):
@@ -96,8 +102,7 @@ class Doubts(NamedTuple):
 
     unseen: float = 0.0  # noise that it leaves in, and the error of the offsets
     lasting: float = 0.0  # wander and rounding
-    apart: float = 0.0  # the variance between the trusted sensors, lately
-    parted: float = 0.0  # and now
+    apart: float = 0.0  # the variance between the sensors
     shared: float = 0.0  # errors that do not average away, as a squared half-width
     weights: tuple[float, ...] = ()  # from which these follow
 

@@ -12,7 +12,7 @@ from fusiond.consensus.counter import Odometer, Totals
 from fusiond.consensus.learning import Knowledge, Learning
 from fusiond.consensus.motion import Motion
 from fusiond.consensus.records import SensorSetup, Setup
-from fusiond.consensus.state import Doubts, Moment, Row, Trace
+from fusiond.consensus.state import Doubts, Footing, Moment, Row, Trace
 from fusiond.consensus.timeline import Timeline
 
 _LARGEST = 1e150  # whose square is still a number
@@ -34,6 +34,8 @@ class _Group:
     sensors: list[_Sensor]
     rows: int
     centre: float
+    spread: float
+    footing: Footing
     motion: Motion | None
     doubts: Doubts
     pending: list[Row]  # the ticks after `motion`, which have not been learned from
@@ -71,6 +73,8 @@ def save(
         sensors=sensors,
         rows=learning.rows,
         centre=learning.calibration.centre,
+        spread=learning.spread,
+        footing=learning.sensors.footing,
         motion=moment.motion,
         doubts=moment.doubts,
         pending=[step.row for step in timeline.steps[timeline.settled :]],
@@ -124,7 +128,12 @@ def _learning(setup: Setup, group: _Group, kept: list[_Sensor | None], resume: b
         if sensor is not None:
             learning.adopt(place, sensor.knowledge, resume)
     gone = len(group.sensors) - sum(sensor is not None for sensor in kept)
-    learning.hold_level(0.0 if group.motion is None else group.motion.mean, group.centre if gone else None)
+    learning.spread, learning.sensors.footing = group.spread, group.footing
+    learning.calibration.centre = group.centre
+    if gone or not resume:
+        learning.hold_level(
+            0.0 if group.motion is None else group.motion.mean, group.centre if gone else None
+        )
     return learning
 
 

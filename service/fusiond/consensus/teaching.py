@@ -9,6 +9,7 @@ from statistics import median
 import numpy as np
 
 from fusiond.consensus import lesson
+from fusiond.consensus.arrays import Array
 from fusiond.consensus.lesson import (
     COUNT,
     COVARIANCE,
@@ -19,9 +20,8 @@ from fusiond.consensus.lesson import (
     Freedom,
     Lesson,
 )
-from fusiond.consensus.limits import ABSENCE, JOINING, OPENING, SIGNIFICANT, TAUGHT_EPOCH_LENGTH
+from fusiond.consensus.limits import ABSENCE, JOINING, OPENING, PROBATION, SIGNIFICANT, TAUGHT_EPOCH_LENGTH
 from fusiond.consensus.motion import TINY
-from fusiond.consensus.noise import Array
 from fusiond.consensus.profile import Line, Profile
 
 
@@ -55,15 +55,15 @@ class Teaching:
         self.visit = []
         return True
 
-    def describe(self, profile: Profile, freedom: Freedom, reference_noise: float) -> None:
-        epochs = self.record.table()
+    def describe(self, profile: Profile, freedom: Freedom, reference: Profile, tick: int) -> None:
+        epochs = self.record.table((PROBATION - (tick - self.met)) / reference.interval)
         line = _line(epochs, freedom, profile.noise)
         within = unseen = _squared_error(epochs, line)
         if half := len(epochs) // 2:  # each half of the record, by what the other teaches
             halves = epochs[:half], epochs[half:]
             errors = (_squared_error(a, _line(b, freedom, profile.noise)) for a, b in (halves, halves[::-1]))
             unseen = max(sum(errors) / 2, within)
-        count, white = float(epochs[:, COUNT].sum()), profile.noise + reference_noise
+        count, white = float(epochs[:, COUNT].sum()), profile.noise + reference.noise
         error = max(line.error, white / count)
         profile.line, profile.wander = line._replace(error=error), max(within - white, error)
         profile.shown = max(unseen * (1 + OPENING / count) - profile.noise, error) + self.missed

@@ -16,7 +16,7 @@ def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
     voices = [i for i, y in enumerate(row.readings) if y == y or (row.live[i] and before.traces[i])]
     known = [i for i in voices if sensors.profiles[i].ready]
     if before.motion is None or (known != voices and not any(sensors.profiles[i].trusted for i in known)):
-        return opening.take(sensors, before, row, voices, retrace(before, row, [], {}, nan))
+        return opening.take(sensors, before, row, voices, retrace(sensors, before, row, [], {}, nan))
     state = (
         before.motion if before.motion.filters or not known else opening.end(sensors, before.motion, known)
     )
@@ -24,14 +24,14 @@ def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
     forecast = motion.predict(state, row.tick)
     claims = calibrate(sensors, before, row, known, forecast)
     ruling = select(before, row.tick, claims, forecast)
-    joint = combine(before, claims, ruling.centre)
+    joint = combine(before, claims, ruling.centre, forecast.movement)
     if joint is not None:
         state = motion.update(
             state, row.tick, joint.value, joint.noise, joint.weighed, sensors.setup.process_noise
         )
         state = tether(sensors, before, claims, state)
-    traces = retrace(before, row, claims, ruling.excursions, state.mean)
-    doubts = interval.assess(sensors, before.doubts, claims, traces, joint, state)
+    traces = retrace(sensors, before, row, claims, ruling.excursions, state.mean)
+    doubts = before.doubts if joint is None else interval.assess(sensors, claims, traces, joint, state)
     estimate = interval.estimate(sensors, doubts, claims, ruling.excursions, state, row.tick)
     after = Moment(state, traces, ruling.lone_leap, doubts)
     unconfirmed = any(c.believed for c in claims if c.sensor in ruling.excursions)

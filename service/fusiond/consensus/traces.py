@@ -2,51 +2,50 @@
 
 from math import nan
 
-from fusiond.consensus.limits import ACTIVITY_MEMORY, ACTIVITY_SLACK, LEAN_MEMORY
-from fusiond.consensus.motion import TINY
-from fusiond.consensus.state import Claim, Excursion, Moment, Row, Trace
+from fusiond.consensus.limits import ACTIVITY_MEMORY, DIFFERENT, DISCORD_MEMORY, JUNK, LEAN_MEMORY
+from fusiond.consensus.state import Claim, Excursion, Moment, Row, Sensors, Trace
 
 
 def retrace(
-    before: Moment, row: Row, claims: list[Claim], away: dict[int, Excursion], value: float
+    sensors: Sensors, before: Moment, row: Row, claims: list[Claim], away: dict[int, Excursion], value: float
 ) -> tuple[Trace | None, ...]:
     """`away` holds the leaps that go on, and `value` is the new estimate."""
-    traces = list(before.traces)
+    traces, anchored = list(before.traces), sensors.footing == "anchor"
     for c in claims:
-        traces[c.sensor] = _of_claim(c, traces[c.sensor], row.tick, away.get(c.sensor), value)
+        past = traces[c.sensor] or Trace(row.tick, nan, nan, 0, c.reading)
+        if c.new and c.believed:
+            traces[c.sensor] = _believed(c, past, row.tick, away.get(c.sensor), value, anchored)
+        else:
+            traces[c.sensor] = _passed_over(c, past, row.tick, away.get(c.sensor), value)
     if len(claims) < len(traces):  # some are stuck, silent or not known yet
         claimed = {c.sensor for c in claims}
-        for sensor, (reading, past) in enumerate(zip(row.readings, before.traces, strict=True)):
+        for sensor, (reading, last) in enumerate(zip(row.readings, before.traces, strict=True)):
             if sensor not in claimed and reading == reading:
-                run = past.run + 1 if past and reading == past.reading else 0
-                traces[sensor] = Trace(row.tick, reading, past.reading if past else nan, run, reading)
+                run = last.run + 1 if last and reading == last.reading else 0
+                traces[sensor] = Trace(row.tick, reading, last.reading if last else nan, run, reading)
     return tuple(traces)
 
 
-def _of_claim(c: Claim, past: Trace | None, tick: int, excursion: Excursion | None, value: float) -> Trace:
-    residual = c.value - value
-    if not past:
-        return Trace(tick, c.reading, nan, 0, c.reading, 1.0, 0.0, residual, excursion)
-    _, last, earlier, _, believed, activity, lean, _, _ = past
-    if not c.new:
-        return Trace(
-            past.tick,
-            last,
-            last if c.sent else earlier,
-            c.run,
-            believed,
-            activity,
-            lean,
-            past.residual,
-            excursion,
-        )
-    if c.believed:
-        bend = c.reading - 2 * last + earlier  # a steady rise adds nothing to it
-        if bend == bend and last == believed:
-            activity += (bend * bend / (6 * c.profile.noise + TINY) - activity) / ACTIVITY_MEMORY
-        lean += (residual - lean) * min((tick - past.tick) / LEAN_MEMORY, 0.5)
-    if c.believed or not c.trusted:
-        believed = c.reading
-    return Trace(
-        tick, c.reading, last, c.run, believed, min(activity, ACTIVITY_SLACK), lean, residual, excursion
-    )
+def _believed(
+    c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float, anchored: bool
+) -> Trace:
+    then, last, earlier, _, believed, _, _, activity, lean, gap_then, discord = past
+    profile, residual = c.profile, c.value - value
+    bend = c.reading - 2 * last + earlier  # a steady rise adds nothing to it
+    activity = activity if activity == activity else profile.activity
+    if bend == bend and last == believed:
+        most = DIFFERENT**2 * max(activity, profile.activity)  # a leap is no noise
+        activity += (min(bend * bend / 6, most) - activity) / ACTIVITY_MEMORY
+    lean += (residual - lean) * min((tick - then) / LEAN_MEMORY, 0.5)
+    gap = residual if anchored else c.reading - profile.moved - value
+    discord = min(discord + (gap * gap_then - discord) / DISCORD_MEMORY, JUNK**2 * (gap * gap + c.noise))
+    return Trace(tick, c.reading, last, c.run, c.reading, residual, excursion, activity, lean, gap, discord)
+
+
+def _passed_over(c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float) -> Trace:
+    if c.new:
+        believed = past.believed if c.trusted else c.reading
+        return Trace(tick, c.reading, past.reading, c.run, believed, c.value - value, excursion, *past[7:])
+    if c.sent or excursion is not past.excursion:
+        return past._replace(before=past.reading if c.sent else past.before, run=c.run, excursion=excursion)
+    return past
