@@ -1,6 +1,15 @@
 """Calibrate: what each live sensor says on the group's scale, and how far from it the truth may lie."""
 
-from fusiond.consensus.limits import ACTIVITY_SLACK, DISTRUSTED_VOTE, GATE, OPENING, UNKNOWN_LAG, WANDER_GATE
+from fusiond.consensus.limits import (
+    ACTIVITY_SLACK,
+    BIAS,
+    DISTRUSTED_VOTE,
+    GATE,
+    LONGEST_LAG,
+    OPENING,
+    UNKNOWN_LAG,
+    WANDER_GATE,
+)
 from fusiond.consensus.motion import TINY, Forecast
 from fusiond.consensus.state import Claim, Moment, Row, Sensors
 
@@ -10,11 +19,14 @@ def calibrate(
 ) -> list[Claim]:
     """A claim for each of the `known` sensors that is not stuck."""
     resting = _is_resting(sensors, before, row, known)
-    return [
+    claims = [
         _claim(sensor, sensors, before, row, forecast, resting)
         for sensor in known
         if sensors.profiles[sensor].verdict != "stuck"
     ]
+    if len(claims) > 1:
+        _allow_for_lag(before, claims, forecast.mean)
+    return claims
 
 
 def _is_resting(sensors: Sensors, before: Moment, row: Row, known: list[int]) -> bool:
@@ -26,6 +38,21 @@ def _is_resting(sensors: Sensors, before: Moment, row: Row, known: list[int]) ->
         ):
             return False
     return True
+
+
+def _allow_for_lag(before: Moment, claims: list[Claim], estimate: float) -> None:
+    """A sensor that lags moves steadily toward the truth, at the gap over its time constant. So a gap is no
+    fault while a sensor is closing it, or the others are."""
+    courses = [trace.course if c.trusted and (trace := before.traces[c.sensor]) else 0.0 for c in claims]
+    if not any(courses):
+        return
+    total = sum(courses)
+    for c, own in zip(claims, courses, strict=True):
+        theirs, gap = (total - own) / (len(claims) - 1), c.value - estimate
+        closing = max(theirs, -own) if gap > 0 else max(-theirs, own)
+        if closing > 0 and c.trusted:
+            lag = (min(LONGEST_LAG * closing, 2 * abs(gap)) / BIAS) ** 2
+            c.allowance, c.tolerance = c.allowance + lag, c.tolerance + lag
 
 
 def _claim(
@@ -43,9 +70,9 @@ def _claim(
         run = trace.run + 1
         new = resting or run <= profile.fresh_runs or setup.hold
 
-    value, noise, abrupt = reading + line.correction(reading), profile.noise, False
+    value, noise, abrupt = reading + line.correction(reading), profile.noise, not trace
     lagging, astray = UNKNOWN_LAG * forecast.movement, line.doubt * (reading - line.pivot)
-    allowance = lagging * lagging + (profile.lag * forecast.movement) ** 2 + astray * astray
+    allowance = lagging * lagging + astray * astray
     scatter = profile.most_noise + rounding + stated + TINY
     tolerance = scatter + line.error + WANDER_GATE**2 * profile.room + allowance
     if trace:

@@ -9,12 +9,11 @@ from fusiond.consensus.motion import TINY
 from fusiond.consensus.state import Claim, Joint, Moment
 
 
-def combine(before: Moment, claims: list[Claim], centre: Claim | None, movement: float) -> Joint | None:
+def combine(before: Moment, claims: list[Claim], centre: Claim | None) -> Joint | None:
     """Sets each claim's weight. None if nothing new is believed. `centre` leads a majority."""
     believed = [c for c in claims if c.believed]
     moving = [c for c in believed if c.run < SHORT_RUN] or believed
     astray = _astray(before, moving) if len(moving) > 1 else 0.0
-    astray = max(astray, (max([c.profile.lag for c in believed], default=0.0) * movement) ** 2)
     total = absent = expected = 0.0
     news = []
     for c in believed:

@@ -111,6 +111,14 @@ class Diagnosis:
         reason = stuck.why_stuck(*evidence)
         return None if reason is None else Finding(sensor, "stuck", reason, habits.run)
 
+    def is_uneasy(self, step: Step) -> bool:
+        """Whether a review might find anything: a sensor is distrusted, is refused, or leans to one side."""
+        return any(
+            not (c.believed and trace) or trace.lean * trace.lean > c.noise / BIAS
+            for c in step.claims
+            for trace in [step.after.traces[c.sensor]]
+        )
+
     def review(self, live: Sequence[bool]) -> Iterator[Finding]:
         """What the recent readings show, taken together."""
         profiles, setups, biases = self._sensors.profiles, self._sensors.setup.sensors, {}

@@ -51,8 +51,10 @@ class Habits:
             else:
                 self.run += 1
         self.readings, self.tick, self.last = self.readings + 1, tick, reading
-        self.believed, self.recent = believed, [*self.recent[1 - WITNESSED :], reading]
-        if believed:
+        self.believed = believed
+        self.recent.append(reading)
+        del self.recent[:-WITNESSED]
+        if believed and not self.lowest <= reading <= self.highest:
             self.lowest, self.highest = min(self.lowest, reading), max(self.highest, reading)
 
     @property

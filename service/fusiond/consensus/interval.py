@@ -13,11 +13,11 @@ def assess(
     sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None], joint: Joint, state: Motion
 ) -> Doubts:
     weights = [0.0] * len(traces)
-    offsets = surge = shown = stated = lag = 0.0
+    offsets = surge = shown = stated = 0.0
     for c in claims:
         if c.believed and (trace := traces[c.sensor]):
             profile, weight = c.profile, c.weight
-            weights[c.sensor], offsets, lag = weight, offsets + profile.line.error, max(lag, profile.lag)
+            weights[c.sensor], offsets = weight, offsets + profile.line.error
             if trace.activity > ACTIVITY_SURGE * profile.activity:  # its noise may have grown unlearned
                 surge += (
                     weight
@@ -31,25 +31,24 @@ def assess(
                 shown += weight * sqrt(
                     profile.shown + (profile.line.doubt * (c.reading - profile.line.pivot)) ** 2
                 )
-    # Sensors lag and never lead, so the truth is where the quickest is, or beyond.
-    behind = 0.0 if sensors.footing == "anchor" else lag * (state.mean - state.trail)
     unseen = state.gain**2 * (joint.hidden + surge) + offsets / len(claims) ** 2
-    shared = (COVERAGE * shown) ** 2 + stated * stated + behind * behind
+    shared = (COVERAGE * shown) ** 2 + stated * stated
     return Doubts(unseen, joint.lasting, _apart(sensors, claims, traces, state.mean), shared, tuple(weights))
 
 
 def _apart(sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None], value: float) -> float:
-    """The variance between the sensors, lately or now, beyond what their white noise explains.
+    """The variance between the sensors beyond their white noise: as usual, as lately, or as now.
 
     Without a reference or a stated offset it is taken before calibration: nothing says whose zero is right,
     and a disagreement is the only sign of an error of calibration. So it is not divided by their number, and
     a sensor that is away or has failed still counts with the offset that it had.
     """
-    lately = now = 0.0
+    usually = lately = now = 0.0
     counted = set()
     for c in claims:
         if c.believed and (trace := traces[c.sensor]):
             counted.add(c.sensor)
+            usually += 0.0 if c.profile.shown is not None else min(c.profile.wander, c.profile.room)
             lately += max(trace.discord - DISCORD_CHANCE * c.noise, 0.0)
             now += max(trace.gap * trace.gap - DIFFERENT**2 * c.noise, 0.0)
     count, absent = len(counted), 0.0
@@ -57,7 +56,8 @@ def _apart(sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None]
         for sensor, profile in enumerate(sensors.profiles):
             if sensor not in counted and profile.ready and profile.founder:
                 count, absent = count + 1, absent + (profile.line.bias(value) - profile.moved) ** 2
-    return (max(lately, now) + absent) / max(count - 1, 1)
+    usually *= 1 + 2 / max(count, 2)  # few sensors show little of how far a sensor may wander
+    return (max(usually, lately, now) + absent) / max(count - 1, 1)
 
 
 def estimate(

@@ -18,7 +18,7 @@ class Leaps:
             if trace and trace.excursion:
                 self._resume(c, trace.excursion, trace.run > 0, forecast)
             free = c.sensor not in self.away and c.sensor not in self.back
-            if (c.abrupt or not trace) and free and _surprises(c, forecast):
+            if c.abrupt and free and _surprises(c, forecast):
                 self.away[c.sensor] = Excursion(tick, forecast.mean, c.value, 1, 0, False)
 
     def _resume(self, c: Claim, past: Excursion, repeated: bool, forecast: Forecast) -> None:

@@ -11,15 +11,18 @@ from fusiond.consensus.diagnosis import Case, Diagnosis, Finding
 from fusiond.consensus.habits import Habits
 from fusiond.consensus.lesson import Lesson
 from fusiond.consensus.limits import (
+    ACTIVITY_SURGE,
     JOINING,
     LEAPS_KEPT,
     LEARNED,
+    NOISE_MEMORY,
     NOISIER,
     OFFSET_WANDER,
     OPENING,
     RECENT,
     REVIEW,
     SHORT_RUN,
+    STEADY_ROWS,
 )
 from fusiond.consensus.mismatch import mismatches
 from fusiond.consensus.profile import Profile
@@ -70,18 +73,28 @@ class Learning:
         if not sent:
             return
         self.rows += 1
-        due, claims = not self.rows % RECENT, {c.sensor: c for c in step.claims}
+        due, claims = not self.rows % RECENT and not self._is_steady(step), {c.sensor: c for c in step.claims}
         for sensor in sent:
             due |= self._note(sensor, step, claims.get(sensor))
         if self._has_references:
             due |= self._meet_references(step)
         findings = self._diagnosis.observe(step)
-        if not self.rows % REVIEW:
+        if not self.rows % RECENT or (not self.rows % REVIEW and self._diagnosis.is_uneasy(step)):
             findings += self._diagnosis.review(step.row.live)
         for finding in findings:
             self._act(finding, step.estimate.value)
         if due or findings:
             self._fit(step.estimate.value)
+
+    def _is_steady(self, step: Step) -> bool:
+        """Whether a fit can wait, because much is known and the readings behave as they did at the last."""
+        if self.rows < 2 * NOISE_MEMORY or not self.rows % STEADY_ROWS:
+            return False
+        return all(
+            1 / ACTIVITY_SURGE < trace.activity / profile.activity < ACTIVITY_SURGE or trace.run > RECENT
+            for trace, profile in zip(step.after.traces, self._profiles, strict=True)
+            if trace and profile.activity and trace.activity == trace.activity
+        )
 
     def _note(self, sensor: int, step: Step, c: Claim | None) -> bool:
         """Take in one reading. Says whether the sensor has now sent enough more to be fitted again."""
@@ -96,16 +109,13 @@ class Learning:
         if believed and not step.unconfirmed and not (c and c.idle and not all(o.run for o in step.claims)):
             self.calibration.records[sensor].add(value, value - reading)
         if habits.run <= SHORT_RUN and (believed or not profile.trusted):
-            gap, movement = self._gap(c, step) if c and believed else (nan, nan)
-            self._samples.add(sensor, self.rows, reading, gap, movement, step.row.stated[sensor])
+            gap = self._gap(c, step) if c and believed else nan
+            self._samples.add(sensor, self.rows, reading, gap, step.row.stated[sensor])
         return habits.readings in _FITTED_AT
 
-    def _gap(self, c: Claim, step: Step) -> tuple[float, float]:
-        """How far a reading lies from the others of its tick, and how far the quantity had moved before it.
-
-        If they take turns, the gap is how much further it lies from the prediction than they have since its
-        last reading, and says nothing of lag.
-        """
+    def _gap(self, c: Claim, step: Step) -> float:
+        """How far a reading lies from the others of its tick. If they take turns, it is how much further it
+        lies from the prediction than they have since its last reading."""
         assert step.forecast is not None
         since, innovation = self._innovations[c.sensor][0], c.value - step.forecast.mean
         self._innovations[c.sensor] = self.rows, innovation
@@ -114,9 +124,9 @@ class Learning:
             if other.weight and other is not c:
                 total, weight = total + other.weight * (c.value - other.value), weight + other.weight
         if weight:
-            return total / weight, step.forecast.lead
+            return total / weight
         theirs = [own for row, own in self._innovations if since < row < self.rows]
-        return innovation - sum(theirs) / len(theirs) if theirs else nan, nan
+        return innovation - sum(theirs) / len(theirs) if theirs else nan
 
     def _meet_references(self, step: Step) -> bool:
         """Pair each sensor with the references, whenever the rarer of the two reports."""

@@ -4,7 +4,10 @@ from typing import Final
 
 # Selecting. Deviations are those of all the errors that the model allows a sound sensor.
 GATE: Final = 5.0  # deviations: Gaussian noise passes it once in two million readings
-UNKNOWN_LAG: Final = 0.1  # of the recent movement: how far sensors differ in it before any lag is learned
+UNKNOWN_LAG: Final = 0.1  # of the recent movement: how far sensors may differ in it with no sign of lag
+LONGEST_LAG: Final = 40.0  # ticks: a sensor that closes a gap more slowly is as good as wrong
+COURSE_MEMORY: Final = 4  # readings over which a sensor's rate is taken
+STEADY_COURSE: Final = 0.85  # the share of its changes that must be one way; noise seldom has so many
 WANDER_GATE: Final = 2.0  # wander counts this many times in the gate, as it shows its extremes only slowly
 NEARBY: Final = 0.3  # of a leap's size: within this, two readings are at the same place
 PREDICTION_VOTE: Final = 0.5  # sensors: enough to break a tie, never to outvote
@@ -20,11 +23,11 @@ LEAPS_KEPT: Final = 16  # a sensor's habits show in this many, and a change of h
 PACES: Final = (1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1.0, 8.0)  # of the recent squared innovation
 PACE_MEMORY: Final = 48  # readings: it sets only the middle of a wide range
 PACE_SWITCH: Final = 0.001  # the chance in one reading that the pace changes
-MOVEMENT_MEMORY: Final = 20  # ticks: the longest lag that is told from wander
+MOVEMENT_MEMORY: Final = 20  # ticks for which a movement may leave sensors apart
 ACTIVITY_MEMORY: Final = 12  # readings over which a sensor shows that its noise has died away
 ACTIVITY_SLACK: Final = 3.0  # a variance over so few readings seldom falls below a third of the true one
 ACTIVITY_SURGE: Final = 2.0  # nor rises above twice it
-LASTING_WEIGHT: Final = 2.0  # the filter averages white noise over a few readings, but not a lasting error
+LASTING_WEIGHT: Final = 3.0  # the filter averages white noise over a few readings, but not a lasting error
 LEAN_MEMORY: Final = 8  # readings: enough to tell a lean from white noise, and to show it at once
 LEAN_NOISE: Final = 1 / (2 * LEAN_MEMORY - 1)  # the share of white noise that is left in a lean
 LEAN_CHANCE: Final = 4.0  # deviations of white noise that a lean must pass before it moves the weights
@@ -38,10 +41,11 @@ JOINING: Final = 3  # the same, where other sensors already give an estimate
 LEARNED: Final = 60  # readings after which a variance is known to about a quarter
 NOISE_MEMORY: Final = 256  # readings: a variance to about 15%, which costs the estimate under 1%
 RECENT: Final = 32  # readings that show a change of noise, and rows between two fits
+STEADY_ROWS: Final = 128  # between two fits while nothing changes: half of the readings are then new
 NOISE_CHANGE: Final = (
     2.5  # the ratio of deviations between the recent and the older readings that is a change
 )
-SIGNIFICANT: Final = 2.0  # standard errors that a noise, lag, wander or gain must pass to count
+SIGNIFICANT: Final = 2.0  # standard errors that a noise, wander or gain must pass to count
 WANDER_MEMORY: Final = 64  # stretches of RECENT readings: a day or more of a room's weather
 USUAL_WANDER: Final = (
     0.3  # the quantile of them that is half the usual: a drift must fill the rest to move it

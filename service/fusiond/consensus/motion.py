@@ -31,7 +31,6 @@ class Forecast(NamedTuple):
     variance: float
     drift: float
     movement: float
-    lead: float  # over the trail
 
 
 def start(tick: int, mean: float, variance: float, drift: float) -> Motion:
@@ -44,11 +43,7 @@ def predict(motion: Motion, tick: int) -> Forecast:
     gap = tick - motion.tick
     course = motion.movement * min(gap - 1, MOVEMENT_MEMORY) / MOVEMENT_MEMORY if gap > 1 else 0.0
     return Forecast(
-        motion.mean,
-        motion.variance + motion.drift * gap + course**2,
-        motion.drift,
-        motion.movement,
-        motion.mean - motion.trail,
+        motion.mean, motion.variance + motion.drift * gap + course**2, motion.drift, motion.movement
     )
 
 
@@ -89,7 +84,8 @@ def update(
     movement = max(abs(mean - trail), keep * motion.movement)
     scaled = tuple([(x, P, probability / total) for x, P, probability in filters])
     moved /= total
-    usual = motion.usual_drift + (moved - motion.usual_drift) / NOISE_MEMORY
+    # A first guess far too high, or junk, is soon forgotten.
+    usual = min(motion.usual_drift + (moved - motion.usual_drift) / NOISE_MEMORY, 2 * surprise + moved)
     return Motion(tick, mean, variance, moved, usual, gains / total, leap, surprise, trail, movement, scaled)
 
 

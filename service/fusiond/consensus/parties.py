@@ -1,8 +1,9 @@
 """Which sensors agree with each other."""
 
+from math import inf, sqrt
 from operator import attrgetter
 
-from fusiond.consensus.limits import GATE, PREDICTION_VOTE, UNKNOWN_LAG
+from fusiond.consensus.limits import DIFFERENT, GATE, PREDICTION_VOTE, UNKNOWN_LAG
 from fusiond.consensus.state import Claim
 
 _value, _tolerance = attrgetter("value"), attrgetter("tolerance")
@@ -10,6 +11,18 @@ _value, _tolerance = attrgetter("value"), attrgetter("tolerance")
 
 def votes(claims: list[Claim]) -> float:
     return sum([c.vote for c in claims])
+
+
+def are_close(claims: list[Claim]) -> bool:
+    """Whether all are trusted, none has changed abruptly, and every two of them agree well, as on most ticks."""
+    highest_low, lowest_high = -inf, inf
+    for c in claims:
+        reach = DIFFERENT * sqrt(c.tolerance / 2) if c.trusted and not c.abrupt else -inf
+        if c.value - reach > highest_low:
+            highest_low = c.value - reach
+        if c.value + reach < lowest_high:
+            lowest_high = c.value + reach
+    return highest_low <= lowest_high
 
 
 def middle(claims: list[Claim]) -> Claim:

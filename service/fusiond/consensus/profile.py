@@ -61,7 +61,6 @@ class Profile:
     change: float = 0.0  # the variance of its change in a tick, noise and all
     wander: float = 0.0  # the lasting error that counts against its weight
     room: float = 0.0  # the lasting error that is no fault
-    lag: float = 0.0  # its error for each unit of recent movement
     share: float = 1.0  # of one device
 
     interval: float = 1.0  # ticks between its readings

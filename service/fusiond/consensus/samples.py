@@ -1,4 +1,4 @@
-"""Each sensor's newest readings, from which its noise, lag and wander are learned."""
+"""Each sensor's newest readings, from which its noise and wander are learned."""
 
 from collections.abc import Sequence
 
@@ -8,31 +8,30 @@ from fusiond.consensus import arrays, noise, wander
 from fusiond.consensus.limits import LEARNED, NOISE_CHANGE, NOISE_MEMORY, RECENT, WANDER_MEMORY
 from fusiond.consensus.state import Sensors
 
-# Beside each reading stand its row, its gap to the other sensors, how far the quantity had lately moved, and
-# the variance that it stated.
-_COLUMNS = ROW, READING, GAP, MOVEMENT, STATED = range(5)
+# Beside each reading stand its row, its gap to the other sensors, and the variance that it stated.
+_COLUMNS = ROW, READING, GAP, STATED = range(4)
 
 
 class Samples:
-    """Arrays are (·, sensor, ·), with the newest last and NaN before the first."""
+    """Arrays have the newest last, and NaN before the first."""
 
     def __init__(self, sensors: int) -> None:
         self._table = np.full((len(_COLUMNS), sensors, NOISE_MEMORY), np.nan)
-        self._stretches = np.full((2, sensors, WANDER_MEMORY), np.nan)  # as `wander.summarise` gives them
+        self._stretches = np.full((sensors, WANDER_MEMORY), np.nan)  # as `wander.summarise` gives them
         self._waiting: list[list[tuple[float, ...]]] = [[] for _ in range(sensors)]
         self._unsummarised = [0] * sensors
 
-    def add(self, sensor: int, row: int, reading: float, gap: float, movement: float, stated: float) -> None:
-        self._waiting[sensor].append((row, reading, gap, movement, stated))
+    def add(self, sensor: int, row: int, reading: float, gap: float, stated: float) -> None:
+        self._waiting[sensor].append((row, reading, gap, stated))
 
     def restart(self, sensor: int, row: int, readings: Sequence[float]) -> None:
         """Keep nothing of a sensor but these readings, of which the last is in this row."""
-        self._table[:, sensor] = self._stretches[:, sensor] = np.nan
+        self._table[:, sensor] = self._stretches[sensor] = np.nan
         rows = range(row - 2 * len(readings) + 2, row + 1, 2)  # not adjacent: their true rows are not known
-        self._waiting[sensor] = [(at, y, np.nan, np.nan, 0.0) for at, y in zip(rows, readings, strict=True)]
+        self._waiting[sensor] = [(at, y, np.nan, 0.0) for at, y in zip(rows, readings, strict=True)]
 
     def describe(self, sensors: Sensors, heard: Sequence[int]) -> None:
-        """Write the noise, lag and wander of the sensors that have been heard."""
+        """Write the noise and wander of the sensors that have been heard."""
         table, profiles, setups = self._table, sensors.profiles, sensors.setup.sensors
         self._gather([p.trusted for p in profiles])
         gains, steps = np.array([(1 + p.line.slope, p.step) for p in profiles]).T
@@ -42,7 +41,7 @@ class Samples:
         wanders = wander.find(table[GAP], self._stretches, np.array([p.trusted for p in profiles]))
         for sensor in heard:
             p, setup = profiles[sensor], setups[sensor]
-            p.room, p.lag = float(wanders.usual[sensor]), float(wanders.lag[sensor])
+            p.room = float(wanders.usual[sensor])
             p.wander = wanders.pooled if setup.noise is None else 0.0
             p.inherited &= bool(np.isnan(table[ROW, sensor, -LEARNED]))
             if not p.inherited:
@@ -57,16 +56,14 @@ class Samples:
         for sensor, waiting in enumerate(self._waiting):
             if not (count := min(len(waiting), NOISE_MEMORY)):
                 continue
-            own, stretches = self._table[:, sensor], self._stretches[:, sensor]
+            own, stretches = self._table[:, sensor], self._stretches[sensor]
             own[:, :-count], own[:, -count:] = own[:, count:], np.array(waiting[-count:]).T
             waiting.clear()
             self._unsummarised[sensor] += count
-            if (length := self._unsummarised[sensor]) >= RECENT:
-                self._unsummarised[sensor] = 0
-                if sound[sensor] and (
-                    summary := wander.summarise(own[GAP, -length:], own[MOVEMENT, -length:])
-                ):
-                    stretches[:, :-1], stretches[:, -1] = stretches[:, 1:], summary
+            while (age := min(self._unsummarised[sensor], NOISE_MEMORY)) >= RECENT:
+                self._unsummarised[sensor] = age - RECENT
+                if sound[sensor] and (summary := wander.summarise(own[GAP, -age:][:RECENT])) is not None:
+                    stretches[:-1], stretches[-1] = stretches[1:], summary
 
     def _forget_other_times(self, steps: arrays.Array) -> None:
         """Where a sensor's recent changes are of quite another size than its older ones, keep the recent."""
@@ -84,10 +81,10 @@ class Samples:
             [self._table[:, sensor].T, np.reshape(self._waiting[sensor], (-1, len(_COLUMNS)))]
         )
         table = table[table[:, ROW] == table[:, ROW]][-NOISE_MEMORY:]
-        return np.concatenate([self._stretches[:, sensor].ravel(), table.ravel()]).astype("<f8").tobytes()
+        return np.concatenate([self._stretches[sensor], table.ravel()]).astype("<f8").tobytes()
 
     def load(self, sensor: int, data: bytes) -> None:
-        stretches, numbers = np.split(np.frombuffer(data, "<f8"), [2 * WANDER_MEMORY])
+        stretches, numbers = np.split(np.frombuffer(data, "<f8"), [WANDER_MEMORY])
         table = numbers.reshape(-1, len(_COLUMNS))
         if (
             (np.abs(stretches) > 1e100).any()
@@ -95,5 +92,5 @@ class Samples:
             or not (np.diff(table[:, ROW]) > 0).all()
         ):
             raise ValueError("a sample is out of range")
-        self._stretches[:, sensor] = stretches.reshape(2, WANDER_MEMORY)
+        self._stretches[sensor] = stretches
         self._table[:, sensor, NOISE_MEMORY - len(table) :] = table.T

@@ -29,7 +29,10 @@ class Ruling(NamedTuple):
 
 def select(before: Moment, tick: int, claims: list[Claim], forecast: Forecast) -> Ruling:
     lone = before.lone_leap if before.lone_leap and tick - before.lone_leap[1].began < APPEAL else None
-    if not claims:
+    leaping = lone or any(trace and trace.excursion for trace in before.traces)
+    if not claims or (not leaping and parties.are_close(claims)):
+        for c in claims:
+            c.believed = True
         return Ruling({}, [], lone, None)
     leaps = Leaps(before, tick, claims, forecast)
     # What a sensor said before another's leap is no word against that leap.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import nan
 from typing import Literal, NamedTuple
 
+from fusiond.consensus.limits import STEADY_COURSE
 from fusiond.consensus.motion import Forecast, Motion
 from fusiond.consensus.profile import Leap, Profile
 from fusiond.consensus.records import Setup
@@ -95,6 +96,13 @@ class Trace(NamedTuple):
         0.0  # from the estimate; as it was sent, unless a reference or a stated offset sets the level
     )
     discord: float = 0.0  # the recent product of one gap with the next, to which white noise adds nothing
+    rate: float = 0.0  # its recent mean change in a tick
+    swing: float = 0.0  # and the mean size of that
+
+    @property
+    def course(self) -> float:
+        """Its rate, if that is steady."""
+        return self.rate if abs(self.rate) > STEADY_COURSE * self.swing else 0.0
 
 
 class Doubts(NamedTuple):

@@ -24,7 +24,7 @@ def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
     forecast = motion.predict(state, row.tick)
     claims = calibrate(sensors, before, row, known, forecast)
     ruling = select(before, row.tick, claims, forecast)
-    joint = combine(before, claims, ruling.centre, forecast.movement)
+    joint = combine(before, claims, ruling.centre)
     if joint is not None:
         state = motion.update(
             state, row.tick, joint.value, joint.noise, joint.weighed, sensors.setup.process_noise

@@ -2,7 +2,14 @@
 
 from math import nan
 
-from fusiond.consensus.limits import ACTIVITY_MEMORY, DIFFERENT, DISCORD_MEMORY, JUNK, LEAN_MEMORY
+from fusiond.consensus.limits import (
+    ACTIVITY_MEMORY,
+    COURSE_MEMORY,
+    DIFFERENT,
+    DISCORD_MEMORY,
+    JUNK,
+    LEAN_MEMORY,
+)
 from fusiond.consensus.state import Claim, Excursion, Moment, Row, Sensors, Trace
 
 
@@ -29,7 +36,7 @@ def retrace(
 def _believed(
     c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float, anchored: bool
 ) -> Trace:
-    then, last, earlier, _, believed, _, _, activity, lean, gap_then, discord = past
+    then, last, earlier, _, believed, _, _, activity, lean, gap_then, discord, rate, swing = past
     profile, residual = c.profile, c.value - value
     bend = c.reading - 2 * last + earlier  # a steady rise adds nothing to it
     activity = activity if activity == activity else profile.activity
@@ -39,7 +46,10 @@ def _believed(
     lean += (residual - lean) * min((tick - then) / LEAN_MEMORY, 0.5)
     gap = residual if anchored else c.reading - profile.moved - value
     discord = min(discord + (gap * gap_then - discord) / DISCORD_MEMORY, JUNK**2 * (gap * gap + c.noise))
-    return Trace(tick, c.reading, last, c.run, c.reading, residual, excursion, activity, lean, gap, discord)
+    change = (c.reading - believed) / max(tick - then, 1)
+    rate, swing = rate + (change - rate) / COURSE_MEMORY, swing + (abs(change) - swing) / COURSE_MEMORY
+    history = activity, lean, gap, discord, rate, swing
+    return Trace(tick, c.reading, last, c.run, c.reading, residual, excursion, *history)
 
 
 def _passed_over(c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float) -> Trace:
