@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fusiond.consensus import lesson
 from fusiond.consensus.lesson import Freedom, Lesson
-from fusiond.consensus.limits import EPOCH_LENGTH, GATE, ODD_OFFSET, PROBATION, SIGNIFICANT, USUAL_GAIN
+from fusiond.consensus.limits import EPOCH_LENGTH, GATE, ODD_OFFSET, SIGNIFICANT, USUAL_GAIN
 from fusiond.consensus.motion import TINY
 from fusiond.consensus.profile import Line, Profile
 from fusiond.consensus.records import Heritage
@@ -67,18 +67,21 @@ class Calibration:
         else:
             self.records[sensor].assume([(x, x - y) for x, y in pairs], known.readings, known.noise)
 
-    def describe(self, tick: int, level: float) -> None:
-        """Write each sensor's line. `level` is the present estimate."""
+    def describe(self, tick: int, level: float, probation: int) -> None:
+        """Write each sensor's line. `level` is the present estimate; `probation` readings wait."""
         profiles, setups, freedoms = self._sensors.profiles, self._sensors.setup.sensors, self._freedoms
         references = [p for p, s in zip(profiles, setups, strict=True) if s.reference] or [Profile()]
         votes = {}
         for sensor, (record, teaching) in enumerate(zip(self.records, self.teachings, strict=True)):
             if teaching:
                 teaching.describe(
-                    profiles[sensor], freedoms[sensor], min(references, key=lambda p: p.noise), tick
+                    profiles[sensor],
+                    freedoms[sensor],
+                    min(references, key=lambda p: p.noise),
+                    probation - (tick - teaching.met),
                 )
             elif record and not setups[sensor].reference:
-                votes[sensor] = self._vote(sensor)
+                votes[sensor] = self._vote(sensor, probation)
 
         taught = any(self.teachings)
         anchors = [vote for sensor, vote in votes.items() if freedoms[sensor].is_fixed]
@@ -93,10 +96,10 @@ class Calibration:
             line = _line(vote, centre, freedoms[sensor])
             profiles[sensor].line = line if taught or len(votes) > 1 else line._replace(error=0.0)
 
-    def _vote(self, sensor: int) -> _Vote:
+    def _vote(self, sensor: int, probation: int) -> _Vote:
         freedom, noise = self._freedoms[sensor], self._sensors.profiles[sensor].noise
         through_zero = not (freedom.offset or freedom.is_fixed)
-        found = lesson.fit(self.records[sensor].table(PROBATION), noise, through_zero, drifting=True)
+        found = lesson.fit(self.records[sensor].table(probation), noise, through_zero, drifting=True)
         slope = found.slope * max(1 - SIGNIFICANT**2 * found.slope_variance / (found.slope**2 + TINY), 0.0)
         if not self._sensors.setup.sensors[sensor].any_scale:
             slope /= 1 + found.slope_variance / USUAL_GAIN**2

@@ -119,7 +119,7 @@ class Diagnosis:
             for trace in [step.after.traces[c.sensor]]
         )
 
-    def review(self, live: Sequence[bool]) -> Iterator[Finding]:
+    def review(self, live: Sequence[bool], may_accuse: bool) -> Iterator[Finding]:
         """What the recent readings show, taken together."""
         profiles, setups, biases = self._sensors.profiles, self._sensors.setup.sensors, {}
         for sensor, case in enumerate(self.cases):
@@ -136,7 +136,7 @@ class Diagnosis:
         trusted = {sensor: bias for sensor, bias in biases.items() if profiles[sensor].trusted}
         references = [sensor for sensor in trusted if setups[sensor].reference]
         bench = self._bench(trusted, references or list(trusted))
-        if references or sum([profiles[sensor].share for sensor in trusted]) > 2:
+        if may_accuse and (references or sum([profiles[sensor].share for sensor in trusted]) > 2):
             yield from self._accuse({s: bias for s, bias in trusted.items() if s not in references}, bench)
         for sensor, bias in biases.items():
             if sensor not in trusted:

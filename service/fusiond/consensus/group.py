@@ -30,6 +30,7 @@ class Consensus:
         self._taken: list[Step] = []
         self._clock: int | None = None  # the newest tick, by its own count
         self._ahead = 0  # of the caller's ticks, since those have stepped back
+        self._heading: float | None = None  # of an angle: the estimate, or before that the first reading
         self._misfit = self._misfits = 0.0
 
     @property
@@ -141,7 +142,9 @@ class Consensus:
                 self._timeline.newest.motion,
                 [p.line.offset for p in self._learning.sensors.profiles],
             )
-            return angle.unwrap(levels, offsets, None if state is None else state.mean, self._setup.turn)
+            first = next((y for y in levels if y == y), None) if self._heading is None else self._heading
+            self._heading = first if state is None else state.mean
+            return angle.unwrap(levels, offsets, self._heading, self._setup.turn)
         if self._totals is not None:
             ranked = sorted(range(len(levels)), key=lambda sensor: not self._setup.sensors[sensor].reference)
             leader = ranked[0] if live[ranked[0]] else None
@@ -155,8 +158,9 @@ class Consensus:
         if _is_news(newest):
             text = "the readings show a sudden change, and the estimate follows it"
             self._learning.notices.append(Notice("step", None, text))
-        for step in self._timeline.settle(tick):
-            self._learning.absorb(step)
+        while step := self._timeline.settle(tick):
+            if self._learning.absorb(step):
+                self._timeline.retake()
             if step.joint and step.forecast:
                 misfit = (step.joint.value - step.forecast.mean) ** 2 / (
                     step.forecast.variance + step.joint.noise

@@ -23,7 +23,6 @@ class Habits:
     interval: float = 1.0  # ticks, as a recent mean
     lowest: float = inf
     highest: float = -inf
-    step: float = inf  # the smallest change so far
     stopped: float = inf  # the run that shows it to have stopped, if it has no habit of repeating
     stride: float = 0.0  # the largest change lately that was no leap
     believed: bool = False  # its newest reading was
@@ -66,7 +65,7 @@ class Habits:
         for recent in (self.runs, self.changes, self.gaps):
             del recent[:-RUNS_KEPT]
         gain = 1 + profile.line.slope
-        self.step = step = min([self.step, *self.changes])
+        step = min(self.changes, default=inf)
         if max(self.changes, default=0.0) < 1.5 * step and self.highest - self.lowest < 1.5 * step:
             step = min(step, written_step(self.last))  # two values make no grid
         profile.step, profile.stride, profile.interval = step * gain, self.stride * gain, self.interval

@@ -19,6 +19,7 @@ from fusiond.consensus.limits import (
     NOISIER,
     OFFSET_WANDER,
     OPENING,
+    PROBATION,
     RECENT,
     REVIEW,
     SHORT_RUN,
@@ -60,31 +61,42 @@ class Learning:
         self._has_references = any(sensor.reference for sensor in setup.sensors)
         self._agreed: set[str] = set()
         self.rows = 0  # ticks with a reading, so far
+        self._leapt = -NOISE_MEMORY  # the row in which the sensors last leapt together to a new level
         self.spread = 0.0
         self.reasons: dict[str, str] = {}  # by name, as are the warnings
         self.warnings: dict[str, str] = {}
         self.notices: list[Notice] = []
 
-    def absorb(self, step: Step) -> None:
+    def absorb(self, step: Step) -> bool:
+        """Says whether a sensor has been judged."""
         for sensor, leap in step.ended:
             leaps = self._profiles[sensor].leaps
             leaps[:] = [*leaps[1 - LEAPS_KEPT :], leap]
         sent = [sensor for sensor, reading in enumerate(step.row.readings) if reading == reading]
         if not sent:
-            return
+            return False
         self.rows += 1
         due, claims = not self.rows % RECENT and not self._is_steady(step), {c.sensor: c for c in step.claims}
         for sensor in sent:
             due |= self._note(sensor, step, claims.get(sensor))
         if self._has_references:
             due |= self._meet_references(step)
+        if sum([c.abrupt and c.believed for c in step.claims]) > 1 and self._is_new_level(step):
+            self._leapt = self.rows
         findings = self._diagnosis.observe(step)
         if not self.rows % RECENT or (not self.rows % REVIEW and self._diagnosis.is_uneasy(step)):
-            findings += self._diagnosis.review(step.row.live)
+            findings += self._diagnosis.review(step.row.live, may_accuse=self.rows - self._leapt > RECENT)
         for finding in findings:
             self._act(finding, step.estimate.value)
-        if due or findings:
+        if due or findings or self.rows - self._leapt in (OPENING, RECENT):
             self._fit(step.estimate.value)
+        return bool(findings)
+
+    def _is_new_level(self, step: Step) -> bool:
+        """Whether the sensors are so far from where they were calibrated that their gains are in doubt."""
+        return any(
+            (c.profile.line.doubt * (c.reading - c.profile.line.pivot)) ** 2 > c.noise for c in step.claims
+        )
 
     def _is_steady(self, step: Step) -> bool:
         """Whether a fit can wait, because much is known and the readings behave as they did at the last."""
@@ -202,12 +214,15 @@ class Learning:
             profile.ready |= readings >= (
                 OPENING if not opened else 1 if self._setups[sensor].reference else JOINING
             )
-            if profile.verdict == "learning" and readings >= LEARNED:
+            seasoned = readings >= 2 * OPENING and readings * profile.interval >= NOISE_MEMORY
+            if profile.verdict == "learning" and (readings >= LEARNED or seasoned):
                 self._judge(sensor, None, "enough has been learned of it")
 
     def _calibrate(self, level: float) -> None:
+        # What comes with a leap that all have seen is a difference of gain, and no drift.
+        probation = min(max(self.rows - self._leapt - RECENT, 0), PROBATION)
         with np.errstate(all="ignore"):
-            self.calibration.describe(max(habits.tick for habits in self.habits), level)
+            self.calibration.describe(max(habits.tick for habits in self.habits), level, probation)
         biases = [p.line.bias(level) for p, h in zip(self._profiles, self.habits, strict=True) if h.readings]
         self.spread = max(biases, default=0.0) - min(biases, default=0.0)
 

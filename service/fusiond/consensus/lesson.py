@@ -21,6 +21,7 @@ from fusiond.consensus.limits import (
     LEAST_GAIN_DOUBT,
     OPENING,
     RECENT,
+    UNUSUAL_GAIN,
     USUAL_GAIN,
 )
 from fusiond.consensus.motion import TINY
@@ -48,10 +49,11 @@ class Freedom(NamedTuple):
 
     def doubt(self, found: "Fit | None" = None, slope: float = 0.0) -> float:
         """The deviation of the `slope` in use, given what was `found`."""
+        usual = UNUSUAL_GAIN if self.gains == ANY_GAINS else USUAL_GAIN
         unknown = (
             0.0
             if found is None
-            else min(found.slope_variance + (found.slope - slope * bool(self.gains)) ** 2, USUAL_GAIN**2)
+            else min(found.slope_variance + (found.slope - slope * bool(self.gains)) ** 2, usual**2)
         )
         return 0.0 if self.linear else sqrt(unknown + LEAST_GAIN_DOUBT**2)
 

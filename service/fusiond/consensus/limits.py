@@ -62,6 +62,7 @@ EPOCH_LENGTH: Final = 64  # readings at most: a memory of thousands, so a drift 
 TAUGHT_EPOCH_LENGTH: Final = 256  # the same against a reference, which may not come again
 INDEPENDENT: Final = 20  # epochs: real errors last, so more of them tell no more of a gain
 USUAL_GAIN: Final = 0.1  # the deviation of a gain about 1 that must be allowed for until it is learned
+UNUSUAL_GAIN: Final = 0.5  # the same with `scale: learn`
 LEAST_GAIN_DOUBT: Final = 0.01  # no real sensor is more linear than this
 ABSENCE: Final = 100  # ticks without the reference, in which a sensor may have drifted unseen
 GAINS: Final = (0.2, 5.0)  # a learned gain stays within these,

@@ -14,7 +14,7 @@ def votes(claims: list[Claim]) -> float:
 
 
 def are_close(claims: list[Claim]) -> bool:
-    """Whether all are trusted, none has changed abruptly, and every two of them agree well, as on most ticks."""
+    """Whether all are trusted, none has changed abruptly, and every two agree well, as on most ticks."""
     highest_low, lowest_high = -inf, inf
     for c in claims:
         reach = DIFFERENT * sqrt(c.tolerance / 2) if c.trusted and not c.abrupt else -inf

@@ -20,7 +20,7 @@ from fusiond.consensus.lesson import (
     Freedom,
     Lesson,
 )
-from fusiond.consensus.limits import ABSENCE, JOINING, OPENING, PROBATION, SIGNIFICANT, TAUGHT_EPOCH_LENGTH
+from fusiond.consensus.limits import ABSENCE, JOINING, OPENING, SIGNIFICANT, TAUGHT_EPOCH_LENGTH
 from fusiond.consensus.motion import TINY
 from fusiond.consensus.profile import Line, Profile
 
@@ -55,8 +55,9 @@ class Teaching:
         self.visit = []
         return True
 
-    def describe(self, profile: Profile, freedom: Freedom, reference: Profile, tick: int) -> None:
-        epochs = self.record.table((PROBATION - (tick - self.met)) / reference.interval)
+    def describe(self, profile: Profile, freedom: Freedom, reference: Profile, probation: int) -> None:
+        """What was taught in the last `probation` ticks does not count yet."""
+        epochs = self.record.table(probation / reference.interval)
         line = _line(epochs, freedom, profile.noise)
         within = unseen = _squared_error(epochs, line)
         if half := len(epochs) // 2:  # each half of the record, by what the other teaches
@@ -78,7 +79,7 @@ def _line(epochs: Array, freedom: Freedom, noise: float) -> Line:
     if freedom.gains is None:
         return Line(found.pivot, found.offset, doubt=freedom.doubt(), error=error)
     strength, (lowest, highest) = found.slope**2 / (found.slope_variance + TINY), freedom.gains
-    slope = min(max(found.slope * strength / (1 + strength), 1 / highest - 1), 1 / lowest - 1)
+    slope = min(max(found.slope * (1 - 1 / max(strength, 1.0)), 1 / highest - 1), 1 / lowest - 1)
     reach = found.reach * max(strength**0.5, SIGNIFICANT)
     return Line(found.pivot, found.offset, slope, reach, freedom.doubt(found, slope), error)
 

@@ -43,18 +43,22 @@ class Timeline:
             self.settled = min(self.settled, start) + sum(tick <= learned for tick in rows)
         return [rows[tick] for tick in sorted(rows)]
 
-    def settle(self, tick: int) -> list[Step]:
-        """The steps that have become final: every live sensor has reported, or none can any more."""
-        first, steps, oldest = self.settled, self.steps, tick - self._sensors.setup.window
-        while self.settled < len(steps):
-            row = steps[self.settled].row
-            if row.tick > oldest and any(
-                live and y != y for y, live in zip(row.readings, row.live, strict=True)
-            ):
-                break
-            self.settled += 1
-        final = steps[first : self.settled]
-        while len(steps) > 1 and steps[0].row.tick <= oldest:
-            self.base = steps.pop(0).after
-            self.settled -= 1
-        return final
+    def settle(self, tick: int) -> Step | None:
+        """The next step that has become final: every live sensor has reported, or none can any more."""
+        steps, oldest = self.steps, tick - self._sensors.setup.window
+        while self.settled and len(steps) > 1 and steps[0].row.tick <= oldest:
+            self.base, self.settled = steps.pop(0).after, self.settled - 1
+        if self.settled == len(steps):
+            return None
+        at, readings, _, live = steps[self.settled].row
+        if at > oldest and any(awaited and y != y for y, awaited in zip(readings, live, strict=True)):
+            return None
+        self.settled += 1
+        return steps[self.settled - 1]
+
+    def retake(self) -> None:
+        """Take the steps that are not final again, because a verdict or a calibration has changed."""
+        rows = [step.row for step in self.steps[self.settled :]]
+        del self.steps[self.settled :]
+        for row in rows:
+            self.extend(row)

@@ -42,7 +42,10 @@ def _believed(
     activity = activity if activity == activity else profile.activity
     if bend == bend and last == believed:
         most = DIFFERENT**2 * max(activity, profile.activity)  # a leap is no noise
-        activity += (min(bend * bend / 6, most) - activity) / ACTIVITY_MEMORY
+        activity = min(
+            activity + (min(bend * bend / 6, most) - activity) / ACTIVITY_MEMORY, JUNK * profile.activity
+        )
+    lean = lean if lean * lean < JUNK**2 * (residual * residual + c.noise) else 0.0
     lean += (residual - lean) * min((tick - then) / LEAN_MEMORY, 0.5)
     gap = residual if anchored else c.reading - profile.moved - value
     discord = min(discord + (gap * gap_then - discord) / DISCORD_MEMORY, JUNK**2 * (gap * gap + c.noise))
