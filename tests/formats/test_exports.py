@@ -438,13 +438,13 @@ BOMBS = {
     "gzip twice": (lambda: gzip.compress(gzip.compress(PLAIN)), "packed more than once"),
     "two files": (lambda: zipped({"a.csv": PLAIN, "b.csv": PLAIN}), "holds a.csv, b.csv"),
     "a far cell": (lambda: workbook(data=CELLS | {(90_000, 1000): 1}), "within 768 MiB of memory"),
-    "a repeated text": (lambda: parquet(note=["x" * 2**20] * 40), "unpacks to more than 32 MiB"),
+    "a repeated text": (lambda: parquet(note=["x" * 2**20] * 10), "unpacks to more than 8 MiB"),
 }
 
 
 @pytest.mark.parametrize("kind", BOMBS)
 def test_a_small_file_that_unpacks_past_the_limits_is_refused(unpacked, kind, monkeypatch):
-    monkeypatch.setattr(unpack, "MAX_UNPACKED", 32 << 20)
+    monkeypatch.setattr(unpack, "MAX_UNPACKED", 16 << 20)
     make, words = BOMBS[kind]
     with pytest.raises(InputError, match=words):
         unpacked(make())

@@ -79,6 +79,14 @@ def test_a_file_can_be_the_reference(name):
     assert np.mean(column(rows)[-50:] - room(minutes[-50:] + 0.5)) == pytest.approx(0, abs=0.15)
 
 
+def test_the_rows_of_another_quantity_change_no_estimate():
+    own = [f"{60 * i},{name}_temp,{20 + i % 3 + j / 5}" for i in range(40) for j, name in enumerate("ab")]
+    other = [f"{7 * i + 0.5},power,{i}" for i in range(330)]
+    for name, lines in (("own.csv", own), ("all.csv", own + other)):
+        Path(name).write_text("\n".join(["time,sensor,value", *lines]))
+    assert replay(Path("all.csv"), options={"quantity": "temp"})[:80] == replay(Path("own.csv"))
+
+
 def test_a_configuration_finds_its_sensors_by_file_and_converts_their_units():
     minutes = np.arange(30)
     a = logger("a.csv", minutes, {"temp": np.full(30, 20.0), "rh": minutes})

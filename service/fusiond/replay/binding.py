@@ -18,7 +18,7 @@ from fusiond.formats.tables.series import Row, Series
 
 Feed = Callable[[list[float], float], None]  # takes a row's values and the time
 
-# The period comes from the table's start alone, so rows that are added later change no earlier estimate.
+# The period comes from the first readings alone, so rows that are added later change no earlier estimate.
 _FIRST_ROWS = 1000
 _ANGLES = ("wind direction", "direction")
 
@@ -135,7 +135,7 @@ def inferred_period(recording: Recording) -> float:
 
 
 def _period(every_row: Iterator[Row], staggered: bool) -> float | None:
-    rows = list(islice(every_row, _FIRST_ROWS))
+    rows = list(islice(filter(lambda row: not row.is_empty, every_row), _FIRST_ROWS))
     steps = _steps([row.t for row in rows])
     if not steps:
         return None

@@ -13,6 +13,7 @@ from fusiond.formats.tables.recording import Recording
 from fusiond.formats.tables.series import Row
 from fusiond.replay.binding import Feed, feed
 
+_JITTER = 0.25  # periods by which a row may be early
 _LONGEST_GAP = 1_000_000  # ticks; whatever was known is long forgotten by then
 
 
@@ -52,11 +53,15 @@ def _by_intervals(rows: Iterator[Row], period: float, reach: float) -> Iterator[
         t = together[0].t
         if began is None:
             began, earlier = t, together
+        elif all(row.is_empty for row in together):
+            # Such rows, as of other quantities, let the time pass but do not set the ticks' phase.
+            if passed := max(floor((t - began) / period + _JITTER), 0):
+                tick, began, earlier = tick + min(passed, _LONGEST_GAP), began + passed * period, []
         elif t - began >= reach * period or _share_a_sensor(earlier, together):
             tick += min(max(1, round((t - began) / period)), _LONGEST_GAP)
             began, earlier = t, together
         else:
-            earlier = earlier + [row for row in together if any(value == value for value in row.values)]
+            earlier = earlier + [row for row in together if not row.is_empty]
         yield tick, tick * period, together
 
 

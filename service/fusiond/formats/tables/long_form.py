@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from fusiond.errors import InputError
 from fusiond.formats.readings import printable
 from fusiond.formats.tables import numbers, quantities
-from fusiond.formats.tables.layout import Layout
+from fusiond.formats.tables.layout import MAX_COLUMNS, Layout
 from fusiond.formats.tables.numbers import Lost
 from fusiond.formats.tables.options import Options, chosen, listed, position
 from fusiond.formats.tables.series import NO_MEASUREMENT, Level, Series, distinct
@@ -170,6 +170,8 @@ class LongForm:
                     self.places[series] = key, column
                     if column in seen.texts:
                         self.lost[series] = seen.texts[column]
+            if len(self.places) > MAX_COLUMNS:
+                raise InputError(f"{layout.name}: holds more than {MAX_COLUMNS:,} series; export fewer")
         fit = {key for series, (key, _) in self.places.items() if not series.unfit}
         self.places = {
             s: place for s, place in self.places.items() if s.unfit != "text" or place[0] not in fit

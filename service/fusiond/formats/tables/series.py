@@ -24,6 +24,10 @@ class Row(NamedTuple):
     time: str  # as it was written
     values: list[float]  # NaN where there is none
 
+    @property
+    def is_empty(self) -> bool:
+        return all(value != value for value in self.values)
+
 
 class Level(NamedTuple):
     """Where a series usually lies: its 5th, 50th and 95th percentiles."""

@@ -20,10 +20,10 @@ from fusiond.formats.readings import printable
 from fusiond.formats.tables import convert
 from fusiond.formats.tables.options import listed
 
-MAX_UNPACKED = 4 << 30  # bytes, on disk
+MAX_UNPACKED = 1 << 30  # bytes, on disk
 # Tables shrink to a fifth or a twentieth. Past this many bytes, a file that has grown more is no table.
-_ANY_RATIO_BELOW, MAX_RATIO = 32 << 20, 200
-MAX_WORKBOOK = 512 << 20  # bytes of XML
+_ANY_RATIO_BELOW, MAX_RATIO = 8 << 20, 200
+MAX_WORKBOOK = 256 << 20  # bytes of XML
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
