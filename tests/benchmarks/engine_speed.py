@@ -169,7 +169,7 @@ def lossy():
 
 def one_group():
     _beside_peers("One group, on time", 1, 3000, None, dict(zip(PEERS, (1, 1), strict=False)))
-    _beside_peers("One group, 20% loss and delay", 1, 2000, LOSSY, dict(zip(PEERS, ("", ""), strict=False)))
+    _beside_peers("One group, 20% loss and delay", 1, 2000, LOSSY, dict(zip(PEERS, (0.4, ""), strict=False)))
 
 
 def _children():
@@ -216,10 +216,30 @@ def table():
                 "",
                 "",
             ),
-            ("Three FilterPy filters, the loop alone", f"{peer:.1f}", f"{spent / peer:.2f}", "at most 2"),
+            ("Three FilterPy filters, the loop alone", f"{peer:.1f}", f"{spent / peer:.2f}", "at most 1"),
             ("`fusiond replay`, 10,000 rows", f"{short:.1f}", f"{spent / short:.1f}", "at most 12"),
         ],
     )
+
+
+def gap():
+    """Bursts of 10 rows, with a timeout that outlasts the gaps between them."""
+    rows = []
+    for label, sensor in (("nothing stated", {}), ("stated, with the guard", {"noise": 1, "offset": 0})):
+        model = {"process_noise": 0.1} if sensor else {}
+        plain = {"period": 1, "timeout": 1e9, "model": model, "sensors": dict.fromkeys("abc", sensor)}
+        costs = []
+        for length in (0, 1000, 1_000_000):
+            centre, random = Centre({"g": Group.model_validate(plain)}, sparse=True), np.random.default_rng(0)
+            offers, began = [channel.offer for *_, channel in centre.sources()], _start()
+            for tick in (burst * (10 + length) + row for burst in range(300) for row in range(10)):
+                centre.advance(tick)
+                for offer, y in zip(offers, random.normal(size=3).tolist(), strict=True):
+                    offer([y], tick, tick)
+                centre.advance(tick)
+            costs.append(time.process_time() - began)
+        rows.append((label, *(f"{10 * (cost / costs[0] - 1):.0f}" for cost in costs[1:])))
+    print_table("The cost of a gap, in rows", ["group", "1,000 ticks", "1,000,000 ticks"], rows)
 
 
 def scaling():

@@ -9,6 +9,8 @@ PARTS = {
     "lossy": ("engine_speed", "lossy"),
     "one-group": ("engine_speed", "one_group"),
     "table": ("engine_speed", "table"),
+    "gap": ("engine_speed", "gap"),
+    "release": ("release", "main"),
     "scaling": ("engine_speed", "scaling"),
     "many-sensors": ("engine_speed", "many_sensors"),
     "daemon": ("daemon", "main"),

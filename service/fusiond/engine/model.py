@@ -31,6 +31,11 @@ class Forms(NamedTuple):
     local: Form | None  # an estimator for each sensor, where they are asked for and `main` has none
 
 
+def _uncompressed(form: Form) -> Form:
+    """It takes the readings as they are, to the same effect, and so shares its work with their tests."""
+    return replace(form, basis=np.zeros((0, 0)))
+
+
 def _tails(plant: Plant) -> Array:
     """By value, how much further than Gaussian noise its errors reach: products of random variables have
     long tails. With these factors the papers' examples pass the guard."""
@@ -182,7 +187,7 @@ class GroupModel:
         sights = [self._sight(system, party) for party in parties]
         form = stack(system, fusion, sights, scales)
         if self.varying:  # the rank of H may change
-            form = replace(form, basis=np.zeros((0, 0)))
+            form = _uncompressed(form)
         return offline_form(form, system, sights) if self.offline and fusion != "measurement" else form
 
     def forms(self, plant: Plant | None = None, local: bool = False, ahead: Sequence[Plant] = ()) -> Forms:
@@ -195,7 +200,7 @@ class GroupModel:
             system,
             scales,
             self.form(aimed, self.fusion, scales),
-            self.form(system, "measurement", scales) if watched else None,
+            _uncompressed(self.form(system, "measurement", scales)) if watched else None,
             self.form(aimed, "matrix", scales) if whole and local else None,
         )
 

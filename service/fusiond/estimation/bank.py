@@ -16,7 +16,16 @@ from fusiond.estimation.linalg import (
     propagate,
     symmetrise,
 )
-from fusiond.estimation.recursion import Step, future_noise, innovation_tests, sources, step
+from fusiond.estimation.recursion import (
+    Innovation,
+    Step,
+    future_noise,
+    innovation,
+    innovation_tests,
+    sources,
+    standard_scores,
+    step,
+)
 from fusiond.estimation.weights import best_weights, fusion_weights
 
 _UNSETTLED = 2  # matches no pattern of readings
@@ -32,9 +41,9 @@ class Fused(NamedTuple):
     cached: bool  # the covariance is one that was given before
 
 
-def _applied(found: list[Array], innovation: Array) -> list[Array]:
+def _applied(found: list[Array], innovations: Array) -> list[Array]:
     gain, *fusion = found
-    return [np.matvec(gain, innovation), *fusion]
+    return [np.matvec(gain, innovations), *fusion]
 
 
 class Bank:
@@ -63,6 +72,10 @@ class Bank:
         self._steady = [np.zeros((groups, shape.stacked + count * n * fuses, ny))]  # as `_recur` returns them
         self._steady += [np.zeros((groups, n, count * n)), np.zeros((groups, n, n))] if fuses else []
         self._tests = np.zeros((groups, 2 * ny, ny)) if count == 1 else None
+        self._tested: tuple[Mask | None, list[Innovation]] = (
+            None,
+            [],
+        )  # by `scores`, for `update` to use again
 
     def forecast(self, rows: Rows, tick: int, control: Array | None) -> Array:
         """[F ẑ; T ẑ; H ẑ], with the control input's part."""
@@ -76,33 +89,40 @@ class Bank:
         sense = form.theta[:, -self._ny :]
         return sense @ sources(form, self.carried[tick % self.depth, rows], stated) @ sense.mT
 
-    def tests(self, rows: Rows, tick: int, present: Mask, stated: Array | None) -> Array:
-        """`innovation_tests` for a bank with a single estimator."""
+    def scores(self, rows: Rows, tick: int, innovations: Array, present: Mask, stated: Array | None) -> Array:
+        """`standard_scores`, (groups, 2 · values), for a bank with a single estimator."""
         assert self._tests is not None
         changed = self._changed(rows, tick, present)
-        if changed is None:
-            return self._tests[rows]
-        if isinstance(changed[1], slice) and len(present) <= self._chunk:
-            return innovation_tests(self.innovation_covariance(rows, tick, stated), present)
-        tests = self._tests[self._all[rows]]
-        for some, among in self._chunks(*changed):
-            S = self.innovation_covariance(some, tick, None if stated is None else stated[among])
-            tests[among] = innovation_tests(S, present[among])
-        return tests
+        self._tested = present, []
+        if changed is not None and isinstance(changed[1], slice) and len(present) <= self._chunk:
+            return self._score(rows, tick, innovations, present, stated)
+        scores: Array = np.matvec(self._tests[rows], innovations)
+        for some, among in self._chunks(*changed) if changed else ():
+            own = None if stated is None else stated[among]
+            scores[among] = self._score(some, tick, innovations[among], present[among], own)
+        return scores
+
+    def _score(self, rows: Rows, tick: int, innovations: Array, present: Mask, stated: Array | None) -> Array:
+        form = self.form.take(rows)
+        known = innovation(form, sources(form, self.carried[tick % self.depth, rows], stated), present)
+        self._tested[1].append(known)
+        return standard_scores(known.S, present, innovations[..., None], known.inverse)[..., 0]
 
     def update(
         self,
         rows: Rows,
         tick: int,
         forecast: Array,
-        innovation: Array,
+        innovations: Array,
         present: Mask,
         stated: Array | None,
         final: bool,
     ) -> Fused | None:
         """Take in one tick's readings. Only the `final` tick of a refiltering is fused."""
+        if self._tested[0] is not present:
+            self._tested = None, []
         changed = self._changed(rows, tick, present)
-        correction, *fusion = self._correct(rows, tick, changed, innovation, present, stated, final)
+        correction, *fusion = self._correct(rows, tick, changed, innovations, present, stated, final)
         stacked = self.form.shape.stacked
         corrected = forecast[:, : correction.shape[1]] + correction
         self.mean[(tick + 1) % self.depth, rows] = corrected[:, :stacked]
@@ -128,7 +148,7 @@ class Bank:
         rows: Rows,
         tick: int,
         changed: tuple[Rows, Rows] | None,
-        innovation: Array,
+        innovations: Array,
         present: Mask,
         stated: Array | None,
         final: bool,
@@ -136,10 +156,10 @@ class Bank:
         """What `_recur` returns, from the cache where that holds, with the gain applied to the innovation."""
         if changed is None:
             self._stay(rows, tick)
-            return _applied([part[rows] for part in self._steady], innovation)
+            return _applied([part[rows] for part in self._steady], innovations)
         everyone = isinstance(changed[1], slice)
         if everyone and len(present) <= self._chunk:
-            return _applied(self._recur(rows, tick, present, stated, final), innovation)
+            return _applied(self._recur(rows, tick, present, stated, final), innovations)
         gains, *fusion = self._steady if final else [self._steady[0][:, : self.form.shape.stacked]]
         if everyone:
             parts = [
@@ -148,10 +168,10 @@ class Bank:
             ]
         else:
             self._stay(rows, tick)
-            parts = _applied([gains[rows], *(part[self._all[rows]] for part in fusion)], innovation)
+            parts = _applied([gains[rows], *(part[self._all[rows]] for part in fusion)], innovations)
         for some, among in self._chunks(*changed):
             found = self._recur(some, tick, present[among], None if stated is None else stated[among], final)
-            for part, own in zip(parts, _applied(found, innovation[among]), strict=True):
+            for part, own in zip(parts, _applied(found, innovations[among]), strict=True):
                 part[among] = own
         return parts
 
@@ -172,7 +192,8 @@ class Bank:
         """The gain and, for a tick that is fused, the weights and the covariance."""
         form, following = self.form.take(rows), (tick + 1) % self.depth
         before = self.carried[tick % self.depth, rows]
-        gain, after, joint, _ = step(form, before, present, stated, joint=final and self._fuses)
+        known = self._tested[1].pop(0) if self._tested[1] else None
+        gain, after, joint, _ = step(form, before, present, stated, final and self._fuses, known)
         self.carried[following, rows] = after
         self._pattern[following, rows] = _UNSETTLED
         found = [gain]
@@ -212,6 +233,7 @@ class Bank:
     def unsettle(self, rows: Rows | int) -> None:
         """Drop the cached steady state."""
         self._pattern[:, rows] = _UNSETTLED
+        self._tested = None, []
 
     def retune(self, row: int, form: Form) -> None:
         self.form = self.form.put(row, form)
@@ -245,8 +267,11 @@ class Bank:
         if form.loadings.size:  # the noise follows X, so go tick by tick until that has settled
             absent = np.zeros(self._ny, bool)
             for _ in range(min(ticks, _EXACT_COAST)):
+                moment = carried[size:, size:]
                 mean, carried = F @ mean + drive, step(form, carried, absent, joint=False).carried
-            ticks -= min(ticks, _EXACT_COAST)
+                ticks -= 1
+                if (np.abs(carried[size:, size:] - moment) <= 1e-15 * np.abs(moment).max()).all():
+                    break
         F, noise, drive = propagate(F, B @ sources(form, carried)[size:, size:] @ B.T, drive, ticks)
         carried[:size, :size] = symmetrise(F @ carried[:size, :size] @ F.T + noise)
         self.set(row, target, F @ mean + drive, carried)

@@ -24,6 +24,15 @@ class Step(NamedTuple):
     closed_loop: Array  # [F − K H, B − K D]
 
 
+class Innovation(NamedTuple):
+    """What a tick's tests and its gains both need."""
+
+    sources: Array
+    cross: Array  # of the sources with the readings
+    S: Array
+    inverse: Array  # of S, among the present readings of each estimator
+
+
 def sources(form: Form, carried: Array, stated: Array | None = None) -> Array:
     """The covariance of [prediction errors, u]. `stated` adds the variances that readings came with."""
     size = form.shape.carried
@@ -40,19 +49,36 @@ def sources(form: Form, carried: Array, stated: Array | None = None) -> Array:
     return covariance
 
 
-def step(form: Form, carried: Array, present: Mask, stated: Array | None = None, joint: bool = True) -> Step:
+def innovation(form: Form, covariance: Array, present: Mask) -> Innovation:
+    """`covariance` is that of the `sources`."""
+    sense = form.theta[..., -present.shape[-1] :, :]
+    cross = (sense @ covariance).mT.copy()
+    S = sense @ cross
+    used = present[..., None] if len(form.shape.sizes) == 1 else ownership(form.shape)[1] * present[..., None]
+    return Innovation(covariance, cross, S, invert(S * used))
+
+
+def step(
+    form: Form,
+    carried: Array,
+    present: Mask,
+    stated: Array | None = None,
+    joint: bool = True,
+    known: Innovation | None = None,
+) -> Step:
     """S = H P Hᵀ + D U Dᵀ,  K = (F P Hᵀ + B U Dᵀ) S⁻¹,  L = (T P Hᵀ + G U Dᵀ) S⁻¹, zero without a reading.
 
     The errors obey e⁺ = (F − K H) e + (B − K D) u and (T − L H) e + (G − L D) u. Their covariances are formed
-    from these products, never by subtraction, so they stay positive semi-definite.
+    from these products, never by subtraction, so they stay positive semi-definite. `known` saves
+    working out again what the tests have.
     """
-    covariance = sources(form, carried, stated)
+    covariance = sources(form, carried, stated) if known is None else known.sources
     if form.shape.offline:
         gain, closed, scatter = _offline_gain(form, covariance)
     else:
         ny = present.shape[-1]
         ahead, sense = form.theta[..., : -ny if joint else form.shape.stacked, :], form.theta[..., -ny:, :]
-        gain = _kalman_gain(form, ahead, sense, covariance, present)
+        gain = _kalman_gain(form, ahead, sense, covariance, present, known)
         closed, scatter = ahead - gain @ sense, None
 
     size = form.shape.carried
@@ -80,16 +106,19 @@ def future_noise(form: Form, carried: Array) -> Array:
     return form.future + linear.reshape(form.future.shape)
 
 
-def _kalman_gain(form: Form, ahead: Array, sense: Array, covariance: Array, present: Mask) -> Array:
+def _kalman_gain(
+    form: Form, ahead: Array, sense: Array, covariance: Array, present: Mask, known: Innovation | None
+) -> Array:
     if form.basis.size:
         compress, absent = _compress(form.basis, covariance, present)
         sense = compress @ sense
         cross = covariance @ sense.mT
         return ahead @ cross @ (invert(sense @ cross + absent) @ compress)
-    own, same = ownership(form.shape)
-    cross = (sense @ covariance).mT.copy()
-    S = sense @ cross * (same * present[..., None])
-    return (ahead @ cross * own[: ahead.shape[-2]]) @ invert(S)
+    _, cross, _, inverse = known or innovation(form, covariance, present)
+    moved = ahead @ cross
+    return (
+        moved if len(form.shape.sizes) == 1 else moved * ownership(form.shape)[0][: ahead.shape[-2]]
+    ) @ inverse
 
 
 def _compress(basis: Array, covariance: Array, present: Mask) -> tuple[Array, Array]:
@@ -133,15 +162,22 @@ def _offline_gain(form: Form, moments: Array) -> tuple[Array, Array, Array]:
     return gain, form.moments - full @ expected, full @ (square - expected @ cross * same) @ full.mT
 
 
-def innovation_tests(S: Array, present: Mask) -> Array:
-    """Rows that turn innovations into standard deviations, (..., 2 m, m).
+def standard_scores(S: Array, present: Mask, innovations: Array, inverse: Array | None = None) -> Array:
+    """Columns of innovations, (..., m, k), in standard deviations, (..., 2 m, k).
 
     The first half holds each reading against the prediction and all the other present readings, the second
-    against the prediction alone.
+    against the prediction alone. `inverse` is that of S among the present readings.
     """
-    inverse = invert(S * present[..., None])
-    explained = S @ inverse
-    rows = np.where(present[..., None], inverse, identity(S.shape[-1]) - explained)
-    variance = np.where(present, diagonal(inverse), diagonal(S - explained @ S))
-    alone = np.sqrt(reciprocal(diagonal(S)))[..., None] * identity(S.shape[-1])
-    return np.concatenate([rows * np.sqrt(reciprocal(variance))[..., None], alone], axis=-2)
+    inverse = invert(S * present[..., None]) if inverse is None else inverse
+    errors, variances = inverse @ innovations, diagonal(inverse)
+    if np.count_nonzero(innovations[~present]):  # a reading that is judged but not used
+        errors = np.where(present[..., None], errors, innovations - S @ errors)
+        variances = np.where(present, variances, diagonal(S - S @ inverse @ S))
+    scales = np.sqrt(reciprocal(np.concatenate([variances, diagonal(S)], axis=-1)))
+    scores: Array = np.concatenate([errors, innovations], axis=-2) * scales[..., None]
+    return scores
+
+
+def innovation_tests(S: Array, present: Mask) -> Array:
+    """The rows that give `standard_scores` of any innovations, (..., 2 m, m)."""
+    return standard_scores(S, present, np.broadcast_to(identity(S.shape[-1]), S.shape))

@@ -51,6 +51,7 @@ class Cadence:
     def _derive(self) -> None:
         mean, longest = self.mean, self.longest
         self.patience = 0 if mean < 1.75 else int(max(1.5 * mean, longest * (mean > 3)))
-        if not self._fixed:
-            irregular = mean > 1.75 or longest > SHORTEST_TIMEOUT
-            self.timeout = max(self._shortest, min(max(4 * mean, 2.5 * longest), LONGEST_TIMEOUT) * irregular)
+        if self._fixed:
+            return
+        learned = max(4 * mean, 2.5 * longest) if mean > 1.75 or longest > SHORTEST_TIMEOUT else 0.0
+        self.timeout = max(self._shortest, min(learned, LONGEST_TIMEOUT)) if learned else self._shortest

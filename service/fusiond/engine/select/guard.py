@@ -45,8 +45,9 @@ class Guard:
         if not np.count_nonzero(fresh):
             return there
         present = there & (self._trusted[rows] | ~fresh) if self._distrusts else there
-        tests = self._filters.watch.tests(rows, tick, present, stated)
-        scores = np.matvec(tests, innovations).reshape(len(there), 2, -1)
+        scores = self._filters.watch.scores(rows, tick, innovations, present, stated).reshape(
+            len(there), 2, -1
+        )
         alarms = (np.abs(scores) > self._alarms[rows]) & fresh[:, None]
         if np.count_nonzero(alarms):
             present = present.copy()
