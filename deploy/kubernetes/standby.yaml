@@ -17,6 +17,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 60  # for the last checkpoint
       securityContext:
         runAsNonRoot: true
         fsGroup: 10001

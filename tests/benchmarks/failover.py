@@ -5,6 +5,7 @@ python -m tests.benchmarks.failover [GROUPS [PERIOD]]
 
 import asyncio
 import json
+import re
 import signal
 import sys
 import tempfile
@@ -27,7 +28,7 @@ from tests.services import Daemon, Listener
 
 NOISES = {"a": 0.2, "b": 0.3, "c": 0.5}  # deviations
 WANDER = 0.1  # of the truth in one tick
-HISTORIES, TAUGHT = 40, 300  # at this pace learning would take too long, so the groups start from these
+HISTORIES, TAUGHT = 20, 300  # at this pace learning would take too long, so the groups start from these
 
 
 class Site(threading.Thread):
@@ -99,12 +100,20 @@ def score(site, messages, phases):
         yield name, f"{gaps[i]:.1f} s", f"{lost[i]:,}", f"{repeats[i]:,}", len(relearning[i]), *figures
 
 
+def complaints(folder):
+    lines = (line for log in Path(folder).glob("fusiond-*.log") for line in log.read_text().splitlines())
+    kinds = Counter(
+        re.sub(r"\S*\d\S*", "…", line[28:])[:90] for line in lines if line[20:25] in ("warni", "error")
+    )
+    print(*(f"{count} × {kind}" for kind, count in kinds.most_common(12)), sep="\n", file=sys.stderr)
+
+
 def main(count=2000, period=4.0):
-    site, phases = Site(int(count), float(period)), []
+    site, phases, began = Site(int(count), float(period)), [], time.time()
 
     def phase(name):
         phases.append((name, time.time()))
-        print(name, file=sys.stderr)
+        print(f"{time.time() - began:3.0f} s: {name}", file=sys.stderr)
 
     def wait(ticks):
         """Ends just before a tick's readings, which is the worst moment for an upset."""
@@ -116,7 +125,9 @@ def main(count=2000, period=4.0):
             Daemon(configs[(i + len(flags)) % 3], "--shard", f"{i}/{shards}", *flags, wait=False)
             for i in range(shards)
         ]
-        return [stack.enter_context(part) for part in parts]
+        for part in parts:
+            stack.callback(part.start().kill)
+        return parts
 
     def replace(old, new):
         for part in new:
@@ -128,6 +139,7 @@ def main(count=2000, period=4.0):
         return new
 
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        stack.callback(complaints, folder)
         nodes, ports = stack.enter_context(nats_cluster(Path(folder)))
         configs = [Path(folder) / f"node{i}.yaml" for i in range(3)]
         for i, config in enumerate(configs):
@@ -180,15 +192,6 @@ def main(count=2000, period=4.0):
         print_table(
             title, [*header, "normalised squared error", "covered"], score(site, heard.messages[:], phases)
         )
-        logs = Counter(
-            line[28:100]
-            for log in Path(folder).glob("fusiond-*.log")
-            for line in log.read_text().splitlines()
-            if line[20:].startswith(("warning", "error"))
-        )
-        print(*(f"{n} × {line}" for line, n in logs.most_common(12)), sep="\n", file=sys.stderr)
-        for part in shards + standbys:
-            part.kill()
 
 
 if __name__ == "__main__":

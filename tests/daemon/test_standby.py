@@ -8,7 +8,10 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from fusiond.daemon import presence
+from fusiond.config.schema import Config
+from fusiond.daemon import presence, voice
+from fusiond.daemon.assignment import Assignment
+from fusiond.daemon.pipeline import Pipeline
 from tests.daemon.rigs import PERIOD, Proxy, Running, Sensors, after, gauge, instants, stated
 from tests.services import Daemon, Listener, run_fusiond, wait_for, write_config
 
@@ -117,6 +120,27 @@ def test_a_standby_worker_takes_over_its_sensors(tmp_path, mosquitto, heard):
         assert not speaks(standby)
         main.stop()
         after(heard, "room", time.time() + 1, 3, lambda e: set(e["sensors"].values()) == {"ok"})
+
+
+def test_announcements_come_in_batches_and_end_for_a_group_that_is_yielded():
+    config = Config.model_validate({"groups": {f"g{i}": stated("a") for i in range(3 * voice.BATCH)}})
+    pipeline, network = Pipeline(config, Assignment(), "test"), Network(standby="")
+    speaker = voice.Voice(network.all["standby"])
+    speaker.adopt(config, pipeline)
+    network.speakers()
+    speaker.review()
+    assert len(speaker.announcements()) == voice.BATCH and speaker.has_announcements
+    main = presence.Presence("main", "main", standby=False)
+    main.set_work(pipeline.work, set())
+    network.send("standby", main.greet())
+    speaker.review()
+    assert speaker.announcements() == [] and not speaker.has_announcements
+
+
+def test_every_group_of_a_large_site_is_announced(tmp_path, mosquitto, heard):
+    groups = {f"g{i}": stated("a") for i in range(10 * voice.BATCH)}
+    with Running(write_config(tmp_path, groups, mosquitto.url)):
+        wait_for(lambda: len({topic for _, topic, _ in heard.messages}) == len(groups))
 
 
 def test_a_standby_needs_a_broker_that_outlives_the_other_process(tmp_path):

@@ -213,9 +213,9 @@ class Presence:
         """A sign of life."""
         bits, yields, back = content.get("able"), content.get("yields", 0), not peer.alive
         bits = bits[: len(peer.work)] if isinstance(bits, bytes) else b""
-        upset = back or yields != peer.yields
+        upset = yields != peer.yields or (back and peer.rank is None)  # that one starts with `offline`
         before, peer.heard, peer.missed, peer.yields = peer.heard, time.monotonic(), 0, yields
-        if anew or upset or bits != peer.bits:
+        if anew or back or upset or bits != peer.bits:
             self.upsets += upset
             self.vouched = before
             peer.read(bits)
@@ -236,7 +236,7 @@ class Presence:
         silent = {topic for topic in theirs if self._lead.get(topic, 0) < MISSED}
         if self._mute:
             silent = set(self._work.values())
-        self._yields += not silent <= self.silent
+        self._yields += bool(self._claimed) and not silent <= self.silent
         self.silent, self.covered = silent, set[str]().union(*(peer.able for _, peer in alive))
         self.changes += 1
 

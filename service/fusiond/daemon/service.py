@@ -77,6 +77,7 @@ class Service:
         self._peer_filters: list[str] = []
         self._stopping = asyncio.Event()
         self._reload_asked = asyncio.Event()
+        self._announcing = asyncio.Event()  # a batch of announcements is on its way, and more wait
         self._writing: asyncio.Task[None] | None = None
         self._adopt()
 
@@ -121,8 +122,14 @@ class Service:
                 return  # no checkpoint: it would replace one that has not been read
             tasks.remove(resuming)
             client = asyncio.create_task(self.client.run())
-            jobs = (self._pump(), self._keep_checkpoints(), self._serve_reloads(), self._beat())
-            tasks += map(asyncio.create_task, jobs)
+            jobs = (
+                self._pump,
+                self._beat,
+                self._keep_announcing,
+                self._keep_checkpoints,
+                self._serve_reloads,
+            )
+            tasks += [asyncio.create_task(job()) for job in jobs]
             try:
                 await _first_of([client, *tasks])
             except RunError as error:
@@ -207,9 +214,26 @@ class Service:
         if self.pipeline.take_news():
             self.client.send(self._presence.set_able(self.pipeline.able), essential=True)
         if self._voice.has_news and self.client.ready:
-            self.client.send(self._voice.announcements(), essential=True)
+            released = self._voice.review()
+            if not self._announcing.is_set():
+                self._announce_some()
+            self.client.send(released, essential=True)
             if set(self._presence.subscriptions) != set(self._peer_filters):
                 self._subscribe()
+
+    def _announce_some(self) -> None:
+        messages = self._voice.announcements() if self.client.ready else []
+        if messages and self._voice.has_announcements:
+            messages[-1] = messages[-1]._replace(qos=1)  # its acknowledgement calls for the next batch
+            self._announcing.set()
+        self.client.send(messages, essential=True)
+
+    async def _keep_announcing(self) -> None:
+        while await self._announcing.wait():
+            await asyncio.sleep(0)
+            await self.client.flush()
+            self._announcing.clear()
+            self._announce_some()
 
     def _publish(self, messages: list[Outgoing]) -> None:
         self.vitals.note_result()

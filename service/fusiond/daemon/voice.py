@@ -11,6 +11,10 @@ from fusiond.daemon.mqtt.inbox import Received
 from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.presence import Presence, group_availability
 
+# Retained messages in one go. A cluster stores each before it reads on, so that a thousand at once would hold
+# up the estimates and the beats for seconds, and the peers would take this process for dead.
+BATCH = 16
+
 
 class Voice:
     _pipeline: Pipeline
@@ -22,6 +26,8 @@ class Voice:
         self._said: dict[str, bool] = {}  # the availability of the groups that it answers for
         self._discovery: dict[str, list[Outgoing]] = {}  # by group
         self._farewells: list[Outgoing] = []
+        self._changed: set[str] = set()  # groups whose availability is yet to be announced
+        self._due: set[str] = set()  # groups of which everything is
         self._withheld: dict[str, tuple[Outgoing, float]] = {}  # the newest of each topic, with its time
         self._seen = -1, 0  # the presence's changes and upsets
         self._afresh = True
@@ -51,34 +57,49 @@ class Voice:
         self._spoken &= pipeline.work.keys()
         self._said = {name: state for name, state in self._said.items() if name in pipeline.groups}
         self._withheld.clear()
+        self._due.clear()
         self._presence.set_work(pipeline.work, pipeline.able)
         self.repeat()
 
     def repeat(self) -> None:
-        """Make the next `announcements` say everything."""
+        """Have everything announced again."""
         self._afresh = True
 
     @property
     def has_news(self) -> bool:
         return self._afresh or self._seen != (self._presence.changes, self._presence.upsets)
 
-    def announcements(self) -> list[Outgoing]:
-        """What has changed since the last call. Call it only while it can be sent."""
+    def review(self) -> list[Outgoing]:
+        """Take the news in. Returns the newest tick of each topic whose last speaker may have missed it."""
         presence, pipeline = self._presence, self._pipeline
         afresh = self._afresh or self._seen[1] != presence.upsets
         self._afresh, self._seen = False, (presence.changes, presence.upsets)
         before, self._spoken = self._spoken, pipeline.work.keys() - presence.silent
-        taken = self._spoken - before
-        self._log_handover(len(taken & self._withheld.keys()), len(before - self._spoken))
-        messages, self._farewells = self._farewells, []
-        for topic in self._spoken if afresh else taken:
-            messages += self._discovery.get(pipeline.work[topic], ())
+        taken, yielded = self._spoken - before, before - self._spoken
+        self._log_handover(len(taken & self._withheld.keys()), len(yielded))
+        self._due -= {pipeline.work[topic] for topic in yielded}
+        self._due |= {pipeline.work[topic] for topic in (self._spoken if afresh else taken)}
         said, self._said = self._said, self._availability()
-        news = [name for name, state in self._said.items() if afresh or said.get(name) != state]
-        messages += [group_availability(name, self._said[name]) for name in news]
-        # The newest tick goes out at once if the peer may have died before it.
+        self._changed |= {name for name, state in self._said.items() if said.get(name) != state}
         held = [self._withheld.pop(topic) for topic in taken & self._withheld.keys()]
-        return messages + [message for message, made in held if made > presence.vouched]
+        return [message for message, made in held if made > presence.vouched]
+
+    @property
+    def has_announcements(self) -> bool:
+        return bool(self._farewells or self._changed or self._due)
+
+    def announcements(self) -> list[Outgoing]:
+        """The next BATCH or so, changes first. Call it only while they can be sent."""
+        messages, self._farewells = self._farewells[:BATCH], self._farewells[BATCH:]
+        while len(messages) < BATCH and (self._changed or self._due):
+            group = next(iter(self._changed or self._due))
+            if group in self._due:
+                messages += self._discovery.get(group, ())
+            if group in self._said:
+                messages.append(group_availability(group, self._said[group]))
+            self._changed.discard(group)
+            self._due.discard(group)
+        return messages
 
     def filter(self, messages: list[Outgoing]) -> list[Outgoing]:
         """Those of the pipeline's messages that are this process's to publish."""

@@ -5,6 +5,7 @@ hangs up on a large message.
 """
 
 import asyncio
+import random
 import time
 import zlib
 from collections.abc import Collection, Mapping
@@ -27,6 +28,7 @@ MAX_BYTES = 64 << 20  # of one group's checkpoint, unpacked
 _SIGNATURE = b"fusiond state\n"
 _BATCH = 64  # topics read at once: a broker drops what exceeds its queue, and so does the inbox
 _STRAGGLERS = 0.5  # seconds for a retained message that a broker sends after its answer to the subscription
+_SAMPLE = 14  # groups read back after each write, beside the largest and the last
 _READINGS = 3  # a cluster takes a moment to show what it has stored
 _TURN = 0.02  # seconds of packing between two turns of the event loop
 _RETRY, _REMINDER = 1.0, 60  # seconds between attempts to read, and attempts between lines in the log
@@ -105,7 +107,9 @@ class BrokerStore:
             if time.monotonic() - began > _TURN:
                 await asyncio.sleep(0.001)
                 began = time.monotonic()
-        largest = max(map(len, payloads.values()), default=0)
+        if not payloads:
+            return
+        largest = max(map(len, payloads.values()))
         try:
             async with connect(self._broker, self._name) as client:
                 lost = await self._write(client, payloads, saved)
@@ -115,9 +119,7 @@ class BrokerStore:
             if not lost:
                 self.saved = saved
                 return
-            reason = (
-                f"{len(lost)} of {len(payloads)} were not there afterwards, such as {self.topic(lost[0])}"
-            )
+            reason = f"{self.topic(lost[0])} was not there afterwards"
         self.failures += 1
         text = f"the broker does not keep the checkpoints: %s. {_REMEDY}"
         log.warning(text, reason, largest, extra=about("checkpoint"))
@@ -144,13 +146,16 @@ class BrokerStore:
         return states
 
     async def _write(self, client: Client, payloads: Mapping[str, bytes], saved: float) -> list[str]:
-        """Publish, and read back. Returns the groups that the broker has not kept."""
+        """Publish, and read a sample back. Returns the groups in it that the broker has not kept."""
         for count, (group, payload) in enumerate(payloads.items(), 1):
             await client.publish(self.topic(group), payload, retain=True)
             if count % _BATCH == 0:
                 await asyncio.sleep(0.001)
                 await client.flush()
-        lost = list(payloads)
+        # A weak broker fails the largest, or the last of a flood. Chance finds a rule on one topic.
+        groups = list(payloads)
+        largest, some = max(groups, key=lambda group: len(payloads[group])), min(len(groups), _SAMPLE)
+        lost = list({largest, groups[-1], *random.sample(groups, some)})
         for attempt in range(_READINGS):
             await asyncio.sleep(attempt * _STRAGGLERS)
             found = await _read(client, [self.topic(group) for group in lost])
