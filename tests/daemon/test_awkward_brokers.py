@@ -1,6 +1,7 @@
 """Brokers that offer less than MQTT allows, or that drop what they are sent."""
 
 import asyncio
+import signal
 import time
 
 import pytest
@@ -106,6 +107,19 @@ def test_refused_estimates_are_noticed_within_fifteen_seconds_and_so_is_the_reme
         daemon.ready().wait_for_log("passes every message on again")
 
 
+def test_a_broker_that_is_only_slow_is_not_accused(tmp_path, mosquitto, heard, monkeypatch):
+    monkeypatch.setattr(delivery, "PATIENCE", 3)
+    groups = {"room": stated(timeout=60)}
+    with Running(write_config(tmp_path, groups, {"url": mosquitto.url, "keepalive": 600})) as service:
+        heard.publish("fusiond/room/sensor/a", "1")
+        after(heard, "room", 0, 2)
+        mosquitto.popen.send_signal(signal.SIGSTOP)
+        time.sleep(4.5)
+        complaint = service.unready
+        mosquitto.popen.send_signal(signal.SIGCONT)
+    assert complaint is None
+
+
 def publish_for(seconds, watcher, topics, passes, every=1):
     """Each second, a message on each topic, of which those that pass come back if they are listened to."""
     for second in range(seconds):
@@ -113,7 +127,7 @@ def publish_for(seconds, watcher, topics, passes, every=1):
         if second % every == 0:
             watcher.sent([Outgoing(topic, b"") for topic in topics], listening)
             watcher.hear([(topic, b"", False) for topic in listening if passes(topic)])
-        watcher.check(connected=True)
+        watcher.check(listening=True)
 
 
 def test_a_large_site_listens_to_a_sample_and_still_notices_a_change_of_the_rules():
@@ -142,9 +156,9 @@ def test_a_broker_that_hangs_up_on_each_estimate_is_found_out_but_an_outage_is_n
     for refused in (False, False, True):
         watcher.sent([Outgoing("t", b"")], {"t"})
         for _ in range(60):
-            watcher.check(connected=False)
+            watcher.check(listening=False)
         watcher.reconnected()
-        watcher.check(connected=True)
+        watcher.check(listening=True)
         assert bool(watcher.refused) == refused
 
 

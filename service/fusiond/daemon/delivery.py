@@ -70,10 +70,15 @@ class Delivery:
                     self._remind = 0
                     log.info("the broker passes every message on again", extra=about("refused"))
 
-    def check(self, connected: bool) -> bool:
-        """Call once a second. Returns whether `subscriptions` may have changed."""
+    @property
+    def in_doubt(self) -> bool:
+        """Whether some message is slow to come back, which may also be a slow broker."""
+        return any(self._waited.get(topic, 0) > 1 for topic in self._awaited - self.refused)
+
+    def check(self, listening: bool) -> bool:
+        """Call once a second, with whether the broker is reading. Returns whether `subscriptions` changed."""
         self._checks += 1
-        for topic in self._awaited if connected else ():
+        for topic in self._awaited if listening else ():
             self._waited[topic] = self._waited.get(topic, 0) + 1
         overdue = {topic for topic, waited in self._waited.items() if waited >= PATIENCE} & self._watched
         first, before = overdue and not self.refused, len(self._watched)

@@ -301,7 +301,7 @@ class Service:
             await asyncio.sleep(1)
             seconds += 1
             self.vitals.check(without_own_broker=own_broker and not self.client.ready)
-            if self._delivery.check(self.client.ready):
+            if self._delivery.check(self.client.keeps_up() if self._delivery.in_doubt else self.client.ready):
                 self._subscribe()
             if seconds % _REPEAT == 0 and not self.client.abilities.retain:
                 self.client.send([self._presence.online], essential=True)

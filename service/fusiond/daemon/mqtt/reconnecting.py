@@ -36,6 +36,7 @@ class ReconnectingClient:
         self._inbox = inbox
         self._on_ready = on_ready
         self._client: Client | None = None
+        self._question: asyncio.Task[bool] | None = None
         self._wanted: Mapping[str, int] = {}
         self._held: set[str] = set()  # the filters that the broker may hold, from any connection
         self._strays = Strays() if session.persistent else None
@@ -76,6 +77,21 @@ class ReconnectingClient:
             return False
         limited = self.abilities != self._needs
         client.send([self.abilities.fit(message) for message in messages] if limited else messages)
+        return True
+
+    def keeps_up(self) -> bool:
+        """Whether the broker has read all that was sent before the last call. Each call may ask it anew."""
+        client, asked = self._client, self._question
+        if client is None or not self.ready or (asked is not None and not asked.done()):
+            return False
+        self._question = asyncio.create_task(self._ask(client))
+        return asked is not None and asked.result()
+
+    async def _ask(self, client: Client) -> bool:
+        try:
+            await client.subscribe([self._hello.topic], 0)  # the one request that every broker answers
+        except RunError:
+            return False
         return True
 
     async def flush(self) -> None:
