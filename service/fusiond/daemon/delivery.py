@@ -10,9 +10,9 @@ from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.mqtt.inbox import Received
 from fusiond.formats.filters import Filters
 
-PATIENCE = 8  # checks, a second apart, that a message has to come back in
+PATIENCE = 6  # checks, a second apart, that a message has to come back in
 SAMPLE = 8  # topics that stay watched, because the broker's rules can change under a connection
-_HANG_UP = 3  # checks that a lost connection counts for: some brokers answer a forbidden message that way
+_HANG_UP = 2  # checks that a lost connection counts for: some brokers answer a forbidden message that way
 _TIDY = 5  # checks between two changes of the subscriptions, which are dear on a cluster
 _AGAIN = 3600  # checks after which every topic is tried again
 _REMINDER = 60  # checks between two lines in the log
