@@ -1,7 +1,7 @@
 """Smoothing a replay: what the engine believed at each tick, judged again with the whole recording known.
 
-A first pass learns. A second starts from that, and is recorded here. Each verdict is then dated back to
-where its fault began, and the believed readings go through a fixed-interval smoother.
+Each verdict is dated back to where its fault began, and the believed readings go through a fixed-interval
+smoother. Where the engine was still learning, a second pass that starts with what it learned takes its place.
 """
 
 from array import array
@@ -26,7 +26,10 @@ _VAGUE = 1e6  # times the natural variance of a state that nothing is known of
 _MAD = 1.4826  # from a median absolute error to a deviation
 _SOUND = 2.5  # deviations: before a verdict, readings further off than this count toward its fault
 _FROZEN = 0.1  # deviations by which learning may move a reading that has not changed
-_AGREES = 16.0  # squared deviations within which a refused reading is borne out by the next
+_FADE = 0.25  # of the time beside a reference: over the last of it, the first pass takes over
+_OPENING = 10  # readings of each sensor, which show where a recording begins
+_JUNK = 3.0  # times the usual range of the whole recording: a first reading so far from them is junk
+_AGREES = 4.0  # deviations: levels further apart have a leap between them, and a reading so near one is at it
 
 
 def filtering(name: str, group: Group) -> Group:
@@ -41,15 +44,14 @@ def filtering(name: str, group: Group) -> Group:
 
 
 class Hindsight:
-    """One group. Give it both passes' estimates and the second's settled ticks, then call `smooth`."""
+    """One pass of one group. Give it every settled tick and every estimate, then call `smooth`."""
 
     def __init__(self, name: str, group: Group) -> None:
         self._name, self._group = name, resolve(group)
         self._width = sum(len(sensor.observation or ()) for sensor in self._group.sensors.values())
         self._inputs = len(group.model.input.matrix[0]) if group.model.input else 0
         self._settled = array("d")  # tick, leap, readings, believed, variances, control
-        self._published = array("d")  # tick, variance, uncertainty, spread
-        self._foreseen = array("d")  # tick, and the squared uncertainty that is not the filter's own
+        self._published = array("d")  # tick, value, variance, uncertainty, spread
         self._statuses: list[dict[str, Status]] = []
         self._reasons: list[dict[str, str]] = []
         self._ticks: Indices = np.zeros(0, np.intp)
@@ -59,15 +61,13 @@ class Hindsight:
         row = [tick.tick, tick.leap], tick.readings, tick.believed, tick.variances, control
         self._settled.frombytes(np.concatenate(row, dtype=float).tobytes())
 
-    def foresee(self, block: Estimates, row: int = 0) -> None:
-        """An estimate of the first pass."""
-        self._foreseen.extend((block.tick, block.uncertainty[row] ** 2 - Z95**2 * block.P.item(row, 0, 0)))
-
     def publish(self, block: Estimates, row: int = 0) -> None:
-        if self._published and block.tick <= self._published[-4]:
+        if self._published and block.tick <= self._published[-5]:
             return
         spread = np.nan if block.spread is None else block.spread[row]
-        self._published.extend((block.tick, block.P.item(row, 0, 0), block.uncertainty[row], spread))
+        self._published.extend(
+            (block.tick, block.x.item(row, 0), block.P.item(row, 0, 0), block.uncertainty[row], spread)
+        )
         self._statuses.append(block.sensors[row])
         self._reasons.append(block.reasons[row])
 
@@ -79,7 +79,7 @@ class Hindsight:
         return map(self._block, range(len(self._ticks)))
 
     def _block(self, row: int) -> Estimates:
-        tick, spread = int(self._ticks[row]), self._published[4 * row + 3]
+        tick, spread = int(self._ticks[row]), self._published[5 * row + 4]
         return Estimates(
             groups=[self._name],
             tick=tick,
@@ -94,15 +94,15 @@ class Hindsight:
         )
 
     def smooth(self, learned: Mapping[Key, Any]) -> None:
-        published = np.array(self._published).reshape(-1, 4)
+        published = np.array(self._published).reshape(-1, 5)
         ticks, believed = self._recording(published[:, 0].astype(np.intp))
         if not (len(published) and believed.any()):
             return
         self._ticks = published[:, 0].astype(np.intp)
         rows = ticks.numbers.searchsorted(self._ticks)
         system = lower(build_plant(_with_learned(self._group, learned)))
-        if self._is_level():
-            believed = self._borne_out(ticks, believed, rows)
+        if self._is_walk():
+            believed = _without_opening_junk(ticks.readings, self._borne_out(ticks, believed, rows))
         with np.errstate(all="ignore"):
             (x, P), own = self._pass(system, ticks, believed)
             if self._date_back(system, ticks, believed, x, rows):
@@ -110,27 +110,49 @@ class Hindsight:
         if not (np.isfinite(x[rows]).all() and np.isfinite(P[rows]).all()):
             raise InputError(f"{self._name}: --smooth overflows on this recording; replay it without")
         self._x, self._P = x[rows], P[rows]
-        _, variance, uncertainty, _ = published.T
+        _, value, variance, uncertainty, _ = published.T
         # The future tells nothing of errors that last or are shared: those stay as the engine had them.
         if own is not None:
             self._P[:, 0, 0] += np.maximum(variance - own[rows], 0.0)
-        beyond = np.maximum(uncertainty**2 - Z95**2 * variance, self._out_of_sample(ticks))
+        if any(sensor.hold for sensor in self._group.sensors.values()) and self._x.shape[1] == 1:
+            # A silence then says that nothing has changed, which the engine hears and the smoother does not.
+            silent = ~believed[rows].any(axis=1) & (variance < self._P[:, 0, 0])
+            self._x[silent, 0], self._P[silent, 0, 0] = value[silent], variance[silent]
+        beyond = np.maximum(uncertainty**2 - Z95**2 * variance, 0.0)
         self._uncertainty = np.sqrt(Z95**2 * self._P[:, 0, 0] + beyond)
+        self._confine()
+        is_reference = [s.reference for s in self._group.sensors.values() for _ in s.observation or ()]
+        self._taught = ticks.numbers[believed[:, is_reference].any(axis=1)]
+
+    def _confine(self) -> None:
         if turn := self._group.model.turn:
             self._x = self._x % turn % turn  # twice, since a tiny negative comes out as the turn itself
         if self._group.range:
             self._x[:, 0] = self._x[:, 0].clip(*self._group.range)
 
-    def _out_of_sample(self, ticks: Ticks) -> Array | float:
-        """The second pass has met the reference's readings before, so it underrates its own error. Once the
-        reference has left, only the first pass knows that error."""
-        is_reference = [s.reference for s in self._group.sensors.values() for _ in s.observation or ()]
-        beside = ticks.numbers[np.isfinite(ticks.readings[:, is_reference]).any(axis=1)]
-        if not beside.size or not self._foreseen:
-            return 0.0
-        when, squares = np.array(self._foreseen).reshape(-1, 2).T
-        first: Array = np.interp(self._ticks, when, squares.clip(0)) * (self._ticks > beside[-1])
-        return first
+    def start_with(self, second: "Hindsight") -> None:
+        """Fades from the second pass's estimates into this first one's, as its learning ends.
+
+        From then on this one is the better: it follows errors that change slowly, and has measured its
+        interval on readings that it had not seen.
+        """
+        ticks, own, other = np.intersect1d(self._ticks, second._ticks, return_indices=True)
+        if not ticks.size:
+            return
+        learning = self._ticks[["learning" in statuses.values() for statuses in self._statuses]]
+        learned, taught = (float(when.max(initial=ticks[0]) - ticks[0]) for when in (learning, self._taught))
+        end = max(2 * learned, taught) + 1
+        share = np.interp(ticks - ticks[0], [max(learned, (1 - _FADE) * taught), end], [1.0, 0.0])
+        apart = second._x[other] - self._x[own]
+        if turn := self._group.model.turn:
+            apart = (apart + turn / 2) % turn - turn / 2
+        self._x[own] += share[:, None] * apart
+        self._P[own] += share[:, None, None] * (second._P[other] - self._P[own])
+        self._uncertainty[own] += share * (second._uncertainty[other] - self._uncertainty[own])
+        self._confine()
+        for row, theirs in zip(own[share > 0.5].tolist(), other[share > 0.5].tolist(), strict=True):
+            self._statuses[row], self._reasons[row] = second._statuses[theirs], second._reasons[theirs]
+            self._published[5 * row + 4] = second._published[5 * theirs + 4]
 
     def _recording(self, published: Indices) -> tuple[Ticks, Mask]:
         """Every tick that was filtered or published, from the first that has a reading or an estimate."""
@@ -149,10 +171,10 @@ class Hindsight:
             readings = _unwrapped(readings, is_believed, turn)
         return Ticks(numbers, readings, variances, np.nan_to_num(controls), table[:, 1]), is_believed
 
-    def _is_level(self) -> bool:
-        """Whether nothing is stated of how the quantity moves, and every sensor reads it plainly."""
+    def _is_walk(self) -> bool:
+        """Whether the quantity is a guarded random walk, which every sensor reads plainly."""
         group, model = self._group, self._group.model
-        is_walk = model.preset is not None and model.transition == [[1.0]] and model.process_noise == "learn"
+        is_walk = model.preset is not None and model.transition == [[1.0]]
         extras: list[object] = [model.input, model.perturbation, model.descriptor, model.initial]
         extras += [key for s in group.sensors.values() for key in (s.fading, s.coupling, s.multiplicative)]
         is_plain = all(sensor.observation == [[1.0]] for sensor in group.sensors.values())
@@ -160,7 +182,7 @@ class Hindsight:
 
     def _pass(self, system: System, ticks: Ticks, believed: Mask) -> tuple[Belief, Array | None]:
         """The smoothed x; and, if its model is not the engine's own, its variance from the past alone."""
-        if self._is_level():
+        if self._is_walk() and self._group.model.process_noise == "learn":
             level, noise = _joint(ticks, believed)
             first, *second = np.flatnonzero(level == level)[:2]
             noise[first] = noise[
@@ -190,15 +212,15 @@ class Hindsight:
         for k in np.flatnonzero(doubted)[::-1]:
             if 0 < (after := int(heard.searchsorted(k))) < len(heard):
                 before, later = heard[after - 1], following.get(after, heard[after])
-                errors = (ticks.readings[k] - level[later]) ** 2
-                # Near the new level, or on the way to it.
-                between = (ticks.readings[k] - level[before]) * (level[later] - ticks.readings[k]) > 0
-                variances = np.where(np.isfinite(ticks.variances[k]), ticks.variances[k], noise[later])
-                believed[k] = trusted[k] & (between | (errors < _AGREES * (variances + noise[later])))
+                leap, reach = level[later] - level[before], _AGREES * np.sqrt(noise[later] + noise[before])
+                # Nearer the new level than the old, and not far beyond it.
+                beyond = (ticks.readings[k] - level[later]) * np.sign(leap)
+                believed[k] = trusted[k] & (abs(leap) > reach) & (-abs(leap) / 2 < beyond) & (beyond < reach)
                 if believed[k].any():
-                    ticks.variances[k] = variances
+                    ticks.variances[k] = noise[later] * believed[k].sum()
                     level[k], noise[k] = ticks.readings[k, believed[k]].mean(), noise[later]
                     following[after] = k
+                    ticks.leaps[k], ticks.leaps[later] = max(ticks.leaps[later], leap**2), 0.0
         return believed
 
     def _trusted(self, count: int, rows: Indices) -> Mask:
@@ -243,6 +265,19 @@ class Hindsight:
                 ):  # with no other sensor, it is still the best there is
                     stretch[:, span] = False
         return bool(believed.sum() < count)
+
+
+def _without_opening_junk(readings: Array, believed: Mask) -> Mask:
+    """The engine has nothing to judge a sensor's first reading by. Those that follow it will do."""
+    early = readings[believed][: _OPENING * believed.shape[1]]
+    if len(early) < _OPENING:
+        return believed
+    low, high = np.quantile(early, [0.2, 0.8])
+    margin = _JUNK * max(high - low, np.abs(np.diff(np.quantile(readings[believed], [0.05, 0.95]))).item())
+    is_first = believed & (believed.cumsum(axis=0) == 1)
+    is_first[np.flatnonzero(believed.any(axis=1))[_OPENING:]] = False
+    sound: Mask = believed & ~(is_first & (np.abs(readings - (low + high) / 2) > margin))
+    return sound
 
 
 def _astray_from(residuals: Array, usual: float) -> int:

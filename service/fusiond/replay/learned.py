@@ -10,7 +10,6 @@ from fusiond.config.document import dump
 from fusiond.config.group import Group
 from fusiond.config.units import conversions
 from fusiond.engine.centre import Centre
-from fusiond.engine.records import GroupReport
 from fusiond.errors import Key
 
 _FILES = [
@@ -23,22 +22,10 @@ _FILES = [
 def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: Centre, option: str) -> str:
     """`document` is the configuration as written, so a password stays `${NAME}`."""
     for name, group in groups.items():
-        for key, value in _as_stated(
-            group, _with_gains(group, engine.learned(name), engine.report(name, 0.0))
-        ).items():
+        for key, value in _as_stated(group, engine.learned(name)).items():
             document = _with(document, ("groups", name, *key), _simplest(value))
     head = f"# Written by `fusiond replay {option}`. Write `learn` for a value to keep learning it.\n"
     return head + dump(document)
-
-
-def _with_gains(group: Group, learned: Mapping[Key, Any], report: GroupReport) -> dict[Key, Any]:
-    """An offset is right only beside the gain that was learned with it, asked for or not."""
-    gains: dict[Key, Any] = {
-        ("sensors", name, "scale"): [own.gain]
-        for name, own in report.sensors.items()
-        if group.sensors[name].scale is None and own.gain not in (None, 1.0)
-    }
-    return gains | dict(learned)
 
 
 def _as_stated(group: Group, learned: Mapping[Key, Any]) -> dict[Key, Any]:

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import partial
 from operator import attrgetter
 
 from fusiond.config.group import Group
@@ -58,20 +57,27 @@ class _Run:
         self.engine, self.now = Centre(self.groups, sparse=sparse), 0.0
 
     def _hindsights(self, replay: Pass, onlookers: Onlookers) -> dict[str, Hindsight]:
-        """Learns in a first pass, if anything is to be learned, and smooths a second."""
+        first = self._smoothed_pass(replay, onlookers)
+        if any(GroupModel(group).learned for group in self.groups.values()):
+            engine = self.engine  # its counts and what it learned are the ones to report
+            unseen = Onlookers(Journal(quiet=True, mute=True), onlookers.hide_progress)
+            for name, second in self._smoothed_pass(replay, unseen).items():
+                first[name].start_with(second)
+            self.engine = engine
+        return first
+
+    def _smoothed_pass(self, replay: Pass, onlookers: Onlookers) -> dict[str, Hindsight]:
+        """On a fresh engine, which knows what the present one has learned."""
         hindsights = {name: Hindsight(name, group) for name, group in self.groups.items()}
 
-        def tell(method: Callable[[Hindsight, Estimates, int], None], block: Estimates) -> None:
+        def publish(block: Estimates) -> None:
             for row, name in enumerate(block.groups):
-                method(hindsights[name], block, row)
+                hindsights[name].publish(block, row)
 
-        if any(GroupModel(group).learned for group in self.groups.values()):
-            unseen = Onlookers(Journal(quiet=True, mute=True), onlookers.hide_progress)
-            deque(replay(unseen, partial(tell, Hindsight.foresee)), maxlen=0)
         self.engine = self.engine.second_pass(
             sparse=self._sparse, on_settled=lambda tick: hindsights[tick.group].settle(tick)
         )
-        deque(replay(onlookers, partial(tell, Hindsight.publish)), maxlen=0)
+        deque(replay(onlookers, publish), maxlen=0)
         for name, hindsight in hindsights.items():
             hindsight.smooth(self.engine.learned(name))
         return hindsights
