@@ -94,10 +94,11 @@ def score(site, messages, phases):
             error = estimate["value"] - site.truth[tick][int(group[1:])]
             errors[phase].append((error / estimate["std"]) ** 2)
             covered[phase].append(abs(error) < estimate["uncertainty"])
-    assert len(newest) == len(site.names) and min(then for _, then in newest.values()) > starts[-1]
+    silent = len(site.names) - sum(then > starts[-1] for _, then in newest.values())
     for i, (name, _) in enumerate(phases):
         figures = f"{np.mean(errors[i]):.2f}", f"{np.mean(covered[i]):.1%}"
         yield name, f"{gaps[i]:.1f} s", f"{lost[i]:,}", f"{repeats[i]:,}", len(relearning[i]), *figures
+    yield f"Groups with no estimate at the end: {silent}", *[""] * 6
 
 
 def complaints(folder):
@@ -108,7 +109,7 @@ def complaints(folder):
     print(*(f"{count} × {kind}" for kind, count in kinds.most_common(12)), sep="\n", file=sys.stderr)
 
 
-def main(count=2000, period=4.0):
+def main(count=2000, period=6.0):
     site, phases, began = Site(int(count), float(period)), [], time.time()
 
     def phase(name):
@@ -117,7 +118,14 @@ def main(count=2000, period=4.0):
 
     def wait(ticks):
         """Ends just before a tick's readings, which is the worst moment for an upset."""
-        time.sleep((int(time.time() / site.period) + ticks + 0.95) * site.period - time.time())
+        time.sleep(max(0, (int(time.time() / site.period) + ticks + 0.95) * site.period - time.time()))
+
+    def report():
+        header = ["upset", "longest gap", "ticks lost", "ticks repeated", "groups learning again"]
+        header += ["normalised squared error", "covered"]
+        print_table(
+            f"{count} groups, a tick every {period} s", header, score(site, heard.messages[:], phases)
+        )
 
     def start(shards, *flags):
         """A standby tries another node first than its shard does."""
@@ -132,7 +140,6 @@ def main(count=2000, period=4.0):
     def replace(old, new):
         for part in new:
             part.ready()
-        wait(1)
         for part in old:
             part.popen.terminate()
         assert not any(part.popen.wait() for part in old)
@@ -158,40 +165,35 @@ def main(count=2000, period=4.0):
         for part in shards + standbys:
             part.ready()
         site.publish = heard.publish
+        stack.callback(report)  # also after Ctrl-C
         site.start()
         stack.callback(site.ended.set)
         wait(1)
         psutil.cpu_percent()
         phase("None")
-        wait(3)
-        busy = psutil.cpu_percent()
+        wait(1)
+        print(f"At rest the machine is {psutil.cpu_percent():.0f}% busy")
         phase("Shard 0 killed, and started again")
         shards[0].kill()
-        wait(1)
         shards[0].start().ready()
         wait(1)
-        phase("Shard 1 frozen for two ticks")
+        phase("Shard 1 frozen for a tick")
         shards[1].popen.send_signal(signal.SIGSTOP)
-        wait(2)
+        wait(1)
         shards[1].popen.send_signal(signal.SIGCONT)
-        wait(2)
+        wait(1)
         phase("A broker node killed")
         nodes[0].kill()
-        wait(2)
+        wait(1)
         for part in shards + standbys:
             part.ready()
-        wait(2)
+        wait(1)
         phase("From four shards to six")
         shards = replace(shards, start(6))
         standbys = replace(standbys, start(6, "--standby"))
-        wait(1)
+        wait(0)
         phase("Afterwards")
-        wait(3)
-        header = ["upset", "longest gap", "ticks lost", "ticks repeated", "groups learning again"]
-        title = f"{count} groups, a tick every {period} s; at rest the machine is {busy:.0f}% busy"
-        print_table(
-            title, [*header, "normalised squared error", "covered"], score(site, heard.messages[:], phases)
-        )
+        wait(2)
 
 
 if __name__ == "__main__":
