@@ -14,11 +14,14 @@ def combine(before: Moment, claims: list[Claim], centre: Claim | None) -> Joint 
     believed = [c for c in claims if c.believed]
     moving = [c for c in believed if c.run < SHORT_RUN] or believed
     astray = _astray(before, moving) if len(moving) > 1 else 0.0
+    # What a reference has shown of each sensor holds in proportion when they lie further apart than usual.
+    shown = [c.profile.wander for c in believed if c.profile.shown is not None]
+    strain = max(astray * len(shown) / (sum(shown) + TINY), 1.0) if shown else 1.0
     total = absent = expected = 0.0
     news = []
     for c in believed:
         profile = c.profile
-        wander = 0.0 if c.reference else _wander(c, astray, centre)
+        wander = 0.0 if c.reference else _wander(c, astray, strain, centre)
         if c not in moving and (trace := before.traces[c.sensor]):  # it shows no sign of life, and others do
             wander += max(trace.lean * trace.lean - c.rounding, 0.0)
         weight = profile.share / (c.noise + LASTING_WEIGHT * wander + profile.run * profile.step**2 / 12)
@@ -31,29 +34,29 @@ def combine(before: Moment, claims: list[Claim], centre: Claim | None) -> Joint 
     if not news:
         return None
 
-    # Sensors that take turns show their lasting errors to the filter as noise, and their noise is plain.
+    # Noise that may not be there is not smoothed away, lest that make the estimate lag. But the plain mean of
+    # sensors that take turns lags too, so theirs is; and their lasting errors look like noise to the filter.
     turns, first = absent / expected, news[0][0].value
     value = noise = weighed = hidden = lasting = 0.0
     for c, wander in news:
         profile = c.profile
         c.weight = weight = c.weight / total
-        square = weight * weight / profile.share
-        unsure = (
-            (1 - turns) * min(c.noise, profile.noise) * (1 - profile.least_noise / (profile.noise + TINY))
-        )
+        square, learned = weight * weight / profile.share, min(c.noise, profile.noise)
+        unsure = (1 - turns) * learned * (1 - profile.least_noise / (profile.noise + TINY))
+        white = c.noise - unsure + turns * learned * (profile.most_noise / (profile.noise + TINY) - 1) / 2
         rounding = c.rounding * min(profile.run, 1.0)
         value += weight * (c.value - first)
-        noise += square * (c.noise - unsure + turns * (wander + rounding))
-        weighed += square * (c.noise - unsure + turns * (LASTING_WEIGHT * wander + c.rounding * profile.run))
+        noise += square * (white + turns * (wander + rounding))
+        weighed += square * (white + turns * (LASTING_WEIGHT * wander + c.rounding * profile.run))
         hidden += square * unsure
         usual = wander if profile.shown is not None else min(wander, profile.room + astray)
         lasting += square * (usual + rounding) * (1 - turns)
     return Joint(first + value, noise + TINY, weighed + TINY, hidden, lasting)
 
 
-def _wander(c: Claim, astray: float, centre: Claim | None) -> float:
+def _wander(c: Claim, astray: float, strain: float, centre: Claim | None) -> float:
     """The lasting error that counts against a claim."""
-    wander = max(c.profile.wander, astray)
+    wander = max(c.profile.wander, astray) if c.profile.shown is None else c.profile.wander * strain
     if centre is not None:
         wander += max((c.value - centre.value) ** 2 - DIFFERENT**2 * (c.tolerance + centre.tolerance), 0.0)
     return wander + c.profile.line.error if c.profile.verdict else wander

@@ -17,6 +17,7 @@ class Break:
     size: float  # by how much the total is wrong, if the readings are right after all
     readings: int = 1  # since then
     rises: int = 1  # of those, how many in a row have each leapt further
+    unseen: float = 0.0  # by how much the total may have risen behind readings of 0
 
 
 @dataclass(slots=True)
@@ -37,7 +38,7 @@ class Odometer:
 
     @property
     def doubt(self) -> float:
-        return 0.0 if self.broken is None else self.broken.size
+        return 0.0 if self.broken is None else max(self.broken.size, self.broken.unseen)
 
     def _reach(self, since: int, tick: int, reading: float) -> float:
         """How far the total can have risen."""
@@ -62,6 +63,8 @@ class Odometer:
         elif rise > 0:
             self.pace, self.step = max(self.pace, rise / (tick - self.tick)), min(self.step, rise)
         if self.broken is not None:
+            # Until it counts on, a 0 may be a glitch.
+            self.broken.unseen = 0.0 if reading else self.pace * (tick - self.broken.tick)
             self.broken.readings += 1
             self.broken.rises += rise > reach
             self.broken = self.broken if self.broken.readings < ABANDONED else None

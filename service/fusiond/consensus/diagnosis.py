@@ -87,9 +87,9 @@ class Diagnosis:
                 findings.append(finding)
         return findings
 
-    def was_refused(self, sensor: int) -> bool:
-        """Of its reading before the one that is being learned from."""
-        return any(refused for _, _, refused in self.cases[sensor].recent[-1:])
+    def were_refused(self) -> list[bool]:
+        """Whether each sensor's newest observed reading was."""
+        return [bool(case.recent) and case.recent[-1][2] for case in self.cases]
 
     def _watch_run(self, sensor: int, step: Step) -> Finding | None:
         case, habits, profile = self.cases[sensor], self._habits[sensor], self._sensors.profiles[sensor]
@@ -147,7 +147,8 @@ class Diagnosis:
             return _Bench(0.0, 0.0, 0.0)
         profiles = self._sensors.profiles
         middle = median([trusted[sensor] for sensor in leaders])
-        typical = median([abs(bias - middle) for bias in trusted.values()]) if len(trusted) > 2 else 0.0
+        centre = median(trusted.values())
+        typical = median([abs(bias - centre) for bias in trusted.values()]) if len(trusted) > 2 else 0.0
         noise = median([profiles[sensor].most_noise for sensor in leaders]) / len(leaders)
         return _Bench(middle, noise + 2 * typical**2, median([profiles[sensor].room for sensor in trusted]))
 

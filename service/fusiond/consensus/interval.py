@@ -48,9 +48,11 @@ def _apart(sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None]
     for c in claims:
         if c.believed and (trace := traces[c.sensor]):
             counted.add(c.sensor)
-            usually += 0.0 if c.profile.shown is not None else min(c.profile.wander, c.profile.room)
-            lately += max(trace.discord - DISCORD_CHANCE * c.noise, 0.0)
-            now += max(trace.gap * trace.gap - DIFFERENT**2 * c.noise, 0.0)
+            # One that a reference has shown to be poor counts for no more than its weight.
+            voice = 1.0 if c.profile.shown is None else min(c.weight * len(claims), 1.0)
+            usually += min(c.profile.wander, c.profile.room) if sensors.footing != "anchor" else 0.0
+            lately += voice * max(trace.discord - DISCORD_CHANCE * c.noise, 0.0)
+            now += voice * max(trace.gap * trace.gap - DIFFERENT**2 * c.noise, 0.0)
     count, absent = len(counted), 0.0
     if count < len(traces) and sensors.footing != "anchor":
         for sensor, profile in enumerate(sensors.profiles):

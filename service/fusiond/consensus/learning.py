@@ -26,6 +26,7 @@ from fusiond.consensus.limits import (
     STEADY_ROWS,
 )
 from fusiond.consensus.mismatch import mismatches
+from fusiond.consensus.pairing import Pairing
 from fusiond.consensus.profile import Profile
 from fusiond.consensus.records import Heritage, Notice, Setup, Verdict
 from fusiond.consensus.samples import Samples
@@ -58,7 +59,8 @@ class Learning:
         self._samples = Samples(count)
         self._diagnosis = Diagnosis(self.sensors, self.habits)
         self._innovations = [(0, 0.0)] * count  # each sensor's newest, with its row
-        self._has_references = any(sensor.reference for sensor in setup.sensors)
+        referenced = any(sensor.reference for sensor in setup.sensors)
+        self._pairing = Pairing(self.sensors, self.calibration.teachings) if referenced else None
         self._agreed: set[str] = set()
         self.rows = 0  # ticks with a reading, so far
         self._leapt = -NOISE_MEMORY  # the row in which the sensors last leapt together to a new level
@@ -79,8 +81,8 @@ class Learning:
         due, claims = not self.rows % RECENT and not self._is_steady(step), {c.sensor: c for c in step.claims}
         for sensor in sent:
             due |= self._note(sensor, step, claims.get(sensor))
-        if self._has_references:
-            due |= self._meet_references(step)
+        if self._pairing:
+            due |= self._pairing.pair(step, self._diagnosis.were_refused())
         if sum([c.abrupt and c.believed for c in step.claims]) > 1 and self._is_new_level(step):
             self._leapt = self.rows
         findings = self._diagnosis.observe(step)
@@ -139,27 +141,6 @@ class Learning:
             return total / weight
         theirs = [own for row, own in self._innovations if since < row < self.rows]
         return innovation - sum(theirs) / len(theirs) if theirs else nan
-
-    def _meet_references(self, step: Step) -> bool:
-        """Pair each sensor with the references, whenever the rarer of the two reports."""
-        references = [c for c in step.claims if c.reference and c.believed]
-        if not references:
-            return False
-        value = sum([c.reading for c in references]) / len(references)
-        interval = min([c.profile.interval for c in references])
-        fresh, age, due = (
-            any(c.new for c in references),
-            step.row.tick - max([c.tick for c in references]),
-            False,
-        )
-        for c in step.claims:
-            if c.profile.interval >= interval:
-                paired = c.believed and c.new and (fresh or age < interval)
-            else:  # that a rare reference contradicts it is just what there is to learn
-                paired = fresh and (c.believed or not (c.abrupt or self._diagnosis.was_refused(c.sensor)))
-            if paired and c.trusted and not c.reference:
-                due |= self.calibration.teachings[c.sensor].meet(step.row.tick, c.reading, value, c.profile)
-        return due
 
     def _act(self, finding: Finding, level: float) -> None:
         sensor, kind, reason, size = finding

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.consensus.arrays import Array, count, mean, quantile
-from fusiond.consensus.limits import GATE, NOISE_MEMORY, OPENING, SIGNIFICANT, TWINS
+from fusiond.consensus.limits import DIFFERENT, GATE, NOISE_MEMORY, OPENING, SIGNIFICANT, TWINS
 from fusiond.consensus.motion import TINY
 
 
@@ -52,7 +52,7 @@ def find(rows: Array, readings: Array, gains: Array, steps: Array, stated: Array
 
     # Luck earns no weight: no noise is below its own standard error, or the sensor's rounding.
     best = np.maximum(np.minimum(np.maximum(found, error / 2**0.5), ceiling) - declared, rounding)
-    least = np.minimum(found, best) * np.maximum(1 - (SIGNIFICANT * error / (found + TINY)) ** 4, 0.0)
+    least = np.minimum(found, best) * np.maximum(1 - (DIFFERENT * error / (found + TINY)) ** 4, 0.0)
     most = np.maximum(np.minimum(found + SIGNIFICANT * error, ceiling), best) * (1 + OPENING / (1 + counts))
     best, least, most = (np.where(stated == stated, stated, part) for part in (best, least, most))
     return Noises(best, least, most, change, pairs.shares)

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 from math import inf
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from fusiond.consensus.records import Verdict
+
+# What a reference's reading is of: the present, or the time before, around or after its stamp.
+Span = Literal["present", "before", "around", "after"]
 
 
 class Line(NamedTuple):
@@ -53,6 +56,7 @@ class Profile:
     founder: bool = True  # the group's level rests on its own
     moved: float = 0.0  # how far its offset has been set afresh, which must not move that level
     shown: float | None = None  # the error that a reference has shown, if it has met one
+    span: Span = "present"
 
     noise: float = 0.0  # white, as best known
     least_noise: float = 0.0  # what can safely be smoothed away

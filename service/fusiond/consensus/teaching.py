@@ -37,10 +37,10 @@ class Teaching:
 
     def meet(self, tick: int, reading: float, reference: float, profile: Profile) -> bool:
         """Take in a reading beside the reference's. Says whether the calibration is due to be made anew."""
-        returning, self.met = tick - self.met > ABSENCE, tick
+        returning, self.met = bool(self.record) and tick - self.met > ABSENCE, tick
         if not (self.visit or (returning and self.record.epochs)):
             self.record.add(reading, reference - reading)
-            return returning
+            return returning or not self.record.epochs
         self.visit.append((reading, reference - reading))
         if len(self.visit) < (JOINING if returning else OPENING):
             return False

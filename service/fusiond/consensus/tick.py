@@ -14,6 +14,8 @@ from fusiond.consensus.traces import retrace
 def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
     """None before the first reading."""
     voices = [i for i, y in enumerate(row.readings) if y == y or (row.live[i] and before.traces[i])]
+    # A reference that gives means calibrates the others, but says little of the present.
+    voices = [i for i in voices if sensors.profiles[i].span == "present"] or voices
     known = [i for i in voices if sensors.profiles[i].ready]
     if before.motion is None or (known != voices and not any(sensors.profiles[i].trusted for i in known)):
         return opening.take(sensors, before, row, voices, retrace(sensors, before, row, [], {}, nan))

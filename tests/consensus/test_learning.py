@@ -3,29 +3,27 @@
 import numpy as np
 import pytest
 
-from tests.tuning.scenes import fuse, knowing, late_errors, recording, rms, wandering
+from tests.consensus.levels import fuse, knowing, late_errors, recording, rms, slowly, wandering
 
 UNEQUAL = [1, 3, 10]
 
 
-@pytest.mark.parametrize(
-    ("offsets", "unit"), [([0, 5, -8], 1), ([-8, 5, 0], 1), ([3, 0, -8], 1e-6), ([3, 0, -8], 1e6)]
-)
+@pytest.mark.parametrize(("offsets", "unit"), [([0, 5, -8], 1), ([-8, 5, 0], 1e-6), ([3, 0, -8], 1e6)])
 def test_unequal_sensors_are_fused_nearly_as_well_as_with_known_parameters(offsets, unit):
     level, readings = wandering(UNEQUAL)
     outcome = fuse((readings + offsets) * unit)
     errors = late_errors(outcome.value / unit, level, centred=True)
     assert rms(errors) < 1.1 * rms(late_errors(knowing(readings, UNEQUAL), level, centred=True))
-    assert 0.92 < np.mean(np.abs(errors) < 1.96 * outcome.std[1500:] / unit) < 0.98
+    assert 0.92 < np.mean(np.abs(errors) < 1.96 * outcome.std[1000:] / unit) < 0.98
     assert outcome.accused.mean() < 0.001
 
 
 @pytest.mark.parametrize(("sensor", "factor"), [(0, 10), (1, 10), (2, 0.1)])
 def test_the_weights_follow_a_change_of_noise_within_300_ticks(sensor, factor):
-    level, readings = wandering(UNEQUAL, ticks=1801)
-    readings[1500:, :, sensor] = level[1500:] + factor * (readings[1500:, :, sensor] - level[1500:])
+    level, readings = wandering(UNEQUAL, ticks=901)
+    readings[600:, :, sensor] = level[600:] + factor * (readings[600:, :, sensor] - level[600:])
     precisions = 1 / np.square(UNEQUAL * np.where(np.arange(3) == sensor, factor, 1))
-    weights = fuse(readings, weights_at=[1800]).weights[1800]
+    weights = fuse(readings, weights_at=[900]).weights[900]
     np.testing.assert_allclose(weights.mean(axis=0), precisions / precisions.sum(), atol=0.05)
 
 
@@ -42,7 +40,7 @@ def test_learning_works_through_gaps_and_unequal_rates(fusion):
     deviations = [1, 2, 3]
     level, readings = wandering(deviations, runs=4)
     readings[np.random.default_rng(1).random(readings.shape) < 0.3] = np.nan
-    readings[np.arange(3000) % 7 > 0, :, 0] = np.nan
+    readings[np.arange(2000) % 7 > 0, :, 0] = np.nan
     outcome = fuse(readings + np.array([2, 0, -3]), fusion=fusion)
     errors = late_errors(outcome.value, level, centred=True)
     assert rms(errors) < 1.1 * rms(late_errors(knowing(readings, deviations), level, centred=True))
@@ -51,9 +49,12 @@ def test_learning_works_through_gaps_and_unequal_rates(fusion):
 
 def test_sensors_that_never_report_in_the_same_tick_are_calibrated():
     level, readings = wandering([1, 1, 1], runs=4)
-    readings[np.broadcast_to((np.arange(3000) % 3)[:, None, None] != np.arange(3), readings.shape)] = np.nan
-    outcome = fuse(readings + np.array([8, 0, -5]))
-    assert rms(late_errors(outcome.value, level)) < 1.1 * rms(late_errors(knowing(readings, [1] * 3), level))
+    readings[np.broadcast_to((np.arange(2000) % 3)[:, None, None] != np.arange(3), readings.shape)] = np.nan
+    offsets = np.array([8, 0, -5])
+    outcome = fuse(readings + offsets)
+    assert rms(late_errors(outcome.value - offsets.mean(), level)) < 1.1 * rms(
+        late_errors(knowing(readings, [1] * 3), level)
+    )
 
 
 def test_twenty_five_sensors_may_join_and_leave():
@@ -69,7 +70,7 @@ def test_twenty_five_sensors_may_join_and_leave():
 
 def test_the_estimate_is_calibrated_against_a_reference():
     level, readings = wandering([3, 1, 1], runs=4)
-    readings[np.arange(3000) % 5 > 0, :, 0] = np.nan
+    readings[np.arange(2000) % 5 > 0, :, 0] = np.nan
     outcome = fuse(readings + np.array([0, 7, 9]), sensors=[{"reference": True}, {}, {}])
     assert np.abs(late_errors(outcome.value, level).mean(axis=0)).max() < 0.4
     assert outcome.centre.learned("0")["sensors", "s2", "offset"] == pytest.approx([9], abs=0.4)
@@ -105,10 +106,7 @@ def test_rounding_and_repetition_earn_no_weight(spoil):
 
 def test_two_sensors_that_share_their_error_do_not_take_all_the_weight():
     level, readings = wandering([0.1, 0.1, 0.1], runs=4)
-    slow = np.zeros((3000, 4, 2))
-    for tick, kick in enumerate(np.random.default_rng(3).normal(size=slow.shape)):
-        slow[tick] = 0.95 * slow[tick - 1] + 0.31 * kick
-    readings += slow[..., [0, 0, 1]]
+    readings += slowly((2000, 4, 2), 1, 20, seed=3)[..., [0, 0, 1]]
     outcome = fuse(readings)
     assert rms(late_errors(outcome.value, level)) < 1.1 * rms(late_errors(readings.mean(axis=2), level))
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.tuning.scenes import fuse, knowing, late_errors, rms, wandering
+from tests.consensus.levels import fuse, knowing, late_errors, rms, wandering
 
-ONSET = 1600
+ONSET = 750
 
 
 def tenth(readings):
@@ -29,7 +29,7 @@ def first(flags):
 
 @pytest.mark.parametrize(("fault", "onset"), [*((f, ONSET) for f in LASTING | PASSING), ("drifts", 300)])
 def test_one_bad_sensor_of_three_costs_little_and_is_named(fault, onset):
-    level, readings = wandering([1, 1, 1])
+    level, readings = wandering([1, 1, 1], ticks=1400)
     healthy = readings[..., 0].copy()
     readings[onset:, :, 0] = (LASTING | PASSING)[fault](healthy[onset:])
     outcome = fuse(readings)
@@ -61,7 +61,8 @@ def test_a_sensor_loses_its_weight_and_is_taken_back_when_it_recovers(sensors, f
 def test_a_fault_does_not_move_the_calibration():
     level, readings = wandering([1, 1, 1], ticks=600, runs=4)
     readings[300:, :, 0] += 50
-    assert rms((fuse(readings + np.array([-9, 0, 6])).value - level)[300:]) < 0.55
+    offsets = np.array([-9, 0, 6])
+    assert rms((fuse(readings + offsets).value - level - offsets.mean())[300:]) < 0.55
 
 
 def test_each_change_of_status_is_told_once_with_its_reason():
@@ -164,7 +165,7 @@ def test_rejected_readings_teach_the_learner_nothing():
 
 
 def test_the_guard_costs_next_to_nothing_on_a_healthy_level():
-    level, readings = wandering([1, 1, 1])
+    level, readings = wandering([1, 1, 1], ticks=3000)
     guarded, plain = (rms(late_errors(fuse(readings, guard=guard).value, level)) for guard in (True, False))
     assert guarded < 1.02 * plain
 
@@ -174,3 +175,68 @@ def test_a_reference_settles_which_of_two_sensors_drifts():
     readings[1000:, :, 1] = LASTING["drifts"](readings[1000:, :, 1])
     outcome = fuse(readings, sensors=[{"reference": True}, {}])
     assert (outcome.status[-1] == ["ok", "faulty"]).all()
+
+
+def test_a_sensor_that_settles_at_a_new_offset_is_calibrated_afresh_and_the_estimate_does_not_jump():
+    level, readings = wandering([1, 1, 1], ticks=1600, runs=1)
+    readings[300:1400, :, 0] += 15
+    outcome = fuse(readings, weights_at=[1399])
+    assert outcome.accused[320:1000, 0, 0].all()
+    assert (outcome.status[1100:1400] == "ok").all()
+    assert outcome.weights[1399][0, 0] > 0.25
+    assert (outcome.status[1480:] == "ok").all()  # back at its old offset, it need not wait so long
+    assert abs((outcome.value - level)[1100:1400].mean()) < 0.15
+    assert outcome.uncertainty[1100:1400].mean() < 1.2
+    assert sum("from its old offset" in event.text for event in outcome.centre.events()) == 2
+
+
+def test_a_sensor_that_keeps_drifting_is_not_calibrated_afresh():
+    _, readings = wandering([1, 1, 1], ticks=1700, runs=1)
+    readings[300:, :, 0] = LASTING["drifts"](readings[300:, :, 0])
+    assert fuse(readings).accused[600:, 0, 0].all()
+
+
+def test_a_sensor_that_grows_far_noisier_is_named_until_it_is_quiet_again():
+    level, readings = wandering([1, 1, 1], ticks=800, runs=1)
+    readings[300:550, :, 0] += np.random.default_rng(1).normal(0, 30, (250, 1))
+    outcome = fuse(readings)
+    assert outcome.accused[350:550, 0, 0].all()
+    assert (outcome.status[-1] == "ok").all()
+    assert rms((outcome.value - level)[300:]) < 0.55
+
+
+def test_a_reason_with_figures_stands_for_as_long_as_the_verdict():
+    _, readings = wandering([1, 1, 1], ticks=500, runs=1)
+    readings[200:400, :, 0] += 15
+    readings[300:, :, 1] = readings[300, :, 1]
+    outcome = fuse(readings)
+    for accused, reasons in zip(outcome.accused[:, 0], outcome.reasons, strict=True):
+        assert set(reasons) == {f"s{sensor}" for sensor in np.flatnonzero(accused)}
+    assert float(outcome.reasons[250]["s0"].split()[-1]) == pytest.approx(15, abs=4)
+    assert "the same value" in outcome.reasons[-1]["s1"]
+
+
+def test_a_sensor_that_is_dead_from_its_first_reading_loses_its_voice():
+    level, readings = wandering([1, 1], ticks=200, runs=2)
+    readings[..., 1] = -127
+    outcome = fuse(readings)
+    assert (outcome.status[40:, :, 1] == "stuck").all()
+    assert np.abs(outcome.value - level)[40:].max() < 4
+    assert (np.abs(outcome.value - level) < outcome.uncertainty)[:40].all()
+
+
+def test_a_meter_that_dies_while_the_load_is_off_does_not_hold_the_estimate_at_zero():
+    on = np.arange(900) // 100 % 2 == 1
+    readings = on[:, None, None] * np.random.default_rng(0).normal(2000, 5, (900, 1, 2))
+    readings[600:, :, 1] = 0
+    outcome = fuse(readings)
+    assert np.abs(outcome.value[730:800] - 2000).max() < 30
+    assert (np.abs(outcome.value[:, 0] - 2000 * on) <= 3 * outcome.uncertainty[:, 0] + 1e-9).all()
+    assert not outcome.accused[..., 0].any()
+
+
+def test_a_lone_sensor_whose_leaps_have_proved_real_is_followed_at_once():
+    on = np.arange(600) // 50 % 2 == 0
+    outcome = fuse(on[:, None, None] * np.random.default_rng(0).normal(150, 1, (600, 1, 1)))
+    assert np.abs(outcome.value[:, 0] - 150 * on)[120:].max() < 5
+    assert not outcome.accused.any()
