@@ -1,5 +1,7 @@
 """Faults and steps, on a wandering level with no configuration."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -70,7 +72,7 @@ def test_each_change_of_status_is_told_once_with_its_reason():
     readings[300:500, :, 0] += 15
     told = [e.text for e in fuse(readings).centre.events() if e.kind == "status" and e.sensor == "s0"]
     assert [text.split(":")[0] for text in told] == ["is ok", "is faulty", "is ok"]
-    assert "contradicting" in told[1]
+    assert re.search(r"\b1[3-7]\b", told[1])  # how far off it is
 
 
 @pytest.mark.parametrize("fusion", ["measurement", "matrix"])
@@ -157,11 +159,14 @@ def test_sensors_that_rest_together_are_believed():
 
 def test_rejected_readings_teach_the_learner_nothing():
     _, readings = wandering([1, 1, 1], ticks=800, runs=1)
-    spiked, gapped = readings.copy(), readings.copy()
-    spiked[100::10, :, 0], gapped[100::10, :, 0] = -127, np.nan
-    with_spikes, with_gaps = (fuse(table).centre.learned("0") for table in (spiked, gapped))
-    for key, value in with_gaps.items():
-        np.testing.assert_allclose(with_spikes[key], value, rtol=1e-3, atol=1e-3)
+    tables = [
+        np.where((np.arange(800) % 10 == 0)[:, None, None] & [True, False, False], junk, readings)
+        for junk in (-127, 6553.5)
+    ]
+    low, high = (fuse(np.concatenate([readings[:100], table[100:]])).centre.learned("0") for table in tables)
+    for key, value in high.items():
+        np.testing.assert_allclose(low[key], value, rtol=1e-3, atol=1e-3)
+    assert low["sensors", "s0", "noise"][0][0] == pytest.approx(1, rel=0.3)
 
 
 def test_the_guard_costs_next_to_nothing_on_a_healthy_level():
@@ -212,7 +217,7 @@ def test_a_reason_with_figures_stands_for_as_long_as_the_verdict():
     outcome = fuse(readings)
     for accused, reasons in zip(outcome.accused[:, 0], outcome.reasons, strict=True):
         assert set(reasons) == {f"s{sensor}" for sensor in np.flatnonzero(accused)}
-    assert float(outcome.reasons[250]["s0"].split()[-1]) == pytest.approx(15, abs=4)
+    assert float(re.search(r"[\d.]+", outcome.reasons[250]["s0"])[0]) == pytest.approx(15, abs=4)
     assert "the same value" in outcome.reasons[-1]["s1"]
 
 

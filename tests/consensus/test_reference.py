@@ -65,7 +65,7 @@ def test_an_error_that_all_the_sensors_share_is_in_the_interval_once_it_has_show
     shared, reference = slowly(TICKS, 2, 40, seed=1), np.where(TIME < 1000, noisy(LEVEL, 0.05), np.nan)
     outcome, errors = beside(reference, *(noisy(LEVEL + shared, 0.1, seed) for seed in (1, 2)))
     assert np.mean(np.abs(errors[1000:]) < outcome.uncertainty[1000:, 0]) > 0.88
-    assert outcome.uncertainty[900, 0] < 0.5 < 3 < outcome.uncertainty[-1, 0]
+    assert outcome.uncertainty[900, 0] < 1 < 3 < outcome.uncertainty[-1, 0]
 
 
 def test_each_visit_corrects_what_has_drifted_since_the_last():

@@ -75,13 +75,18 @@ def _claim(
     allowance = lagging * lagging + astray * astray
     scatter = profile.most_noise + rounding + stated + TINY
     tolerance = scatter + line.error + WANDER_GATE**2 * profile.room + allowance
+    calm = 1.0
     if trace:
         unseen = forecast.drift * (tick - trace.tick)
         if new:
             change = (reading - trace.believed) * (1 + line.slope)
             abrupt = change * change > GATE**2 * (2 * scatter + unseen + lagging * lagging)
-            if ACTIVITY_SLACK * trace.activity < noise and setup.noise is None and not abrupt:
-                noise = ACTIVITY_SLACK * trace.activity
+            if (
+                (most := ACTIVITY_SLACK * trace.activity) < profile.activity
+                and setup.noise is None
+                and not abrupt
+            ):
+                noise, calm = min(noise, most), most / profile.activity
         elif not setup.hold:  # it is taken to have moved with the estimate since
             value, tick = forecast.mean + trace.residual, trace.tick
             tolerance += forecast.variance + unseen
@@ -91,5 +96,5 @@ def _claim(
     idle = run > (profile.fresh_runs if profile.change else OPENING) and not setup.hold
     return Claim(
         sensor, profile, setup.reference, trusted, vote, reading, value, tick, sent, new, run, idle, abrupt,
-        noise + stated + TINY, rounding, allowance, tolerance,
+        noise + stated + TINY, calm, rounding, allowance, tolerance,
     )  # fmt: skip

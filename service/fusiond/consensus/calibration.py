@@ -52,6 +52,12 @@ class Calibration:
         taught = self.teachings[sensor].record
         if len(taught.epochs) * taught.length > 2 * readings:
             taught.retract(readings)
+        if not self.records[sensor]:  # there was nothing else, so it has no say in the group's level
+            self.forget(sensor)
+            self._sensors.profiles[sensor].founder = False
+
+    def knows(self, sensor: int) -> bool:
+        return bool(self.records[sensor] or self.teachings[sensor])
 
     def forget(self, sensor: int) -> None:
         self.records[sensor], self.teachings[sensor] = Lesson(EPOCH_LENGTH), Teaching()

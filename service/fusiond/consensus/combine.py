@@ -9,11 +9,11 @@ from fusiond.consensus.motion import TINY
 from fusiond.consensus.state import Claim, Joint, Moment
 
 
-def combine(before: Moment, claims: list[Claim], centre: Claim | None) -> Joint | None:
+def combine(before: Moment, tick: int, claims: list[Claim], centre: Claim | None) -> Joint | None:
     """Sets each claim's weight. None if nothing new is believed. `centre` leads a majority."""
     believed = [c for c in claims if c.believed]
     moving = [c for c in believed if c.run < SHORT_RUN] or believed
-    astray = _astray(before, moving) if len(moving) > 1 else 0.0
+    astray = _astray(before, fresh) if len(fresh := [c for c in moving if c.new]) > 1 else 0.0
     # What a reference has shown of each sensor holds in proportion when they lie further apart than usual.
     shown = [c.profile.wander for c in believed if c.profile.shown is not None]
     strain = max(astray * len(shown) / (sum(shown) + TINY), 1.0) if shown else 1.0
@@ -25,12 +25,13 @@ def combine(before: Moment, claims: list[Claim], centre: Claim | None) -> Joint 
         if c not in moving and (trace := before.traces[c.sensor]):  # it shows no sign of life, and others do
             wander += max(trace.lean * trace.lean - c.rounding, 0.0)
         weight = profile.share / (c.noise + LASTING_WEIGHT * wander + profile.run * profile.step**2 / 12)
-        expected += weight / profile.interval
+        rate = weight / max(profile.interval, tick - c.tick)
+        expected += rate
         if c.new:
             c.weight, total = weight, total + weight
             news.append((c, wander))
         else:
-            absent += weight / profile.interval
+            absent += rate
     if not news:
         return None
 
@@ -42,7 +43,7 @@ def combine(before: Moment, claims: list[Claim], centre: Claim | None) -> Joint 
         profile = c.profile
         c.weight = weight = c.weight / total
         square, learned = weight * weight / profile.share, min(c.noise, profile.noise)
-        unsure = (1 - turns) * learned * (1 - profile.least_noise / (profile.noise + TINY))
+        unsure = (1 - turns) * learned * (1 - c.calm * profile.least_noise / (profile.noise + TINY))
         white = c.noise - unsure + turns * learned * (profile.most_noise / (profile.noise + TINY) - 1) / 2
         rounding = c.rounding * min(profile.run, 1.0)
         value += weight * (c.value - first)

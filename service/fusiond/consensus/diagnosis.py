@@ -19,6 +19,7 @@ from fusiond.consensus.limits import (
     NOISIER,
     PROBATION,
     REFUTED,
+    REVIEW,
     SETTLED,
     STEADY,
     WANDER_ROOM,
@@ -102,14 +103,16 @@ class Diagnosis:
             if others:
                 return Finding(sensor, "biased", "its value changes again, and it has yet to agree")
             return Finding(sensor, "well", "its value changes again")
-        case.run = stuck.follow(case.run, others)
-        evidence = profile, habits, self._sensors.setup.sensors[sensor].hold, case.run, others
+        repeater = stuck.Repeater(profile, habits, self._sensors.setup.sensors[sensor].hold, others)
+        case.run = repeater.follow(case.run)
         if case.fault == "stuck":
             return (
-                Finding(sensor, "well", "the others rest beside it") if stuck.has_company(*evidence) else None
+                Finding(sensor, "well", "the others rest beside it")
+                if repeater.has_company(case.run)
+                else None
             )
-        reason = stuck.why_stuck(*evidence)
-        return None if reason is None else Finding(sensor, "stuck", reason, habits.run)
+        reason = repeater.why_stuck(case.run)
+        return None if reason is None else Finding(sensor, "stuck", reason, habits.run + 1)
 
     def is_uneasy(self, step: Step) -> bool:
         """Whether a review might find anything: a sensor is distrusted, is refused, or leans to one side."""
@@ -171,6 +174,7 @@ class Diagnosis:
         if suspects:
             size, limit, sensor = max(suspects, key=lambda suspect: suspect[0] / suspect[1])
             if size > limit:
+                size = abs(median([own[0] for own in self.cases[sensor].recent[-REVIEW:]]) - bench.bias)
                 side = "above" if biases[sensor] > bench.bias else "below"
                 reason = (
                     f"it reads {size:.3g} {side} the others, where a sound sensor stays within {limit:.2g}"

@@ -4,7 +4,14 @@ from collections.abc import Sequence
 from math import sqrt
 
 from fusiond.consensus import motion
-from fusiond.consensus.limits import ACTIVITY_SURGE, CONFIRMED, COVERAGE, DIFFERENT, DISCORD_CHANCE
+from fusiond.consensus.limits import (
+    ACTIVITY_SURGE,
+    CONFIRMED,
+    COVERAGE,
+    DIFFERENT,
+    DISCORD_CHANCE,
+    LEAST_GAIN_DOUBT,
+)
 from fusiond.consensus.motion import TINY, Motion
 from fusiond.consensus.state import Claim, Doubts, Estimate, Excursion, Joint, Sensors, Trace
 
@@ -31,8 +38,9 @@ def assess(
                 shown += weight * sqrt(
                     profile.shown + (profile.line.doubt * (c.reading - profile.line.pivot)) ** 2
                 )
+    bent = LEAST_GAIN_DOUBT * state.movement  # at a level just reached, the errors are not known yet
     unseen = state.gain**2 * (joint.hidden + surge) + offsets / len(claims) ** 2
-    shared = (COVERAGE * shown) ** 2 + stated * stated
+    shared = (COVERAGE * shown) ** 2 + stated * stated + bent * bent
     return Doubts(unseen, joint.lasting, _apart(sensors, claims, traces, state.mean), shared, tuple(weights))
 
 

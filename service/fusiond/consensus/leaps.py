@@ -30,7 +30,7 @@ class Leaps:
             real = not returned or past.length >= (PATIENCE if repeated else CONFIRMED)
         else:
             returned, over = False, not _surprises(c, forecast) or (c.value - forecast.mean) * size < 0
-            real = past.length <= PATIENCE and (forecast.mean - past.home) / size > 0.5  # the others came too
+            real = past.length <= PATIENCE and (c.value - past.home) / size > 0.5  # the estimate came to it
         if not (c.new and over):
             self.away[c.sensor] = past._replace(length=past.length + c.new)
         else:
@@ -82,9 +82,7 @@ class Leaps:
 
     def is_ordinary(self, c: Claim) -> bool:
         """Whether the quantity has lately moved about as far in one reading, when it was livelier."""
-        return abs(
-            c.value - self.away[c.sensor].home
-        ) < STRIDE * c.profile.stride and not self.is_known_false(c)
+        return abs(c.value - self.away[c.sensor].home) < STRIDE * c.profile.stride
 
     def has_lasted(self, c: Claim, wary: bool) -> bool:
         """Whether it has outlasted what a spike would. `wary`: there is reason to wait for more."""

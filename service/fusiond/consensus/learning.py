@@ -164,6 +164,11 @@ class Learning:
             kind, reason, case.recent = "well", "it agrees with the others as it reads", []
         elif kind != "well":
             self.calibration.retract(sensor, size)
+        if case.fault == "stuck" and kind != "stuck" and not self.calibration.knows(sensor):
+            self._profiles[sensor].ready, self.habits[sensor] = False, Habits()  # it has never been sound
+            case.close(None)
+            self._judge(sensor, "learning", "its value changes at last")
+            return
         case.close(None if kind == "well" else kind)
         self._judge(sensor, None if kind == "well" else "stuck" if kind == "stuck" else "faulty", reason)
 

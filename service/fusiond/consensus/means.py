@@ -63,7 +63,8 @@ class Means:
         """Of each report, from a straight line through the sensors' joint level."""
         table, values = self._table(span), np.array([report.value for report in self._reports[:-1]])
         levels = arrays.mean(table - arrays.mean(table.T))
-        errors, usual = values - np.median(values), arrays.count(table) > 0
+        errors: Array = values
+        usual = arrays.count(table) > 0
         for _ in range(2):  # the second time without its spikes
             line = np.linalg.lstsq(np.c_[levels, np.ones(len(levels))][usual], values[usual])[0]
             errors = np.abs(values - line[0] * levels - line[1])

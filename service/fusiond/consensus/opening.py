@@ -10,6 +10,14 @@ from fusiond.consensus.motion import TINY, Motion
 from fusiond.consensus.state import Doubts, Estimate, Moment, Row, Sensors, Step, Trace
 
 
+def is_over(sensors: Sensors, before: Moment, voices: list[int], known: list[int]) -> bool:
+    """It lasts while only new sensors are heard. Even known ones must send twice, as junk comes first."""
+    if known != voices and not any(sensors.profiles[sensor].trusted for sensor in known):
+        return False
+    begun = before.motion is not None and bool(before.motion.filters)
+    return begun or any(trace and trace.before == trace.before for trace in before.traces)
+
+
 def take(
     sensors: Sensors, before: Moment, row: Row, voices: list[int], traces: tuple[Trace | None, ...]
 ) -> Step | None:
@@ -20,8 +28,12 @@ def take(
     if not heard:
         return None
     leaders = [sensor for sensor in heard if setups[sensor].reference] or list(heard)
-    value = median([heard[sensor].reading for sensor in leaders])
-    gaps = [(trace.reading - value) ** 2 for trace in heard.values()]
+    values = {
+        s: t.reading + sensors.profiles[s].ready * sensors.profiles[s].line.correction(t.reading)
+        for s, t in heard.items()
+    }
+    value = median([values[sensor] for sensor in leaders])
+    gaps = [(own - value) ** 2 for own in values.values()]
     changes = [
         (trace.reading - trace.before) ** 2 for trace in heard.values() if trace.before == trace.before
     ]

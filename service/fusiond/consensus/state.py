@@ -51,6 +51,7 @@ class Claim:
     idle: bool  # it repeats, and not by habit: it may as well be dead
     abrupt: bool  # it has changed faster than the quantity does
     noise: float  # white
+    calm: float  # below 1 where its readings are quieter than those from which the noise was learned
     rounding: float
     allowance: float  # what lag and a doubtful gain may add
     tolerance: float  # every error that is no fault

@@ -79,7 +79,10 @@ def _line(epochs: Array, freedom: Freedom, noise: float) -> Line:
     if freedom.gains is None:
         return Line(found.pivot, found.offset, doubt=freedom.doubt(), error=error)
     strength, (lowest, highest) = found.slope**2 / (found.slope_variance + TINY), freedom.gains
-    slope = min(max(found.slope * (1 - 1 / max(strength, 1.0)), 1 / highest - 1), 1 / lowest - 1)
+    # Where the reference has hardly moved, a sensor's own wander looks like a high gain.
+    followed = ((1 + found.slope) * found.reach) ** 2
+    slope = found.slope * (1 - 1 / max(strength, 1.0)) * followed / (followed + found.scatter + TINY)
+    slope = min(max(slope, 1 / highest - 1), 1 / lowest - 1)
     reach = found.reach * max(strength**0.5, SIGNIFICANT)
     return Line(found.pivot, found.offset, slope, reach, freedom.doubt(found, slope), error)
 

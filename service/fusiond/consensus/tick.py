@@ -17,7 +17,7 @@ def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
     # A reference that gives means calibrates the others, but says little of the present.
     voices = [i for i in voices if sensors.profiles[i].span == "present"] or voices
     known = [i for i in voices if sensors.profiles[i].ready]
-    if before.motion is None or (known != voices and not any(sensors.profiles[i].trusted for i in known)):
+    if before.motion is None or not opening.is_over(sensors, before, voices, known):
         return opening.take(sensors, before, row, voices, retrace(sensors, before, row, [], {}, nan))
     state = (
         before.motion if before.motion.filters or not known else opening.end(sensors, before.motion, known)
@@ -26,7 +26,7 @@ def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
     forecast = motion.predict(state, row.tick)
     claims = calibrate(sensors, before, row, known, forecast)
     ruling = select(before, row.tick, claims, forecast)
-    joint = combine(before, claims, ruling.centre)
+    joint = combine(before, row.tick, claims, ruling.centre)
     if joint is not None:
         state = motion.update(
             state, row.tick, joint.value, joint.noise, joint.weighed, sensors.setup.process_noise
