@@ -1,4 +1,4 @@
-"""Accuracy with no configuration: python -m tests.benchmarks.accuracy [DATA_FOLDER]
+"""Accuracy on white noise, and under known faults: python -m tests.benchmarks.accuracy [DATA_FOLDER]
 
 Every figure for fusiond comes from `fusiond replay TABLE`, with its defaults. DATA_FOLDER holds a folder
 for each recording with a `data.csv` in it; docs/accuracy.md says where they come from.
@@ -17,7 +17,7 @@ from tests.benchmarks.markdown import print_table
 from tests.runs import fusiond
 
 METHODS = ["fusiond", "best sensor", "mean", "median", "smoothed mean", "hindsight Kalman"]
-RECORDINGS = ["epa_pm25", "oximeter_pulse", "purpleair_failure", "telosb_indoor_temp"]
+RECORDINGS = ["purpleair_failure", "telosb_indoor_temp"]
 SMOOTHING = 0.3
 TICKS = 3000
 ONSET = 1200  # of a fault: before the half that is scored, after the learning
@@ -157,13 +157,6 @@ def recordings(folder):
     def row(label, scores):
         return label, *(f"{score:,.0f}" if score >= 100 else f"{score:.3f}" for score in ranked(scores))
 
-    for name in RECORDINGS[:2]:
-        table, estimates = _recording(folder, name)
-        errors = estimates.sub(table["reference"], axis=0)
-        if name == "epa_pm25":  # the reference is an hourly mean
-            errors = errors.groupby(table["time"].str[:13]).mean()
-        yield row(f"`{name}`, RMSE", rms(errors))
-        yield row(f"`{name}`, RMSE less the mean offset", rms(errors - errors.mean()))
     table, estimates = _recording(folder, "purpleair_failure")
     yield row(
         "`purpleair_failure`, highest value while A is above 1,000",
@@ -183,7 +176,7 @@ def main():
         for name in RECORDINGS:
             if not (path := arguments.folder / name / "data.csv").is_file():
                 parser.error(f"{path} is missing")
-        print_table("Recordings", ["", *METHODS], recordings(arguments.folder))
+        print_table("Recorded faults", ["", *METHODS], recordings(arguments.folder))
     if arguments.seeds:
         title = f"Simulations: RMSE over the second half of {TICKS:,} ticks, {arguments.seeds} seeds"
         print_table(title, ["", *METHODS, "inside ±1.96 `std`"], simulations(arguments.seeds))

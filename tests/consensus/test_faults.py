@@ -212,6 +212,7 @@ def test_a_sensor_that_grows_far_noisier_is_named_until_it_is_quiet_again():
 
 def test_a_reason_with_figures_stands_for_as_long_as_the_verdict():
     _, readings = wandering([1, 1, 1], ticks=500, runs=1)
+    readings += np.linspace(0, 30, 500)[:, None, None]
     readings[200:400, :, 0] += 15
     readings[300:, :, 1] = readings[300, :, 1]
     outcome = fuse(readings)

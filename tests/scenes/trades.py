@@ -64,7 +64,12 @@ def engine_speed(seed):
     s = Scene(seed, 1, 3600)
     running = ~s.spells((500, 900), (60, 200))
     x = s.lagged(running * (800 + 1500 * np.maximum(s.wander(0.7, 25), 0)), 2)
-    s.sensor("pickup", np.round(x * (1 + s.noise(0.004)) * np.where(s.rng.random(s.ticks) < 0.01, 0.5, 1)), 0, flaky=True)
+    s.sensor(
+        "pickup",
+        np.round(x * (1 + s.noise(0.004)) * np.where(s.rng.random(s.ticks) < 0.01, 0.5, 1)),
+        0,
+        flaky=True,
+    )
     s.sensor("bus", 25 * np.round(x / 25), 0)
     s.sensor("alternator", x * (1.02 + s.noise(0.015)), 0)
     return s.of(x)

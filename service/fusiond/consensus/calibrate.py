@@ -25,7 +25,7 @@ def calibrate(
         if sensors.profiles[sensor].verdict != "stuck"
     ]
     if len(claims) > 1:
-        _allow_for_lag(before, claims, forecast.mean)
+        _allow_for_lag(before, claims)
     return claims
 
 
@@ -40,19 +40,20 @@ def _is_resting(sensors: Sensors, before: Moment, row: Row, known: list[int]) ->
     return True
 
 
-def _allow_for_lag(before: Moment, claims: list[Claim], estimate: float) -> None:
+def _allow_for_lag(before: Moment, claims: list[Claim]) -> None:
     """A sensor that lags moves steadily toward the truth, at the gap over its time constant. So a gap is no
     fault while a sensor is closing it, or the others are."""
     courses = [trace.course if c.trusted and (trace := before.traces[c.sensor]) else 0.0 for c in claims]
     if not any(courses):
         return
-    total = sum(courses)
+    total, values, others = sum(courses), sum([c.value for c in claims]), len(claims) - 1
     for c, own in zip(claims, courses, strict=True):
-        theirs, gap = (total - own) / (len(claims) - 1), c.value - estimate
+        theirs, gap = (total - own) / others, c.value - (values - c.value) / others
         closing = max(theirs, -own) if gap > 0 else max(-theirs, own)
         if closing > 0 and c.trusted:
             lag = (min(LONGEST_LAG * closing, 2 * abs(gap)) / BIAS) ** 2
             c.allowance, c.tolerance = c.allowance + lag, c.tolerance + lag
+            c.closing = LONGEST_LAG * closing > abs(gap)
 
 
 def _claim(
@@ -93,7 +94,8 @@ def _claim(
 
     trusted = profile.trusted
     vote = profile.share if trusted else profile.share * DISTRUSTED_VOTE
-    idle = run > (profile.fresh_runs if profile.change else OPENING) and not setup.hold
+    parked = run > OPENING and trace is not None and (trace.leapt or not profile.change)
+    idle = (parked or run > profile.fresh_runs) and not setup.hold
     return Claim(
         sensor, profile, setup.reference, trusted, vote, reading, value, tick, sent, new, run, idle, abrupt,
         noise + stated + TINY, calm, rounding, allowance, tolerance,

@@ -1,29 +1,21 @@
 """Combine: the believed readings of one tick, as one reading for the filter.
 
 White noise shows who is precise. A lasting disagreement does not show who is wrong, so it counts against all
-alike, and pulls the weights toward equal. Only a reference, or a majority, can pin it on one sensor.
+alike, and pulls the weights toward equal. A reference, a majority or a lag can pin it on one sensor.
 """
 
-from fusiond.consensus.limits import DIFFERENT, LASTING_WEIGHT, LEAN_CHANCE, LEAN_NOISE, SHORT_RUN
+from fusiond.consensus.limits import DIFFERENT, GATE, LASTING_WEIGHT, LEAN_CHANCE, LEAN_NOISE, SHORT_RUN
 from fusiond.consensus.motion import TINY
-from fusiond.consensus.state import Claim, Joint, Moment
+from fusiond.consensus.state import Claim, Joint, Moment, Trace
 
 
 def combine(before: Moment, tick: int, claims: list[Claim], centre: Claim | None) -> Joint | None:
     """Sets each claim's weight. None if nothing new is believed. `centre` leads a majority."""
     believed = [c for c in claims if c.believed]
-    moving = [c for c in believed if c.run < SHORT_RUN] or believed
-    astray = _astray(before, fresh) if len(fresh := [c for c in moving if c.new]) > 1 else 0.0
-    # What a reference has shown of each sensor holds in proportion when they lie further apart than usual.
-    shown = [c.profile.wander for c in believed if c.profile.shown is not None]
-    strain = max(astray * len(shown) / (sum(shown) + TINY), 1.0) if shown else 1.0
     total = absent = expected = 0.0
     news = []
-    for c in believed:
+    for c, wander in zip(believed, _wanders(before, believed, centre), strict=True):
         profile = c.profile
-        wander = 0.0 if c.reference else _wander(c, astray, strain, centre)
-        if c not in moving and (trace := before.traces[c.sensor]):  # it shows no sign of life, and others do
-            wander += max(trace.lean * trace.lean - c.rounding, 0.0)
         weight = profile.share / (c.noise + LASTING_WEIGHT * wander + profile.run * profile.step**2 / 12)
         rate = weight / max(profile.interval, tick - c.tick)
         expected += rate
@@ -32,12 +24,14 @@ def combine(before: Moment, tick: int, claims: list[Claim], centre: Claim | None
             news.append((c, wander))
         else:
             absent += rate
-    if not news:
-        return None
+    return _join(news, total, absent / expected) if news else None
 
+
+def _join(news: list[tuple[Claim, float]], total: float, turns: float) -> Joint:
+    """`turns` is the share of the weight, over time, of the sensors that have nothing new in this tick."""
     # Noise that may not be there is not smoothed away, lest that make the estimate lag. But the plain mean of
     # sensors that take turns lags too, so theirs is; and their lasting errors look like noise to the filter.
-    turns, first = absent / expected, news[0][0].value
+    first = news[0][0].value
     value = noise = weighed = hidden = lasting = 0.0
     for c, wander in news:
         profile = c.profile
@@ -50,17 +44,49 @@ def combine(before: Moment, tick: int, claims: list[Claim], centre: Claim | None
         noise += square * (white + turns * (wander + rounding))
         weighed += square * (white + turns * (LASTING_WEIGHT * wander + c.rounding * profile.run))
         hidden += square * unsure
-        usual = wander if profile.shown is not None else min(wander, profile.room + astray)
-        lasting += square * (usual + rounding) * (1 - turns)
+        usual = wander if profile.shown is not None else wander - max(profile.wander - profile.room, 0.0)
+        lasting += square * (max(usual, 0.0) + rounding) * (1 - turns)
     return Joint(first + value, noise + TINY, weighed + TINY, hidden, lasting)
 
 
-def _wander(c: Claim, astray: float, strain: float, centre: Claim | None) -> float:
-    """The lasting error that counts against a claim."""
-    wander = max(c.profile.wander, astray) if c.profile.shown is None else c.profile.wander * strain
-    if centre is not None:
-        wander += max((c.value - centre.value) ** 2 - DIFFERENT**2 * (c.tolerance + centre.tolerance), 0.0)
-    return wander + c.profile.line.error if c.profile.verdict else wander
+def _wanders(before: Moment, claims: list[Claim], centre: Claim | None) -> list[float]:
+    """The lasting error that counts against each claim."""
+    moving = [c for c in claims if c.run < SHORT_RUN] or claims
+    astray = _astray(before, fresh) if len(fresh := [c for c in moving if c.new]) > 1 else 0.0
+    # What a reference has shown of each sensor holds in proportion when they lie further apart than usual.
+    shown = [c.profile.wander for c in claims if c.profile.shown is not None]
+    strain = max(astray * len(shown) / (sum(shown) + TINY), 1.0) if shown else 1.0
+    wanders = []
+    for c in claims:
+        profile, trace = c.profile, before.traces[c.sensor]
+        wander = (
+            max(profile.wander, astray) * profile.handicap
+            if profile.shown is None
+            else profile.wander * strain
+        )
+        if profile.verdict:
+            wander += profile.line.error
+        if trace and c not in moving:  # it shows no sign of life, and others do
+            wander += max(trace.lean * trace.lean - c.rounding, 0.0)
+        if trace and centre:
+            wander += _oddness(c, trace, centre, before.traces[centre.sensor])
+        wanders.append(0.0 if c.reference else wander)
+    return wanders
+
+
+def _oddness(c: Claim, trace: Trace, centre: Claim, central: Trace | None) -> float:
+    """By how much its square distance from a majority passes what is usual. Lag and gain part sensors by
+    degrees, so they excuse no distance that has come all at once."""
+    gap, usual = c.value - centre.value, c.tolerance + centre.tolerance
+    if (
+        central
+        and not c.closing
+        and gap * gap > (sudden := (gap - trace.residual + central.residual) ** 2) / 2
+    ):
+        return max(
+            sudden - GATE**2 * (usual - c.allowance - centre.allowance), gap * gap - DIFFERENT**2 * usual, 0.0
+        )
+    return max(gap * gap - DIFFERENT**2 * usual, 0.0)
 
 
 def _astray(before: Moment, claims: list[Claim]) -> float:

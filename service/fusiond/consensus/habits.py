@@ -85,7 +85,7 @@ class Habits:
         if (usual := median(self.runs)) >= 1:  # a finely resolved value repeats only out of a cache
             profile.fresh_runs, profile.stale_runs = 0.0, 4 * (usual + 1)
             self.stopped = 4 * profile.stale_runs
-        else:
+        elif profile.noise > profile.step**2 / 2:  # otherwise it will repeat whenever the quantity is quiet
             # A sensor that often changes by just one step will as often not change, once things are quieter.
             chance = log((max(sum(run > 0 for run in self.runs), least) + 1) / (len(self.runs) + 2))
             profile.fresh_runs = profile.stale_runs = log(DOUBTFUL) / chance

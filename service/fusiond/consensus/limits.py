@@ -51,6 +51,7 @@ USUAL_WANDER: Final = (
     0.3  # the quantile of them that is half the usual: a drift must fill the rest to move it
 )
 STRIDE_MEMORY: Final = 2000  # readings: a lively spell is remembered through a calm night
+LAG_SHARES: Final = (0.1, 0.7)  # of a gap's variance: lag explains the first by chance, and seldom more
 RUNS_KEPT: Final = 64  # changes of value that show a sensor's rounding and its habit of repeating
 SHORT_RUN: Final = 3  # repeats that can still be chance, and so say something of the noise
 TWINS: Final = 0.95  # the share of their changes in which two topics of one device are equal

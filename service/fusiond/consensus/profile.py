@@ -65,6 +65,7 @@ class Profile:
     change: float = 0.0  # the variance of its change in a tick, noise and all
     wander: float = 0.0  # the lasting error that counts against its weight
     room: float = 0.0  # the lasting error that is no fault
+    handicap: float = 1.0  # above 1 if it lags, and so is the likelier to be wrong in a disagreement
     share: float = 1.0  # of one device
 
     interval: float = 1.0  # ticks between its readings

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fusiond.consensus import arrays, noise, wander
+from fusiond.consensus import arrays, lag, noise, wander
 from fusiond.consensus.limits import LEARNED, NOISE_CHANGE, NOISE_MEMORY, RECENT, WANDER_MEMORY
 from fusiond.consensus.state import Sensors
 
@@ -18,6 +18,7 @@ class Samples:
     def __init__(self, sensors: int) -> None:
         self._table = np.full((len(_COLUMNS), sensors, NOISE_MEMORY), np.nan)
         self._stretches = np.full((sensors, WANDER_MEMORY), np.nan)  # as `wander.summarise` gives them
+        self._lags = np.zeros((sensors, 3))  # as `lag.gather` gives them
         self._waiting: list[list[tuple[float, ...]]] = [[] for _ in range(sensors)]
         self._unsummarised = [0] * sensors
 
@@ -27,6 +28,7 @@ class Samples:
     def restart(self, sensor: int, row: int, readings: Sequence[float]) -> None:
         """Keep nothing of a sensor but these readings, of which the last is in this row."""
         self._table[:, sensor] = self._stretches[sensor] = np.nan
+        self._lags[sensor] = 0.0
         rows = range(row - 2 * len(readings) + 2, row + 1, 2)  # not adjacent: their true rows are not known
         self._waiting[sensor] = [(at, y, np.nan, 0.0) for at, y in zip(rows, readings, strict=True)]
 
@@ -41,7 +43,7 @@ class Samples:
         wanders = wander.find(table[GAP], self._stretches, np.array([p.trusted for p in profiles]))
         for sensor in heard:
             p, setup = profiles[sensor], setups[sensor]
-            p.room = float(wanders.usual[sensor])
+            p.room, p.handicap = float(wanders.usual[sensor]), lag.handicap(self._lags[sensor])
             p.wander = wanders.pooled if setup.noise is None else 0.0
             p.inherited &= bool(np.isnan(table[ROW, sensor, -LEARNED]))
             if not p.inherited:
@@ -62,7 +64,9 @@ class Samples:
             self._unsummarised[sensor] += count
             while (age := min(self._unsummarised[sensor], NOISE_MEMORY)) >= RECENT:
                 self._unsummarised[sensor] = age - RECENT
-                if sound[sensor] and (summary := wander.summarise(own[GAP, -age:][:RECENT])) is not None:
+                gaps, readings = own[[GAP, READING], -age:][:, :RECENT]
+                if sound[sensor] and (summary := wander.summarise(gaps)) is not None:
+                    self._lags[sensor] = lag.gather(self._lags[sensor], gaps, readings)
                     stretches[:-1], stretches[-1] = stretches[1:], summary
 
     def _forget_other_times(self, steps: arrays.Array) -> None:
@@ -81,16 +85,21 @@ class Samples:
             [self._table[:, sensor].T, np.reshape(self._waiting[sensor], (-1, len(_COLUMNS)))]
         )
         table = table[table[:, ROW] == table[:, ROW]][-NOISE_MEMORY:]
-        return np.concatenate([self._stretches[sensor], table.ravel()]).astype("<f8").tobytes()
+        return (
+            np.concatenate([self._lags[sensor], self._stretches[sensor], table.ravel()])
+            .astype("<f8")
+            .tobytes()
+        )
 
     def load(self, sensor: int, data: bytes) -> None:
-        stretches, numbers = np.split(np.frombuffer(data, "<f8"), [WANDER_MEMORY])
-        table = numbers.reshape(-1, len(_COLUMNS))
+        numbers = np.frombuffer(data, "<f8")
+        lags, stretches, rest = np.split(numbers, [3, 3 + WANDER_MEMORY])
+        table = rest.reshape(-1, len(_COLUMNS))
         if (
-            (np.abs(stretches) > 1e100).any()
-            or (np.abs(table) > 1e100).any()
+            (np.abs(numbers) > 1e100).any()
             or not (np.diff(table[:, ROW]) > 0).all()
+            or not lags[::2].min() >= 0
         ):
             raise ValueError("a sample is out of range")
-        self._stretches[sensor] = stretches
+        self._lags[sensor], self._stretches[sensor] = lags, stretches
         self._table[:, sensor, NOISE_MEMORY - len(table) :] = table.T

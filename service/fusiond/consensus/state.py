@@ -55,6 +55,7 @@ class Claim:
     rounding: float
     allowance: float  # what lag and a doubtful gain may add
     tolerance: float  # every error that is no fault
+    closing: bool = False  # it and the others are moving steadily together again
     believed: bool = False  # set by `select`
     weight: float = 0.0  # set by `combine`
 
@@ -91,6 +92,7 @@ class Trace(NamedTuple):
     residual: float = 0.0  # from the estimate, once calibrated
     excursion: Excursion | None = None
     # Of its believed readings:
+    leapt: bool = False  # to its present value
     activity: float = nan  # the most white noise that the recent ones can hold
     lean: float = 0.0  # the recent mean of the residuals
     gap: float = (

@@ -51,10 +51,12 @@ class Repeater:
         if habits.run < CONVICTED - 1 or habits.run <= self._profile.stale_runs:
             return None
         repeated, stopped = f"it has sent the same value {habits.run + 1} times", habits.run >= habits.stopped
+        # Only its own noise makes a repeat improbable wherever the quantity is, and however quiet.
+        restless = DIFFERENT * self._profile.least_noise > self._profile.step**2 and not habits.may_rest
         if not self._others or run is None:
-            return repeated if stopped and not habits.may_rest else None
+            return repeated if stopped and restless else None
         parted = run.parted >= PATIENCE  # for longer than a sound sensor trails a leap
-        improbable = stopped and self._lively and (parted or not habits.may_rest)
+        improbable = stopped and self._lively and (parted or restless)
         left_behind = parted and run.highest - run.lowest > 2 * self._room
         far_off = parted and self._lively and abs(run.level - self._value) > GATE * self._room
         if improbable or left_behind or far_off:

@@ -36,7 +36,7 @@ def retrace(
 def _believed(
     c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float, anchored: bool
 ) -> Trace:
-    then, last, earlier, _, believed, _, _, activity, lean, gap_then, discord, rate, swing = past
+    then, last, earlier, _, believed, _, _, leapt, activity, lean, gap_then, discord, rate, swing = past
     profile, residual = c.profile, c.value - value
     bend = c.reading - 2 * last + earlier  # a steady rise adds nothing to it
     activity = activity if activity == activity else profile.activity
@@ -51,7 +51,7 @@ def _believed(
     discord = min(discord + (gap * gap_then - discord) / DISCORD_MEMORY, JUNK**2 * (gap * gap + c.noise))
     change = (c.reading - believed) / max(tick - then, 1)
     rate, swing = rate + (change - rate) / COURSE_MEMORY, swing + (abs(change) - swing) / COURSE_MEMORY
-    history = activity, lean, gap, discord, rate, swing
+    history = leapt if c.run else c.abrupt, activity, lean, gap, discord, rate, swing
     return Trace(tick, c.reading, last, c.run, c.reading, residual, excursion, *history)
 
 

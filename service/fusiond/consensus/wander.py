@@ -13,8 +13,6 @@ from fusiond.consensus.arrays import Array, count, mean, quantile
 from fusiond.consensus.limits import LASTING_WEIGHT, OPENING, PROBATION, RECENT, SIGNIFICANT, USUAL_WANDER
 from fusiond.consensus.motion import TINY
 
-_QUANTILE_ERROR = 1.3  # of a quantile near the middle, over that of a mean
-
 
 class Wanders(NamedTuple):
     pooled: float  # the lasting error of a typical sensor, lately
@@ -38,9 +36,11 @@ def find(gaps: Array, stretches: Array, sound: NDArray[np.bool_]) -> Wanders:
     past[count(past) > 2 * PROBATION // RECENT, -PROBATION // RECENT :] = np.nan
     known = count(past)
     usual = np.where(known > 0, quantile(past, USUAL_WANDER), lasting)
-    chance = _QUANTILE_ERROR * white / np.sqrt(np.where(known > 0, RECENT * known, counts + 1))
+    chance = white / np.sqrt(
+        np.where(known > PROBATION // RECENT, RECENT * known, (counts + 1) / SIGNIFICANT**2)
+    )
     unseen = OPENING / (1 + known)  # a few stretches show too little of it
-    usual = np.where(usual > SIGNIFICANT * chance, usual * (2 + unseen), 0.0)
+    usual = np.where(usual > chance, usual * (2 + unseen), 0.0)
 
     counted = sound & (counts > OPENING) & (scatter > 0)
     pooled = _pool(lasting[counted], white[counted], counts[counted]) if counted.any() else 0.0

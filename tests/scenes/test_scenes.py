@@ -1,0 +1,27 @@
+"""The quick scenes, as a user would replay them. The benchmark has them all."""
+
+import pytest
+
+from tests.scenes import homes, trades
+from tests.scenes.score import score
+
+SCENES = homes.SCENES | trades.SCENES
+QUICK = [
+    "three_thermometers",
+    "junk_first",
+    "heater_two_meters",
+    "lone_plug_glitches",
+    "gateway_spikes",
+    "dead_channel",
+    "one_device_twice",
+    "north_wind",
+    "mixed_units",
+    "pump_pressure",
+]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_a_scene_meets_every_target(name):
+    make, limit = SCENES[name]
+    found = score(make, [1, 2, 3] if name == "junk_first" else [1])
+    assert found.misses(limit) == [], found
