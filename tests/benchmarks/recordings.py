@@ -54,7 +54,7 @@ class Recording:
         return self.binned(value) - self.truth, self.binned(held(width)), np.mean(list(accused.values()))
 
     def least_squares(self, degree):
-        """The reference regressed on each sensor where it is known, and those weighted by inverse variance."""
+        """The reference regressed on each sensor where it is known, and weighted by inverse variance."""
         total = weights = 0
         for y in self.table.T:
             both = self.known & np.isfinite(y + self.truth)
