@@ -99,24 +99,34 @@ class Run(NamedTuple):
 
 def run(groups, ticks, seed=0, *, believed=None, local=False):
     """Simulate groups of one period and shape, and fuse them as `believed` describes them, if given."""
-    simulation = Simulation(groups, seed, ticks=ticks)
-    start, first = simulation.time, next(iter(groups.values()))
-    truth = []
+    return Recording(groups, ticks, seed).fuse(believed or groups, local=local)
 
-    def packets():
+
+class Recording:
+    """One simulation, which can be fused several times."""
+
+    def __init__(self, groups, ticks, seed=0):
+        simulation = Simulation(groups, seed, ticks=ticks)
+        self._start, self._packets, truth = simulation.time, [], []
         for step in simulation:
-            truth.append(np.array([x for _, _, x in step.truth]))
-            yield from step.packets
+            truth.append([x for _, _, x in step.truth])
+            self._packets.append(step.packets)
+        self._truth = np.array(truth)
 
-    blocks = list(drive(Centre(believed or groups, local=local), packets()))
-    column = {name: i for i, name in enumerate(groups)}
-    n = truth[0].shape[1]
-    x, P = np.full((ticks, len(groups), n), np.nan), np.full((ticks, len(groups), n, n), np.nan)
-    locals_ = np.full((ticks, len(groups), len(first.sensors) if local else 0, n), np.nan)
-    for block in blocks:
-        row, columns = round((block.t - start) / first.period), [column[name] for name in block.groups]
-        if 0 <= row < ticks:
-            x[row, columns], P[row, columns] = block.x, block.P
-            if local:
-                locals_[row, columns] = block.local
-    return Run(x - np.array(truth), P, locals_ - np.array(truth)[:, :, None])
+    def fuse(self, groups, *, since=0, local=False):
+        """`since` is the first tick that the engine hears."""
+        first, shape = next(iter(groups.values())), self._truth.shape
+        column = {name: i for i, name in enumerate(groups)}
+        x, P = np.full(shape, np.nan), np.full((*shape, shape[2]), np.nan)
+        locals_ = np.full((*shape[:2], len(first.sensors) if local else 0, shape[2]), np.nan)
+        for block in drive(Centre(groups, local=local), itertools.chain.from_iterable(self._packets[since:])):
+            row, columns = (
+                round((block.t - self._start) / first.period),
+                [column[name] for name in block.groups],
+            )
+            if 0 <= row < shape[0]:
+                at = row, slice(None) if columns == list(range(shape[1])) else columns
+                x[at], P[at] = block.x, block.P
+                if local:
+                    locals_[at] = block.local
+        return Run(x - self._truth, P, locals_ - self._truth[:, :, None])

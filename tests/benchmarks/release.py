@@ -35,12 +35,15 @@ result = 1e6 * seconds / estimates, grown / count / 1000
 """
 REPLAY = """
 from tests.runs import copies, estimates
-result = [{(e.group, e.t): (e.x, e.P) for e in estimates(copies(plain, 2), packets)} for plain, packets in given]
+runs = [estimates(copies(plain, 2), packets) for plain, packets in given]
+result = [{(e.group, e.t): (e.x, e.P) for e in run} for run in runs]
 """
+_READ = "import pickle, sys\ngiven = pickle.load(sys.stdin.buffer)"
+_WRITE = "pickle.dump(result, sys.stdout.buffer)"
 
 
 def _run(tree, code, given):
-    program = f"import pickle, sys\ngiven = pickle.load(sys.stdin.buffer)\n{code}\npickle.dump(result, sys.stdout.buffer)"
+    program = "\n".join([_READ, code, _WRITE])
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree / "service"), str(tree)])}
     done = subprocess.run(
         [sys.executable, "-c", program],
@@ -71,9 +74,7 @@ def _agreement(old):
             largest, *(np.abs(a - b).max() for key in then for a, b in zip(then[key], now[key], strict=True))
         )
     assert largest < 1e-9
-    print(
-        f"{count:,} estimates of {len(groups)} stated groups differ from the release's by at most {largest:.1g}.\n"
-    )
+    print(f"{count:,} estimates of {len(groups)} stated groups differ by at most {largest:.1g}.\n")
 
 
 def main():

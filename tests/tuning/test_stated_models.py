@@ -11,17 +11,18 @@ from fusiond.errors import ConfigError
 from fusiond.tuning.moments import MomentLearner
 from sensors_sim import Simulation
 from tests.cases import case, known_start
-from tests.runs import copies, drive, run, simulate
-from tests.tuning.scenes import SEEDS
+from tests.runs import Recording, copies, drive, run, simulate
 
 ALL_NOISE = {"model": {"process_noise": "learn"}, "every_sensor": {"noise": "learn"}}
 FIRST_ROW = {"model": {"transition": [["learn", "learn"], [0.4, -0.8]]}, "every_sensor": {"fading": "learn"}}
 
 
-def compare(truth, belief, ticks, seeds=SEEDS):
-    """The second halves of the same runs, with the parameters known and as believed."""
-    groups = copies(truth, seeds)
-    return (run(groups, ticks, believed=b).since(ticks // 2) for b in (None, copies(belief, seeds)))
+def compare(truth, belief, ticks, seeds=4):
+    """The second halves of the same runs, with the parameters known and as believed. The errors come in
+    pairs, so a few runs tell them apart; and a filter with nothing to learn needs only a short start."""
+    recording = Recording(copies(truth, seeds), ticks)
+    known = recording.fuse(copies(truth, seeds), since=ticks // 2 - 300)
+    return known.since(ticks // 2), recording.fuse(copies(belief, seeds)).since(ticks // 2)
 
 
 def learned(truth, belief, ticks, seeds=1):
@@ -47,7 +48,8 @@ def test_learned_fading_and_transition_are_nearly_as_good_as_known_ones():
     assert 0.9 < learning.nees < 1.1
 
 
-def test_the_sensors_fused_estimates_of_the_transition_beat_their_average():
+def test_the_sensors_fused_estimates_of_the_transition_beat_their_average(monkeypatch):
+    monkeypatch.setattr("fusiond.tuning.moments._FIRST_FIT", 2200)  # only the last fit is looked at
     runs, ticks = 24, 4096
     steps = Simulation(copies(case("fading"), runs), 1, ticks=ticks)
     by_topic = [{topic: payload["y"] for _, topic, payload in step.packets} for step in steps]

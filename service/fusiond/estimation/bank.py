@@ -267,11 +267,8 @@ class Bank:
         if form.loadings.size:  # the noise follows X, so go tick by tick until that has settled
             absent = np.zeros(self._ny, bool)
             for _ in range(min(ticks, _EXACT_COAST)):
-                moment = carried[size:, size:]
                 mean, carried = F @ mean + drive, step(form, carried, absent, joint=False).carried
-                ticks -= 1
-                if (np.abs(carried[size:, size:] - moment) <= 1e-15 * np.abs(moment).max()).all():
-                    break
+            ticks -= min(ticks, _EXACT_COAST)
         F, noise, drive = propagate(F, B @ sources(form, carried)[size:, size:] @ B.T, drive, ticks)
         carried[:size, :size] = symmetrise(F @ carried[:size, :size] @ F.T + noise)
         self.set(row, target, F @ mean + drive, carried)
