@@ -77,9 +77,15 @@ def assert_same(first, second):
     np.testing.assert_allclose((P - other_P) / unit[:, :, None] / unit[:, None, :], 0, atol=1e-6)
 
 
+def on_time_design(plain):
+    """The steady state proper. Over bad links a design is only an average of simulated ticks."""
+    sensors = {name: {**sensor, "link": None} for name, sensor in plain["sensors"].items()}
+    return design(groups({**plain, "sensors": sensors})["g"])
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_freer_weights_are_never_worse_in_the_steady_state(seed):
-    trace = design(groups(random_group(seed))["g"]).trace
+    trace = on_time_design(random_group(seed)).trace
     ranking = np.array([*(trace[kind] for kind in KINDS), min(trace["local"].values())])
     assert (ranking[:-1] <= ranking[1:] * (1 + 1e-9)).all(), ranking
 
@@ -142,7 +148,7 @@ def test_a_change_of_units_by_a_million_changes_nothing(seed, what):
     ]
     x, P = fused(other, converted)
     assert_same(fused(plain, packets), (x / states, P / np.outer(states, states)))
-    steady = [design(groups(each)["g"]).covariance["matrix"] for each in (plain, other)]
+    steady = [on_time_design(each).covariance["matrix"] for each in (plain, other)]
     zero = np.zeros((1, len(states)))
     assert_same((zero, steady[0][None]), (zero, steady[1][None] / np.outer(states, states)))
 
