@@ -108,9 +108,12 @@ class Role(ABC, Generic[B]):
         work: dict[B, list[GroupIntake]] = (
             {b: [] for b in self._batches if now >= b.schedule.deadline} if overdue else {}
         )
-        for name in self._touched:
-            batch, group = self._homes[name]
-            work.setdefault(batch, []).append(group)
+        if len(self._touched) == len(self._homes):
+            work = {batch: batch.groups for batch in self._batches}
+        else:
+            for name in self._touched:
+                batch, group = self._homes[name]
+                work.setdefault(batch, []).append(group)
         self._touched.clear()
         for batch, candidates in work.items():
             for tick, groups in batch.schedule.due(now, candidates):

@@ -26,7 +26,7 @@ _SLOWER = 10  # times as many readings as those, for fading and transition entri
 _WORTH_APPLYING = 0.25  # the relative change in a reading's variance for which the filter is retuned
 _ABSURD = 300  # times the range of a stretch of readings: no deviation learned from them is that large
 _ABSURD_OFFSETS = 30  # likewise, for offsets between sensors that agree
-_REFUTED_AFTER = 3  # stretches in a row
+_REFUTED_AFTER = 6  # stretches in a row: more than the deviations, which are measured now and then, can lag
 
 
 class Learner:

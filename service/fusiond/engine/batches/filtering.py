@@ -189,7 +189,10 @@ class FilterBatch(CentreBatch):
             self.workers.reconsider(rows)
         if self.repeats is None:
             return
-        runs = self.repeats.update(rows, window.stretch(window.raw, rows, ticks))
+        raw = window.stretch(window.raw, rows, ticks)
+        if self.screen is not None:  # the repeats of a sensor that it has found stuck are no habit
+            raw = np.where(np.isnan(window.stretch(window.used, rows, ticks)), np.nan, raw)
+        runs = self.repeats.update(rows, raw)
         if guard is not None:
             for row, finding in guard.review(rows, ticks, following):
                 guard.act_on(

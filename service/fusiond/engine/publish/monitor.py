@@ -6,7 +6,8 @@ from fusiond.engine.filter.filters import Filters, Prediction
 from fusiond.engine.intake.window import Window
 from fusiond.estimation.linalg import Array, Indices, Rows, diagonal, reciprocal
 
-_KEEP = 0.97  # of the past at each review: a memory of some 500 ticks
+_SAMPLED = 3  # one review in this many is looked at, once there is a figure
+_KEEP = 0.9  # of the past each time: a memory of some 500 ticks
 _LARGEST = 25.0  # squared deviations: a start or a leap gives one huge innovation, which says nothing
 
 
@@ -17,6 +18,7 @@ class Monitor:
         self._innovations = np.zeros(window.raw.shape)
         self._variances = np.full((groups, ny), np.nan)  # of the innovations, at the last review
         self._sums = np.zeros((2, groups))
+        self._reviews = np.zeros(groups, int)
         shape = filters.main.form.shape
         self._weights = np.zeros((groups, shape.states, shape.states * len(shape.sizes)))
 
@@ -34,7 +36,15 @@ class Monitor:
             self._variances[rows] = diagonal(watch.innovation_covariance(rows, tick, stated))
 
     def review(self, rows: Indices, ticks: range, following: int) -> Array:
-        """Returns the deviations of the innovations at the tick `following`."""
+        """Returns the newest deviations of the innovations. The filters stand at the tick `following`."""
+        self._reviews[rows] += 1
+        sampled = rows[(self._reviews[rows] % _SAMPLED == 0) | (self._sums[1, rows] == 0)]
+        if sampled.size:
+            self._sample(sampled, ticks, following)
+        deviations: Array = np.sqrt(self._variances[rows])
+        return deviations
+
+    def _sample(self, rows: Indices, ticks: range, following: int) -> None:
         window = self._window
         self._measure(rows, following)
         used = window.stretch(window.used, rows, ticks)
@@ -45,8 +55,6 @@ class Monitor:
             counted.sum(axis=(0, 2)),
         )
         self._sums[:, rows] = _KEEP * self._sums[:, rows] + totals
-        deviations: Array = np.sqrt(self._variances[rows])
-        return deviations
 
     def consistency(self, row: int) -> float | None:
         total, count = self._sums[:, row]

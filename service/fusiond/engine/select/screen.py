@@ -8,7 +8,7 @@ import numpy as np
 
 from fusiond.engine.filter.filters import Filters
 from fusiond.engine.intake.window import Intake, Window
-from fusiond.engine.records import Z95
+from fusiond.engine.records import DISTRUSTED, Z95
 from fusiond.engine.select.consensus import GroupConsensus
 from fusiond.estimation.linalg import Array, Rows
 
@@ -42,6 +42,9 @@ class Screen:
                 ]
                 variances = {(at, s): float(window.stated[at % window.length, row, s]) for at, s in places}
             outcome = consensus.step(tick, readings, late.get(row, ()), variances)
+            self._filters.trust(
+                row, np.array([channel.verdict not in DISTRUSTED for channel in group.channels])
+            )
             if outcome is None:
                 continue
             self._value[row], self._uncertainty[row], self.spread[row] = (
