@@ -6,7 +6,6 @@ under each hypothesis on what lies between them: the same pace, a switch, or a l
 disagree the leap wins, and nothing is averaged across it.
 """
 
-from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ _LEAP = 1e-3  # and that the level leaps, by as much as its whole range
 _EXACT = 1e-12  # of that range: the least deviation of a reading, since 0 would give no likelihood
 _SHARES = 1.0, 1 / 2, 1 / 4, 1 / 16, 1 / 64  # of the given variances, that may be white
 _SAMPLE, _CLEARLY = 2000, 3.0  # readings on which those are compared, and the log-likelihood that decides
-_REPEAT, _FEW_REPEATS = 0.01, 0.05  # deviations within which a reading repeats; chance gives 0.6% of those
+_REPEAT = 0.01  # deviations within which a reading repeats the one before
 _AT_ONCE = 20_000  # ticks; it bounds the temporary arrays
 
 
@@ -71,13 +70,13 @@ def _paces(gaps: Array, steps: Array, noise: Array) -> Array:
 def _white_share(gaps: Array, readings: Array, noises: Array, paces: Array) -> float:
     """A variance may hold errors that last, or movement that was taken for noise. Only the white part can be
     averaged away, so the variances are lowered for as long as that is clearly likelier."""
-    if len(gaps) and np.mean(np.diff(readings) ** 2 < _REPEAT**2 * noises[1:]) > _FEW_REPEATS:
-        return 1.0  # readings that are rounded, or at rest, would seem to have no noise at all
     first = max(len(readings) - _SAMPLE, 0) // 2
     steps, sample = slice(first, first + _SAMPLE - 1), slice(first, first + _SAMPLE)
+    # Readings that are rounded, or at rest, would seem to have no noise at all.
+    moved = np.diff(readings[sample]) ** 2 > _REPEAT**2 * noises[sample][1:]
     best, likelihood = 1.0, -np.inf
     for share in _SHARES:
-        _, found = _filter(gaps[steps], readings[sample], share * noises[sample], paces)
+        found = np.log(_filter(gaps[steps], readings[sample], share * noises[sample], paces)[1][moved]).sum()
         if found < likelihood + _CLEARLY:
             break
         best, likelihood = share, found
@@ -89,15 +88,15 @@ def _density(error: Array, variance: Array) -> Array:
     return density
 
 
-def _filter(gaps: Array, readings: Array, noises: Array, paces: Array) -> tuple[_Bank, float]:
-    """Interacting multiple models, each with a leap as a second hypothesis. Also the log-likelihood."""
+def _filter(gaps: Array, readings: Array, noises: Array, paces: Array) -> tuple[_Bank, Array]:
+    """Interacting multiple models, each with a leap as a second hypothesis. Also each step's likelihood."""
     bank = _Bank(*np.empty((3, len(readings), len(paces))))
     x, P, p = (
         np.full(len(paces), readings[0]),
         np.full(len(paces), noises[0]),
         np.full(len(paces), 1 / len(paces)),
     )
-    switch, likelihood = _SWITCH / len(paces), 0.0
+    switch, likelihoods = _SWITCH / len(paces), np.empty(len(gaps))
     bank.mean[0], bank.variance[0], bank.probability[0] = x, P, p
     for k, (gap, y, r) in enumerate(
         zip(gaps.tolist(), readings[1:].tolist(), noises[1:].tolist(), strict=True), 1
@@ -111,15 +110,15 @@ def _filter(gaps: Array, readings: Array, noises: Array, paces: Array) -> tuple[
         stay = _density(error, S) + 1e-300
         leap = _LEAP / np.sqrt(S + 1.0)
         p = p * (stay + leap)
-        p /= (total := p.sum())
-        likelihood += log(total)
+        likelihoods[k - 1] = total = p.sum()
+        p /= total
         # After a leap the reading alone is known.
         stayed, behind = stay / (stay + leap), error * r / S
         x = y - stayed * behind
         P = r - stayed * (r * r / S - (1 - stayed) * behind**2)
         P = np.maximum(P, 1e-9 * r)
         bank.mean[k], bank.variance[k], bank.probability[k] = x, P, p
-    return bank, likelihood
+    return bank, likelihoods
 
 
 def _side(bank: _Bank, rows: Indices, when: Array, now: Indices) -> tuple[_Bank, Array]:

@@ -184,10 +184,10 @@ class Hindsight:
         """The smoothed x; and, if its model is not the engine's own, its variance from the past alone."""
         if self._is_walk() and self._group.model.process_noise == "learn":
             level, noise = _joint(ticks, believed)
-            first, *second = np.flatnonzero(level == level)[:2]
-            noise[first] = noise[
-                [first, *second]
-            ].min()  # with nothing before it, the engine only guesses that
+            # Until it has learned something, the engine takes all movement for noise.
+            opening, later = np.split(np.flatnonzero(level == level)[: 6 * _OPENING], [3 * _OPENING])
+            if later.size:
+                noise[opening] = np.minimum(noise[opening], noise[later].max())
             levels = smooth_level(ticks.numbers, level, noise)
             return Belief(levels.mean[:, None], levels.variance[:, None, None]), levels.filtered
         if (size := len(ticks.numbers) * smoother.bytes_per_tick(system)) > MAX_BYTES:
@@ -297,10 +297,19 @@ def _frozen_from(readings: Array, usual: float) -> int:
 
 
 def _joint(ticks: Ticks, believed: Mask) -> tuple[Array, Array]:
-    """The weighted mean of each tick's believed readings, and its variance; NaN where there are none."""
-    weights = np.where(believed, 1 / np.maximum(np.nan_to_num(ticks.variances), 1e-150), 0.0)
-    total = np.where(believed.any(axis=1), weights.sum(axis=1), np.nan)
-    return (weights * np.where(believed, ticks.readings, 0.0)).sum(axis=1) / total, 1 / total
+    """The weighted mean of each tick's believed readings, and its variance; NaN where there are none.
+
+    A disagreement beyond the noise does not show who is wrong, so it pulls the weights toward equal.
+    """
+    readings = np.where(believed, ticks.readings, 0.0)
+    variances = np.where(believed, np.maximum(ticks.variances, 1e-150), 0.0)
+    count = believed.sum(axis=1, keepdims=True)
+    errors = believed * (readings - readings.sum(axis=1, keepdims=True) / count.clip(1))
+    apart = (errors**2).sum(axis=1, keepdims=True) / (count - 1).clip(1)
+    excess = (apart - _SOUND**2 * variances.sum(axis=1, keepdims=True) / count.clip(1)).clip(0)
+    weights = believed / np.where(believed, variances + excess, 1.0)
+    weights /= np.where(count > 0, weights.sum(axis=1, keepdims=True), np.nan)
+    return (weights * readings).sum(axis=1), (weights**2 * variances).sum(axis=1)
 
 
 def _unwrapped(readings: Array, believed: Mask, turn: float) -> Array:
