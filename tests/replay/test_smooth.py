@@ -144,7 +144,7 @@ DATA = Path(__file__).parents[3] / "shared" / "data"
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the recordings are not here")
 def test_on_a_real_recording_it_is_no_worse_than_the_filter():
-    frame = pytest.importorskip("pandas").read_csv(DATA / "bablok_temp" / "data.csv").drop(columns="time")
+    frame = pytest.importorskip("pandas").read_csv(DATA / "oximeter_pulse" / "data.csv").drop(columns="time")
     truth = frame.pop("reference")
     filtered, smoothed = (fuse(frame, smooth=smooth).value - truth for smooth in (False, True))
-    assert rms(smoothed.dropna()) <= 1.01 * rms(filtered.dropna())  # both are mostly the sensors' shared lag
+    assert rms(smoothed.dropna()) <= rms(filtered.dropna())

@@ -102,6 +102,8 @@ class Hindsight:
         rows = ticks.numbers.searchsorted(self._ticks)
         system = lower(build_plant(_with_learned(self._group, learned)))
         if self._is_walk():
+            if self._group.model.process_noise == "learn":
+                self._follow_engine(ticks, believed, rows, published[:, 1])
             believed = _without_opening_junk(ticks.readings, self._borne_out(ticks, believed, rows))
         with np.errstate(all="ignore"):
             (x, P), own = self._pass(system, ticks, believed)
@@ -143,6 +145,8 @@ class Hindsight:
         learned, taught = (float(when.max(initial=ticks[0]) - ticks[0]) for when in (learning, self._taught))
         end = max(2 * learned, taught) + 1
         share = np.interp(ticks - ticks[0], [max(learned, (1 - _FADE) * taught), end], [1.0, 0.0])
+        if not self._taught.size:  # knowing more, it is far less sure only where junk has misled it
+            share *= second._uncertainty[other] <= _JUNK * self._uncertainty[own]
         apart = second._x[other] - self._x[own]
         if turn := self._group.model.turn:
             apart = (apart + turn / 2) % turn - turn / 2
@@ -201,6 +205,15 @@ class Hindsight:
             variances=np.where(believed, np.maximum(ticks.variances - modelled, 0.0), 0.0),
         )
         return _linear(self._group, system, ticks), None
+
+    def _follow_engine(self, ticks: Ticks, believed: Mask, rows: Indices, value: Array) -> None:
+        """The engine's estimate never trails its own joint reading by much. Where it lies far from this one,
+        it has weighed the sensors by more than their noise, such as their lag, and knows better."""
+        level, noise = (part[rows] for part in _joint(ticks, believed))
+        apart, reach = value - level, _SOUND * np.sqrt(noise)
+        if turn := self._group.model.turn:
+            apart = (apart + turn / 2) % turn - turn / 2
+        ticks.readings[rows] += believed[rows] * np.nan_to_num(apart - apart.clip(-reach, reach))[:, None]
 
     def _borne_out(self, ticks: Ticks, believed: Mask, rows: Indices) -> Mask:
         """The first readings after a leap are refused until it is confirmed. Now it is known that it was."""
