@@ -52,12 +52,12 @@ def _apart(sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None]
     a sensor that is away or has failed still counts with the offset that it had.
     """
     usually = lately = now = 0.0
-    counted = set()
+    counted, referenced = set(), any(c.reference and c.weight for c in claims)
     for c in claims:
         if c.believed and (trace := traces[c.sensor]):
             counted.add(c.sensor)
-            # One that a reference has shown to be poor counts for no more than its weight.
-            voice = 1.0 if c.profile.shown is None else min(c.weight * len(claims), 1.0)
+            # While a reference is there, one that it has shown to be poor counts only by its weight.
+            voice = min(c.weight * len(claims), 1.0) if referenced else 1.0
             usually += min(c.profile.wander, c.profile.room) if sensors.footing != "anchor" else 0.0
             lately += voice * max(trace.discord - DISCORD_CHANCE * c.noise, 0.0)
             now += voice * max(trace.gap * trace.gap - DIFFERENT**2 * c.noise, 0.0)

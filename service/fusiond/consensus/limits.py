@@ -33,6 +33,7 @@ LEAN_NOISE: Final = 1 / (2 * LEAN_MEMORY - 1)  # the share of white noise that i
 LEAN_CHANCE: Final = 4.0  # deviations of white noise that a lean must pass before it moves the weights
 DISCORD_MEMORY: Final = 16  # readings for which a disagreement stays in the interval
 DISCORD_CHANCE: Final = 0.2  # of the white variance: one deviation of a mean product over so many
+UNANIMOUS: Final = 10.0  # times their span: sensors that agree so well outrank those that have gone
 COVERAGE: Final = 1.96  # deviations in half of a 95% interval
 
 # Learning noise and habits

@@ -20,7 +20,7 @@ from fusiond.consensus.lesson import (
     Freedom,
     Lesson,
 )
-from fusiond.consensus.limits import ABSENCE, JOINING, OPENING, SIGNIFICANT, TAUGHT_EPOCH_LENGTH
+from fusiond.consensus.limits import ABSENCE, DIFFERENT, JOINING, OPENING, SIGNIFICANT, TAUGHT_EPOCH_LENGTH
 from fusiond.consensus.motion import TINY
 from fusiond.consensus.profile import Line, Profile
 
@@ -58,11 +58,14 @@ class Teaching:
     def describe(self, profile: Profile, freedom: Freedom, reference: Profile, probation: int) -> None:
         """What was taught in the last `probation` ticks does not count yet."""
         epochs = self.record.table(probation / reference.interval)
-        line = _line(epochs, freedom, profile.noise)
+        line = _line(epochs, freedom, profile.noise, reference.noise)
         within = unseen = _squared_error(epochs, line)
         if half := len(epochs) // 2:  # each half of the record, by what the other teaches
             halves = epochs[:half], epochs[half:]
-            errors = (_squared_error(a, _line(b, freedom, profile.noise)) for a, b in (halves, halves[::-1]))
+            errors = (
+                _squared_error(a, _line(b, freedom, profile.noise, reference.noise))
+                for a, b in (halves, halves[::-1])
+            )
             unseen = max(sum(errors) / 2, within)
         count, white = float(epochs[:, COUNT].sum()), profile.noise + reference.noise
         error = max(line.error, white / count)
@@ -70,7 +73,7 @@ class Teaching:
         profile.shown = max(unseen * (1 + OPENING / count) - profile.noise, error) + self.missed
 
 
-def _line(epochs: Array, freedom: Freedom, noise: float) -> Line:
+def _line(epochs: Array, freedom: Freedom, noise: float, reference_noise: float) -> Line:
     """The gain counts as far as the evidence supports it, and only so far from the levels seen."""
     if freedom.is_fixed:
         return Line(float(epochs[:, LEVEL].mean()), doubt=freedom.doubt())
@@ -79,9 +82,10 @@ def _line(epochs: Array, freedom: Freedom, noise: float) -> Line:
     if freedom.gains is None:
         return Line(found.pivot, found.offset, doubt=freedom.doubt(), error=error)
     strength, (lowest, highest) = found.slope**2 / (found.slope_variance + TINY), freedom.gains
-    # Where the reference has hardly moved, a sensor's own wander looks like a high gain.
-    followed = ((1 + found.slope) * found.reach) ** 2
-    slope = found.slope * (1 - 1 / max(strength, 1.0)) * followed / (followed + found.scatter + TINY)
+    # Where the reference has not moved beyond its noise, a sensor's own wander looks like a high gain.
+    moved = ((1 + found.slope) * found.reach) ** 2 + found.scatter
+    still = moved < DIFFERENT * reference_noise * found.epochs / found.readings
+    slope = 0.0 if still else found.slope * (1 - 1 / max(strength, 1.0))
     slope = min(max(slope, 1 / highest - 1), 1 / lowest - 1)
     reach = found.reach * max(strength**0.5, SIGNIFICANT)
     return Line(found.pivot, found.offset, slope, reach, freedom.doubt(found, slope), error)

@@ -31,6 +31,7 @@ def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
         state = motion.update(
             state, row.tick, joint.value, joint.noise, joint.weighed, sensors.setup.process_noise
         )
+    if any(c.sent for c in claims):
         state = tether(sensors, before, claims, state)
     traces = retrace(sensors, before, row, claims, ruling.excursions, state.mean)
     doubts = before.doubts if joint is None else interval.assess(sensors, claims, traces, joint, state)
