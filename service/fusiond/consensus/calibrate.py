@@ -3,6 +3,7 @@
 from fusiond.consensus.limits import (
     ACTIVITY_SLACK,
     BIAS,
+    DIFFERENT,
     DISTRUSTED_VOTE,
     GATE,
     LONGEST_LAG,
@@ -51,7 +52,7 @@ def _allow_for_lag(before: Moment, claims: list[Claim]) -> None:
         theirs, gap = (total - own) / others, c.value - (values - c.value) / others
         closing = max(theirs, -own) if gap > 0 else max(-theirs, own)
         if closing > 0 and c.trusted:
-            lag = (min(LONGEST_LAG * closing, 2 * abs(gap)) / BIAS) ** 2
+            lag = (min(LONGEST_LAG * closing, DIFFERENT * abs(gap)) / BIAS) ** 2
             c.allowance, c.tolerance = c.allowance + lag, c.tolerance + lag
             c.closing = LONGEST_LAG * closing > abs(gap)
 
@@ -74,6 +75,8 @@ def _claim(
     value, noise, abrupt = reading + line.correction(reading), profile.noise, not trace
     lagging, astray = UNKNOWN_LAG * forecast.movement, line.doubt * (reading - line.pivot)
     allowance = lagging * lagging + astray * astray
+    if profile.handicap > 1:  # it is known to lag
+        allowance += min(profile.handicap - 1, 1.0) * forecast.movement**2 / BIAS**2
     scatter = profile.most_noise + rounding + stated + TINY
     tolerance = scatter + line.error + WANDER_GATE**2 * profile.room + allowance
     calm = 1.0

@@ -156,9 +156,10 @@ class Diagnosis:
         return _Bench(middle, noise + 2 * typical**2, median([profiles[sensor].room for sensor in trusted]))
 
     def _limit(self, sensor: int, bench: _Bench) -> float:
-        """The bias beyond which a sensor is faulty."""
+        """The bias beyond which a sensor is faulty. A passing excuse delays a verdict, but lifts none."""
         profile = self._sensors.profiles[sensor]
-        allowance = max([allowance for _, allowance, _ in self.cases[sensor].recent[-WITNESSED:]])
+        allowances = [allowance for _, allowance, _ in self.cases[sensor].recent[-WITNESSED:]]
+        allowance = max(allowances) if profile.trusted else median(allowances)
         own = profile.most_noise + profile.step**2 / 4 + profile.line.error + allowance
         return sqrt(BIAS**2 * (own + bench.variance) + WANDER_ROOM**2 * max(profile.room, bench.room))
 

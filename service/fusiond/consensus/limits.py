@@ -51,6 +51,7 @@ WANDER_MEMORY: Final = 64  # stretches of RECENT readings: a day or more of a ro
 USUAL_WANDER: Final = (
     0.3  # the quantile of them that is half the usual: a drift must fill the rest to move it
 )
+YOUNG: Final = 16  # stretches, up to which their median serves in its place
 STRIDE_MEMORY: Final = 2000  # readings: a lively spell is remembered through a calm night
 LAG_SHARES: Final = (0.1, 0.7)  # of a gap's variance: lag explains the first by chance, and seldom more
 RUNS_KEPT: Final = 64  # changes of value that show a sensor's rounding and its habit of repeating

@@ -10,7 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusiond.consensus.arrays import Array, count, mean, quantile
-from fusiond.consensus.limits import LASTING_WEIGHT, OPENING, PROBATION, RECENT, SIGNIFICANT, USUAL_WANDER
+from fusiond.consensus.limits import (
+    DIFFERENT,
+    LASTING_WEIGHT,
+    OPENING,
+    PROBATION,
+    RECENT,
+    SIGNIFICANT,
+    USUAL_WANDER,
+    YOUNG,
+)
 from fusiond.consensus.motion import TINY
 
 
@@ -35,12 +44,13 @@ def find(gaps: Array, stretches: Array, sound: NDArray[np.bool_]) -> Wanders:
     past = stretches.copy()
     past[count(past) > 2 * PROBATION // RECENT, -PROBATION // RECENT :] = np.nan
     known = count(past)
-    usual = np.where(known > 0, quantile(past, USUAL_WANDER), lasting)
-    chance = white / np.sqrt(
-        np.where(known > PROBATION // RECENT, RECENT * known, (counts + 1) / SIGNIFICANT**2)
+    # A low quantile resists a long drift, but takes many stretches to tell from 0.
+    usual = np.where(
+        known > YOUNG, quantile(past, USUAL_WANDER), np.where(known > 0, quantile(past, 0.5), lasting)
     )
-    unseen = OPENING / (1 + known)  # a few stretches show too little of it
-    usual = np.where(usual > chance, usual * (2 + unseen), 0.0)
+    chance = white / np.sqrt(np.where(known > 0, RECENT * known, counts + 1))
+    significant = usual > np.where(known > YOUNG, chance, DIFFERENT * chance)
+    usual = np.where(significant, usual * (2 + OPENING / (1 + known)), 0.0)  # a few show too little of it
 
     counted = sound & (counts > OPENING) & (scatter > 0)
     pooled = _pool(lasting[counted], white[counted], counts[counted]) if counted.any() else 0.0
