@@ -49,11 +49,13 @@ class Case:
     run: stuck.Run | None = None
     # While it is faulty:
     biases: list[float] = field(default_factory=list)  # one for each WITNESSED readings
+    limit: float = inf  # the bias for which it was convicted
     unjudged: int = 0  # readings since the last of those
     alone: int = 0  # readings for which no trusted sensor has been there to judge it by
 
     def close(self, fault: Fault | None) -> None:
         self.fault, self.biases, self.unjudged, self.alone = fault, [], 0, 0
+        self.limit = self.limit if fault == "biased" else inf
 
 
 class _Bench(NamedTuple):
@@ -185,6 +187,7 @@ class Diagnosis:
                         sensor, "stuck", f"it has sent the same value {run + 1} times, and {reason}", run
                     )
                 else:
+                    self.cases[sensor].limit = limit
                     yield Finding(sensor, "biased", reason, PROBATION)
 
     def _is_louder(self, sensor: int) -> bool:
@@ -209,6 +212,8 @@ class Diagnosis:
         case, profile = self.cases[sensor], self._sensors.profiles[sensor]
         if case.fault == "noisy" and witnessed and self.loudness(sensor) > FORGIVEN * NOISIER:
             return
+        if len(case.biases) * WITNESSED < PROBATION:  # what its fault has taught meanwhile is no excuse
+            limit = min(limit, case.limit)
         residuals = [residual for residual, _, _ in case.recent[-CONVICTED:]]
         if abs(bias) < FORGIVEN * limit and sorted(map(abs, residuals))[-2] < 2 * limit:
             yield Finding(sensor, "well", "it agrees with the estimate again")
