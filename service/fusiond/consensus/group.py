@@ -260,9 +260,8 @@ def _believed(step: Step, ahead: int) -> Believed:
         for sensor in (sensor for sensor, y in enumerate(step.row.readings) if y == y):
             values[sensor], variances[sensor] = step.estimate.value, step.estimate.variance * len(values)
     for c in step.claims:
-        if c.weight:
-            own = c.noise + c.rounding * c.profile.run + (0.0 if c.reference else c.profile.wander)
-            values[c.sensor], variances[c.sensor] = c.value, own / c.profile.share
+        if c.weight and step.joint:
+            values[c.sensor], variances[c.sensor] = c.value, (step.joint.noise + step.joint.hidden) / c.weight
     state = step.after.motion
     drift, leap = (state.drift, state.leap if step.joint else 0.0) if state else (0.0, 0.0)
     return Believed(step.row.tick - ahead, values, variances, drift, leap)

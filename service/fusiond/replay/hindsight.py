@@ -310,17 +310,10 @@ def _frozen_from(readings: Array, usual: float) -> int:
 
 
 def _joint(ticks: Ticks, believed: Mask) -> tuple[Array, Array]:
-    """The weighted mean of each tick's believed readings, and its variance; NaN where there are none.
-
-    A disagreement beyond the noise does not show who is wrong, so it pulls the weights toward equal.
-    """
+    """The weighted mean of each tick's believed readings, and its variance; NaN where there are none."""
     readings = np.where(believed, ticks.readings, 0.0)
     variances = np.where(believed, np.maximum(ticks.variances, 1e-150), 0.0)
-    count = believed.sum(axis=1, keepdims=True)
-    errors = believed * (readings - readings.sum(axis=1, keepdims=True) / count.clip(1))
-    apart = (errors**2).sum(axis=1, keepdims=True) / (count - 1).clip(1)
-    excess = (apart - _SOUND**2 * variances.sum(axis=1, keepdims=True) / count.clip(1)).clip(0)
-    weights = believed / np.where(believed, variances + excess, 1.0)
+    weights = believed / np.where(believed, variances, 1.0)
     weights /= np.where(count > 0, weights.sum(axis=1, keepdims=True), np.nan)
     return (weights * readings).sum(axis=1), (weights**2 * variances).sum(axis=1)
 
