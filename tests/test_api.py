@@ -90,7 +90,7 @@ def test_a_function_that_does_not_vary_gives_the_constant_models_estimates(name)
 
 def test_what_is_left_out_is_learned():
     fuser = Fuser({"period": 1, "sensors": {"a": {}, "b": {}, "c": {}}})
-    readings = np.random.default_rng(0).normal([20, 24, 19], size=(600, 3))
+    readings = np.random.default_rng(0).normal([20, 24, 19], size=(2000, 3))
     for row in readings:
         fuser.step(dict(zip("abc", row, strict=True)))
     offsets = np.ravel([fuser.learned[f"sensors.{name}.offset"] for name in "abc"])

@@ -246,3 +246,12 @@ def test_a_lone_sensor_whose_leaps_have_proved_real_is_followed_at_once():
     outcome = fuse(on[:, None, None] * np.random.default_rng(0).normal(150, 1, (600, 1, 1)))
     assert np.abs(outcome.value[:, 0] - 150 * on)[120:].max() < 5
     assert not outcome.accused.any()
+
+
+def test_a_sensor_that_saturates_for_long_early_on_keeps_its_say_in_the_level():
+    level = 100 - np.maximum(np.abs(np.arange(900) - 250) - 170, 0) / 10
+    readings = level[:, None, None] + np.random.default_rng(0).normal([1, 0, -1], 0.2, (900, 1, 3))
+    readings[:500, :, 0] = np.where(np.arange(500) > 80, 99.9, readings[:500, 0, 0].clip(max=99.9))[:, None]
+    outcome = fuse(readings)
+    assert (outcome.status[480, 0] == ["stuck", "ok", "ok"]).all()
+    assert abs((outcome.value[:, 0] - level)[600:].mean()) < 0.15

@@ -36,7 +36,7 @@ class Finding(NamedTuple):
     sensor: int
     kind: Fault | Literal["well", "louder", "settled", "restored"]
     reason: str = ""
-    size: float = 0.0  # of a fault: the readings that it has spoilt. Of a new offset: the bias
+    size: float = 0.0  # of a bias: the readings that it has spoilt. Of a new offset: the bias
 
 
 @dataclass(slots=True)
@@ -114,7 +114,7 @@ class Diagnosis:
                 else None
             )
         reason = repeater.why_stuck(case.run)
-        return None if reason is None else Finding(sensor, "stuck", reason, habits.run + 1)
+        return None if reason is None else Finding(sensor, "stuck", reason)
 
     def is_uneasy(self, step: Step) -> bool:
         """Whether a review might find anything: a sensor is distrusted, is refused, or leans to one side."""
@@ -184,7 +184,7 @@ class Diagnosis:
                 )
                 if (run := self._habits[sensor].run) >= WITNESSED:
                     yield Finding(
-                        sensor, "stuck", f"it has sent the same value {run + 1} times, and {reason}", run
+                        sensor, "stuck", f"it has sent the same value {run + 1} times, and {reason}"
                     )
                 else:
                     self.cases[sensor].limit = limit

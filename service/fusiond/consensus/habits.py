@@ -20,6 +20,7 @@ class Habits:
     tick: int = 0  # of the newest
     last: float = 0.0
     run: int = 0  # how many times that has been repeated
+    recorded: int = 0  # how many readings of that run its calibration holds
     interval: float = 1.0  # ticks, as a recent mean
     lowest: float = inf
     highest: float = -inf
@@ -42,7 +43,7 @@ class Habits:
                 self.runs.append(self.run)
                 self.changes.append(change)
                 self.gaps.append(gap)
-                self.run, self.leapt = 0, abrupt
+                self.run, self.recorded, self.leapt = 0, 0, abrupt
                 self.stride = max(
                     self.stride * (1 - 1 / STRIDE_MEMORY),
                     change * (believed and self.believed and not abrupt),

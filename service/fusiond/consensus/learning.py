@@ -122,6 +122,7 @@ class Learning:
         # A repeat out of habit, or a leap that may yet be undone, says nothing of the calibration.
         if believed and not step.unconfirmed and not (c and c.idle and not all(o.run for o in step.claims)):
             self.calibration.records[sensor].add(value, value - reading)
+            habits.recorded += 1
         if habits.run <= SHORT_RUN and (believed or not profile.trusted):
             gap = self._gap(c, step) if c and believed else nan
             self._samples.add(sensor, self.rows, reading, gap, step.row.stated[sensor])
@@ -163,7 +164,10 @@ class Learning:
             self.notices.append(Notice("calibration", sensor, text))
             kind, reason, case.recent = "well", "it agrees with the others as it reads", []
         elif kind != "well":
-            self.calibration.retract(sensor, size)
+            habits = self.habits[sensor]  # a fault spoils a run's readings, or the newest
+            self.calibration.retract(
+                sensor, habits.recorded if kind == "stuck" else min(size, habits.readings / 2)
+            )
         if case.fault == "stuck" and kind != "stuck" and not self.calibration.knows(sensor):
             self._profiles[sensor].ready, self.habits[sensor] = False, Habits()  # it has never been sound
             case.close(None)

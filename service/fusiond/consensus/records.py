@@ -41,7 +41,9 @@ class Believed(NamedTuple):
 
     tick: int
     values: list[float]  # on the group's scale; an angle is unwrapped, and a total carried through resets
-    variances: list[float]  # that give the filter's weights, and together the white noise of the joint reading
+    variances: list[
+        float
+    ]  # that give the filter's weights, and together the white noise of the joint reading
     drift: float  # the variance by which the quantity was taken to move since the tick before
     leap: float  # the variance of a leap beyond that; 0 if there was none
 
