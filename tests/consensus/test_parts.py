@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
 
-from fusiond.consensus import Consensus, SensorSetup, Setup, lesson, motion
+from fusiond.consensus import Consensus, SensorSetup, Setup, motion
+from fusiond.consensus.learning import lesson
 from fusiond.consensus.mismatch import mismatches
 from tests.consensus.levels import wandering
 

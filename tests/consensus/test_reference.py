@@ -101,3 +101,12 @@ def test_its_own_spikes_and_sentinels_are_refused():
     reference[650:700] = -127
     _, errors = beside(reference, *(noisy(LEVEL[:800] + 2, seed=seed) for seed in (1, 2)))
     assert np.abs(errors[100:]).max() < 1
+
+
+def test_one_that_was_stuck_leads_again_as_soon_as_it_moves():
+    reference, drift = noisy(LEVEL[:700]), np.clip(TIME[:700] - 300, 0, 200) / 25
+    reference[300:500] = reference[300]
+    outcome, errors = beside(reference, *(noisy(LEVEL[:700] + drift, seed=seed) for seed in (1, 2)))
+    assert outcome.status[450, 0, 0] == "stuck"
+    assert not outcome.accused[505:, 0, 0].any()
+    assert np.abs(errors[530:]).max() < 1

@@ -2,14 +2,14 @@
 
 The error model. A sensor's reading of the quantity x is
 
-    offset + gain · x  +  lag · (how far x has lately moved)  +  wander  +  white noise,
+    offset + gain · x  −  time constant · its own rate  +  wander  +  white noise,
 
 rounded to a step, and perhaps sent several times. Now and then a sensor breaks that model: it spikes, sticks,
 or moves to another offset. x itself is a random walk whose pace changes, and which sometimes leaps.
 
 Differences between sensors do not depend on how x moves. So they alone say how noisy and how wrong a sensor
-is, and sensors that agree outrank the prediction. `tick.py` takes one tick through the stages; `learning.py`
-takes the ticks that no late reading can change, and writes each sensor's `Profile` for the stages to read.
+is, and sensors that agree outrank the prediction. `stages/` takes one tick to its estimate; `learning/`
+takes the ticks that no late reading can change, and writes each sensor's `Profile` for the stages.
 """
 
 from fusiond.consensus.group import Consensus

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from math import inf
 
-from fusiond.consensus.habits import written_step
 from fusiond.consensus.limits import ABANDONED, CONFIRMED, PACE_MARGIN
+from fusiond.estimation.rounding import written_step
 
 
 @dataclass(slots=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from fusiond.consensus import angle, motion, stored
 from fusiond.consensus.counter import Totals
-from fusiond.consensus.learning import Learning
+from fusiond.consensus.learning.learner import Learning
 from fusiond.consensus.limits import GATE, NOISE_MEMORY
 from fusiond.consensus.records import Believed, Heritage, Notice, Outcome, Setup, Standing, Verdict
 from fusiond.consensus.state import Row, Step
@@ -19,7 +19,6 @@ class Consensus:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._stated = [(s.offset or 0.0, s.scale or 1.0) for s in setup.sensors]
-        self._nothing_stated = [0.0] * len(setup.sensors)
         self._begin()
 
     def _begin(self) -> None:
@@ -44,7 +43,7 @@ class Consensus:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._learning.warnings.values())
+        return list(self._learning.units.warnings.values())
 
     @property
     def consistency(self) -> float | None:
@@ -102,19 +101,12 @@ class Consensus:
             self._ahead = self._clock + 1 - tick
         self._clock = now = tick + self._ahead
         refused: list[int] = []
-        earlier = []
+        stated, earlier = stated or {}, []
         for at, sensor, reading in sorted(late):
             own = [reading if other == sensor else nan for other in range(len(readings))]
-            level = self._levels(at + self._ahead, own, live, refused)[sensor]
-            if level == level:
-                earlier.append(
-                    (at + self._ahead, sensor, level, stated.get((at, sensor), 0.0) if stated else 0.0)
-                )
-        variances = (
-            [stated.get((tick, sensor), 0.0) for sensor in range(len(readings))]
-            if stated
-            else self._nothing_stated
-        )
+            if (level := self._levels(at + self._ahead, own, live, refused)[sensor]) == level:
+                earlier.append((at + self._ahead, sensor, level, stated.get((at, sensor), 0.0)))
+        variances = [stated.get((tick, sensor), 0.0) for sensor in range(len(readings))]
         row = Row(now, self._levels(now, readings, live, refused), variances, tuple(live))
         if self._totals is not None and self._totals.began_with_junk():
             return self._restart("the first total was junk", tick, readings, live)
@@ -138,13 +130,10 @@ class Consensus:
         """The readings less their stated calibration, as points on one unbroken line."""
         levels = [(y - offset) / scale for y, (offset, scale) in zip(readings, self._stated, strict=True)]
         if self._setup.kind == "angle":
-            state, offsets = (
-                self._timeline.newest.motion,
-                [p.line.offset for p in self._learning.sensors.profiles],
-            )
+            state, profiles = self._timeline.newest.motion, self._learning.sensors.profiles
             first = next((y for y in levels if y == y), None) if self._heading is None else self._heading
             self._heading = first if state is None else state.mean
-            return angle.unwrap(levels, offsets, self._heading, self._setup.turn)
+            return angle.unwrap(levels, [p.line.offset for p in profiles], self._heading, self._setup.turn)
         if self._totals is not None:
             ranked = sorted(range(len(levels)), key=lambda sensor: not self._setup.sensors[sensor].reference)
             leader = ranked[0] if live[ranked[0]] else None
@@ -161,10 +150,8 @@ class Consensus:
         while step := self._timeline.settle(tick):
             if self._learning.absorb(step):
                 self._timeline.retake()
-            if step.joint and step.forecast:
-                misfit = (step.joint.value - step.forecast.mean) ** 2 / (
-                    step.forecast.variance + step.joint.noise
-                )
+            if (joint := step.joint) and (forecast := step.forecast):
+                misfit = (joint.value - forecast.mean) ** 2 / (forecast.variance + joint.noise)
                 self._misfits = min(self._misfits + 1, 2 * NOISE_MEMORY)
                 self._misfit += (min(misfit, GATE**2) - self._misfit) / self._misfits
 
@@ -183,32 +170,20 @@ class Consensus:
         return [_believed(step, self._ahead) for step in self._taken]
 
     def standings(self) -> list[Standing]:
-        moment, standings = self._timeline.newest, []
-        weights = moment.doubts.weights
-        for sensor, (profile, (offset, scale)) in enumerate(
-            zip(self._learning.sensors.profiles, self._stated, strict=True)
-        ):
-            reason, trace = self.reasons.get(self._setup.sensors[sensor].name), moment.traces[sensor]
-            weight = weights[sensor] * profile.trusted if weights else 0.0
-            if moment.motion is None or not self._learning.habits[sensor].readings:
-                standings.append(Standing(profile.verdict, reason, weight, None, None, None, None, None))
-                continue
-            gain, zero = profile.line.inverse()
-            gain, zero, level = scale * gain, scale * zero + offset, moment.motion.mean
-            score = None if trace is None else trace.residual / sqrt(profile.most_noise + motion.TINY)
-            standings.append(
-                Standing(
-                    profile.verdict,
-                    reason,
-                    weight,
-                    zero,
-                    gain,
-                    (gain - 1) * level + zero,
-                    profile.noise,
-                    score,
-                )
-            )
-        return standings
+        return [self._standing(sensor) for sensor in range(len(self._stated))]
+
+    def _standing(self, sensor: int) -> Standing:
+        moment, profile = self._timeline.newest, self._learning.sensors.profiles[sensor]
+        weight = moment.doubts.weights[sensor] * profile.trusted if moment.doubts.weights else 0.0
+        if not self._learning.habits[sensor].readings:
+            return Standing(profile.verdict, weight, None, None, None, None)
+        (offset, scale), (gain, zero), trace = (
+            self._stated[sensor],
+            profile.line.inverse(),
+            moment.traces[sensor],
+        )
+        score = None if trace is None else trace.residual / sqrt(profile.most_noise + motion.TINY)
+        return Standing(profile.verdict, weight, scale * zero + offset, scale * gain, profile.noise, score)
 
     def save(self) -> dict[str, Any]:
         return stored.save(
@@ -263,5 +238,4 @@ def _believed(step: Step, ahead: int) -> Believed:
         if c.weight and step.joint:
             values[c.sensor], variances[c.sensor] = c.value, (step.joint.noise + step.joint.hidden) / c.weight
     state = step.after.motion
-    drift, leap = (state.drift, state.leap if step.joint else 0.0) if state else (0.0, 0.0)
-    return Believed(step.row.tick - ahead, values, variances, drift, leap)
+    return Believed(step.row.tick - ahead, values, variances, state.leap if state and step.joint else 0.0)

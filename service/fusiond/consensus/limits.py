@@ -43,18 +43,17 @@ LEARNED: Final = 60  # readings after which a variance is known to about a quart
 NOISE_MEMORY: Final = 256  # readings: a variance to about 15%, which costs the estimate under 1%
 RECENT: Final = 32  # readings that show a change of noise, and rows between two fits
 STEADY_ROWS: Final = 128  # between two fits while nothing changes: half of the readings are then new
-NOISE_CHANGE: Final = (
-    2.5  # the ratio of deviations between the recent and the older readings that is a change
-)
+NOISE_CHANGE: Final = 2.5  # times the older deviation, or as much less: recent readings never are by chance
 SIGNIFICANT: Final = 2.0  # standard errors that a noise, wander or gain must pass to count
 WANDER_MEMORY: Final = 64  # stretches of RECENT readings: a day or more of a room's weather
-USUAL_WANDER: Final = (
-    0.3  # the quantile of them that is half the usual: a drift must fill the rest to move it
-)
+USUAL_WANDER: Final = 0.3  # the quantile of them that is half the usual; a drift must fill the rest
 YOUNG: Final = 16  # stretches, up to which their median serves in its place
 STRIDE_MEMORY: Final = 2000  # readings: a lively spell is remembered through a calm night
 LAG_SHARES: Final = (0.1, 0.7)  # of a gap's variance: lag explains the first by chance, and seldom more
 RUNS_KEPT: Final = 64  # changes of value that show a sensor's rounding and its habit of repeating
+ONE_STEP: Final = 1.5  # steps: a change below this is one step, whatever arithmetic has done to it
+CACHE_SLACK: Final = 4  # times its usual run, for which a cache may go on repeating
+OUTAGE: Final = 30  # times its usual interval: a longer silence is an outage, and no habit
 SHORT_RUN: Final = 3  # repeats that can still be chance, and so say something of the noise
 TWINS: Final = 0.95  # the share of their changes in which two topics of one device are equal
 

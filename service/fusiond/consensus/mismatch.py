@@ -41,3 +41,19 @@ def mismatches(readings: Mapping[str, Sequence[float]]) -> dict[str, str]:
         elif gap > max(abs(level), abs(levels[middle])) / 2:
             found[name] = f"{pair}: that is too far apart for one quantity. Check what each one measures"
     return found
+
+
+class UnitWatch:
+    """A wrong unit is wrong from the start. Sensors that have once agreed can only have a fault."""
+
+    def __init__(self) -> None:
+        self.warnings: dict[str, str] = {}  # by sensor
+        self._agreed: set[str] = set()
+
+    def look(self, readings: Mapping[str, Sequence[float]], at_rest: bool) -> list[str]:
+        """Returns the warnings that are new. Sensors `at_rest` may agree at 0 in any units."""
+        found, before = mismatches(readings), self.warnings
+        if len(readings) > 1 and not at_rest:
+            self._agreed |= readings.keys() - found.keys()
+        self.warnings = {name: text for name, text in found.items() if name not in self._agreed}
+        return [text for name, text in self.warnings.items() if name not in before]

@@ -41,11 +41,8 @@ class Believed(NamedTuple):
 
     tick: int
     values: list[float]  # on the group's scale; an angle is unwrapped, and a total carried through resets
-    variances: list[
-        float
-    ]  # that give the filter's weights, and together the white noise of the joint reading
-    drift: float  # the variance by which the quantity was taken to move since the tick before
-    leap: float  # the variance of a leap beyond that; 0 if there was none
+    variances: list[float]  # in the filter's proportions; together, the white noise of the joint reading
+    leap: float  # the variance of a leap of the quantity; 0 if there was none
 
 
 class Notice(NamedTuple):
@@ -69,11 +66,9 @@ class Standing(NamedTuple):
     """One sensor, for people. Figures are None until it has been heard."""
 
     verdict: Verdict | None
-    reason: str | None  # while it is stuck or faulty
     weight: float
     offset: float | None  # a reading is `gain · x + offset`
     gain: float | None
-    bias: float | None  # how much too high it reads, at the present value
     noise: float | None  # a variance
     innovation: float | None  # its newest reading less the estimate, in its own deviations
 

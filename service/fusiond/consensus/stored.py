@@ -9,7 +9,7 @@ from typing import Any, Literal
 from pydantic import TypeAdapter
 
 from fusiond.consensus.counter import Odometer, Totals
-from fusiond.consensus.learning import Knowledge, Learning
+from fusiond.consensus.learning.learner import Knowledge, Learning
 from fusiond.consensus.motion import Motion
 from fusiond.consensus.records import SensorSetup, Setup
 from fusiond.consensus.state import Doubts, Footing, Moment, Row, Trace

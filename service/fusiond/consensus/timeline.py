@@ -4,8 +4,8 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from math import nan
 
+from fusiond.consensus.stages.tick import take
 from fusiond.consensus.state import Moment, Row, Sensors, Step
-from fusiond.consensus.tick import take
 
 
 class Timeline:

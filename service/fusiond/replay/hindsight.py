@@ -314,7 +314,7 @@ def _joint(ticks: Ticks, believed: Mask) -> tuple[Array, Array]:
     readings = np.where(believed, ticks.readings, 0.0)
     variances = np.where(believed, np.maximum(ticks.variances, 1e-150), 0.0)
     weights = believed / np.where(believed, variances, 1.0)
-    weights /= np.where(count > 0, weights.sum(axis=1, keepdims=True), np.nan)
+    weights /= np.where(believed.any(axis=1, keepdims=True), weights.sum(axis=1, keepdims=True), np.nan)
     return (weights * readings).sum(axis=1), (weights**2 * variances).sum(axis=1)
 
 

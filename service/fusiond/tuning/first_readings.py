@@ -6,9 +6,9 @@ from statistics import median
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, diagonal
+from fusiond.estimation.rounding import written_step
 from fusiond.estimation.system import System
 from fusiond.tuning.calibration import CalibrationFit
-from fusiond.tuning.repeats import written_step
 
 READINGS = 16
 _REVISED_AT = (1, 2, 3, 4, 6, 9, READINGS)

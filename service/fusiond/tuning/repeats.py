@@ -5,17 +5,12 @@ from typing import Any
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows
+from fusiond.estimation.rounding import written_step
 from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 _MEMORY = 200  # readings
 _LONG_RUN = 16  # repeats, past which a run teaches nothing
 _SAVED = "last", "run", "resolution", "steps", "unit_steps", "mean_run", "usual_run", "count"
-
-
-def written_step(value: float) -> float:
-    """The step of the last decimal in `value`: a guess at the rounding of a sensor that has never changed."""
-    mantissa, _, exponent = f"{value:.15g}".partition("e")
-    return 10.0 ** max(int(exponent or 0) - len(mantissa.partition(".")[2]), -40)
 
 
 class Repeats:

@@ -53,7 +53,7 @@ class Screen:
                 outcome.spread,
             )
             self._excess[row] = max(outcome.uncertainty**2 - Z95**2 * outcome.variance, 0.0) ** 0.5
-            for at, values, _, _, leap in consensus.believed():
+            for at, values, _, leap in consensus.believed():
                 if max(group.began, tick - group.window) <= at <= tick:
                     window.believe(row, at, values)
                     intake.reopen(row, at)

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from math import nan
 
+from fusiond.consensus.learning.means import Means
+from fusiond.consensus.learning.teaching import Teaching
 from fusiond.consensus.limits import RARE
-from fusiond.consensus.means import Means
 from fusiond.consensus.state import Sensors, Step
-from fusiond.consensus.teaching import Teaching
 
 
 class Pairing:

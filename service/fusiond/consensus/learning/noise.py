@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.consensus.arrays import Array, count, mean, quantile
+from fusiond.consensus.learning.arrays import Array, count, mean, quantile
 from fusiond.consensus.limits import DIFFERENT, GATE, NOISE_MEMORY, OPENING, SIGNIFICANT, TWINS
 from fusiond.consensus.motion import TINY
 

@@ -8,9 +8,9 @@ from statistics import median
 
 import numpy as np
 
-from fusiond.consensus import lesson
-from fusiond.consensus.arrays import Array
-from fusiond.consensus.lesson import (
+from fusiond.consensus.learning import lesson
+from fusiond.consensus.learning.arrays import Array
+from fusiond.consensus.learning.lesson import (
     COUNT,
     COVARIANCE,
     GAP,

@@ -7,8 +7,8 @@ from math import inf, sqrt
 from statistics import median
 from typing import Literal, NamedTuple
 
-from fusiond.consensus import stuck
-from fusiond.consensus.habits import Habits
+from fusiond.consensus.learning import stuck
+from fusiond.consensus.learning.habits import Habits
 from fusiond.consensus.limits import (
     ABANDONED,
     BIAS,
@@ -102,7 +102,7 @@ class Diagnosis:
             if case.fault != "stuck":
                 return None
             case.recent = []
-            if others:
+            if others and not self._sensors.setup.sensors[sensor].reference:
                 return Finding(sensor, "biased", "its value changes again, and it has yet to agree")
             return Finding(sensor, "well", "its value changes again")
         repeater = stuck.Repeater(profile, habits, self._sensors.setup.sensors[sensor].hold, others)

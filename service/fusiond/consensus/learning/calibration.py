@@ -7,14 +7,14 @@ sensor that fails, leaves or joins later does not move it.
 from statistics import median
 from typing import NamedTuple
 
-from fusiond.consensus import lesson
-from fusiond.consensus.lesson import Freedom, Lesson
+from fusiond.consensus.learning import lesson
+from fusiond.consensus.learning.lesson import Freedom, Lesson
+from fusiond.consensus.learning.teaching import Teaching
 from fusiond.consensus.limits import EPOCH_LENGTH, GATE, ODD_OFFSET, SIGNIFICANT, USUAL_GAIN
 from fusiond.consensus.motion import TINY
 from fusiond.consensus.profile import Line, Profile
 from fusiond.consensus.records import Heritage
 from fusiond.consensus.state import Sensors
-from fusiond.consensus.teaching import Teaching
 
 
 class _Vote(NamedTuple):

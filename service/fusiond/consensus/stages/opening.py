@@ -4,10 +4,10 @@ from math import sqrt
 from statistics import median
 
 from fusiond.consensus import motion
-from fusiond.consensus.habits import written_step
 from fusiond.consensus.limits import COVERAGE, GATE, OPENING
 from fusiond.consensus.motion import TINY, Motion
 from fusiond.consensus.state import Doubts, Estimate, Moment, Row, Sensors, Step, Trace
+from fusiond.estimation.rounding import written_step
 
 
 def is_over(sensors: Sensors, before: Moment, voices: list[int], known: list[int]) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusiond.consensus.arrays import Array, count, mean, quantile
+from fusiond.consensus.learning.arrays import Array, count, mean, quantile
 from fusiond.consensus.limits import (
     DIFFERENT,
     LASTING_WEIGHT,

@@ -6,10 +6,13 @@ from statistics import median
 
 import numpy as np
 
-from fusiond.consensus.calibration import Calibration
-from fusiond.consensus.diagnosis import Case, Diagnosis, Finding
-from fusiond.consensus.habits import Habits
-from fusiond.consensus.lesson import Lesson
+from fusiond.consensus.learning.calibration import Calibration
+from fusiond.consensus.learning.diagnosis import Case, Diagnosis, Finding
+from fusiond.consensus.learning.habits import Habits
+from fusiond.consensus.learning.lesson import Lesson
+from fusiond.consensus.learning.pairing import Pairing
+from fusiond.consensus.learning.samples import Samples
+from fusiond.consensus.learning.teaching import Teaching
 from fusiond.consensus.limits import (
     ACTIVITY_SURGE,
     JOINING,
@@ -25,13 +28,10 @@ from fusiond.consensus.limits import (
     SHORT_RUN,
     STEADY_ROWS,
 )
-from fusiond.consensus.mismatch import mismatches
-from fusiond.consensus.pairing import Pairing
+from fusiond.consensus.mismatch import UnitWatch
 from fusiond.consensus.profile import Profile
 from fusiond.consensus.records import Heritage, Notice, Setup, Verdict
-from fusiond.consensus.samples import Samples
 from fusiond.consensus.state import Claim, Sensors, Step
-from fusiond.consensus.teaching import Teaching
 
 _FITTED_AT = frozenset({1, JOINING, OPENING, 2 * OPENING, RECENT, LEARNED})  # readings of any one sensor
 
@@ -61,12 +61,11 @@ class Learning:
         self._innovations = [(0, 0.0)] * count  # each sensor's newest, with its row
         referenced = any(sensor.reference for sensor in setup.sensors)
         self._pairing = Pairing(self.sensors, self.calibration.teachings) if referenced else None
-        self._agreed: set[str] = set()
+        self.units = UnitWatch()
         self.rows = 0  # ticks with a reading, so far
         self._leapt = -NOISE_MEMORY  # the row in which the sensors last leapt together to a new level
         self.spread = 0.0
-        self.reasons: dict[str, str] = {}  # by name, as are the warnings
-        self.warnings: dict[str, str] = {}
+        self.reasons: dict[str, str] = {}  # by name
         self.notices: list[Notice] = []
 
     def absorb(self, step: Step) -> bool:
@@ -164,10 +163,9 @@ class Learning:
             self.notices.append(Notice("calibration", sensor, text))
             kind, reason, case.recent = "well", "it agrees with the others as it reads", []
         elif kind != "well":
-            habits = self.habits[sensor]  # a fault spoils a run's readings, or the newest
-            self.calibration.retract(
-                sensor, habits.recorded if kind == "stuck" else min(size, habits.readings / 2)
-            )
+            habits = self.habits[sensor]  # a fault has spoilt a run's readings, or the newest
+            spoilt = habits.recorded if kind == "stuck" else min(size, habits.readings / 2)
+            self.calibration.retract(sensor, spoilt)
         if case.fault == "stuck" and kind != "stuck" and not self.calibration.knows(sensor):
             self._profiles[sensor].ready, self.habits[sensor] = False, Habits()  # it has never been sound
             case.close(None)
@@ -201,9 +199,8 @@ class Learning:
         for sensor in heard:
             profile, readings = profiles[sensor], self.habits[sensor].readings
             profile.room += (OFFSET_WANDER * typical_offset) ** 2
-            profile.ready |= readings >= (
-                OPENING if not opened else 1 if self._setups[sensor].reference else JOINING
-            )
+            joining = 1 if self._setups[sensor].reference else JOINING
+            profile.ready |= readings >= (joining if opened else OPENING)
             seasoned = readings >= 2 * OPENING and readings * profile.interval >= NOISE_MEMORY
             if profile.verdict == "learning" and (readings >= LEARNED or seasoned):
                 self._judge(sensor, None, "enough has been learned of it")
@@ -222,17 +219,9 @@ class Learning:
             for setup, habits, profile in zip(self._setups, self.habits, self._profiles, strict=True)
             if profile.trusted and not (profile.moved or setup.any_scale) and len(habits.recent) >= JOINING
         }
-        found = mismatches(readings) if self.sensors.setup.kind == "level" else {}
-        # A wrong unit is wrong from the start. Sensors that have once agreed can only have a fault.
-        if len(readings) > 1 and not any(habits.run for habits in self.habits):
-            self._agreed |= readings.keys() - found.keys()
-        before, self.warnings = (
-            self.warnings,
-            {name: text for name, text in found.items() if name not in self._agreed},
-        )
-        self.notices += [
-            Notice("warning", None, text) for name, text in self.warnings.items() if name not in before
-        ]
+        if self.sensors.setup.kind == "level":
+            news = self.units.look(readings, at_rest=any(habits.run for habits in self.habits))
+            self.notices += [Notice("warning", None, text) for text in news]
 
     def knowledge(self, sensor: int) -> Knowledge:
         return Knowledge(

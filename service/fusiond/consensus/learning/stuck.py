@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import sqrt
 
-from fusiond.consensus.habits import Habits
+from fusiond.consensus.learning.habits import Habits
 from fusiond.consensus.limits import CONVICTED, DIFFERENT, FORGIVEN, GATE, PATIENCE, PEER_MEMORY
 from fusiond.consensus.profile import Profile
 from fusiond.consensus.state import Claim

@@ -4,14 +4,19 @@ from dataclasses import dataclass, field
 from math import inf, log
 from statistics import median
 
-from fusiond.consensus.limits import DOUBTFUL, IMPROBABLE, RUNS_KEPT, STRIDE_MEMORY, WITNESSED
+from fusiond.consensus.limits import (
+    CACHE_SLACK,
+    DOUBTFUL,
+    IMPROBABLE,
+    JOINING,
+    ONE_STEP,
+    OUTAGE,
+    RUNS_KEPT,
+    STRIDE_MEMORY,
+    WITNESSED,
+)
 from fusiond.consensus.profile import Profile
-
-
-def written_step(value: float) -> float:
-    """The step of the last decimal in `value`: a guess at the rounding of a sensor that seldom changes."""
-    mantissa, _, exponent = f"{value:.15g}".partition("e")
-    return 10.0 ** max(int(exponent or 0) - len(mantissa.partition(".")[2]), -40)
+from fusiond.estimation.rounding import written_step
 
 
 @dataclass(slots=True)
@@ -37,7 +42,9 @@ class Habits:
     def note(self, tick: int, reading: float, abrupt: bool, believed: bool) -> None:
         gap, change = max(tick - self.tick, 1), abs(reading - self.last)
         if self.readings:
-            self.interval += (min(gap, 30 * self.interval) - self.interval) / min(self.readings, RUNS_KEPT)
+            self.interval += (min(gap, OUTAGE * self.interval) - self.interval) / min(
+                self.readings, RUNS_KEPT
+            )
             # Arithmetic on a device leaves differences in the last bits, which are not its resolution.
             if change > 1e-13 * abs(reading):
                 self.runs.append(self.run)
@@ -67,7 +74,7 @@ class Habits:
             del recent[:-RUNS_KEPT]
         gain = 1 + profile.line.slope
         step = min(self.changes, default=inf)
-        if max(self.changes, default=0.0) < 1.5 * step and self.highest - self.lowest < 1.5 * step:
+        if max(self.changes, default=0.0) < ONE_STEP * step and self.highest - self.lowest < ONE_STEP * step:
             step = min(step, written_step(self.last))  # two values make no grid
         profile.step, profile.stride, profile.interval = step * gain, self.stride * gain, self.interval
 
@@ -77,15 +84,15 @@ class Habits:
         profile.held_step = gain * (early[len(early) // 4] if early else max(self.changes, default=step))
 
         runs = [min(run, RUNS_KEPT) for run in (*self.runs, self.run)]
-        least = sum(size < 1.5 * step for size in self.changes)
+        least = sum(size < ONE_STEP * step for size in self.changes)
         rounded = least >= len(self.changes) / 2
         profile.run = sum(run * (run + 1) / 2 for run in runs) / (sum(runs) + len(runs)) * rounded
         profile.fresh_runs, profile.stale_runs, self.stopped = inf, 0.0, inf
-        if rounded or len(self.runs) < 3:
+        if rounded or len(self.runs) < JOINING:
             return
         if (usual := median(self.runs)) >= 1:  # a finely resolved value repeats only out of a cache
-            profile.fresh_runs, profile.stale_runs = 0.0, 4 * (usual + 1)
-            self.stopped = 4 * profile.stale_runs
+            profile.fresh_runs, profile.stale_runs = 0.0, CACHE_SLACK * (usual + 1)
+            self.stopped = CACHE_SLACK * profile.stale_runs
         elif profile.noise > profile.step**2 / 2:  # otherwise it will repeat whenever the quantity is quiet
             # A sensor that often changes by just one step will as often not change, once things are quieter.
             chance = log((max(sum(run > 0 for run in self.runs), least) + 1) / (len(self.runs) + 2))

@@ -2,13 +2,14 @@
 
 from math import nan
 
-from fusiond.consensus import interval, motion, opening
-from fusiond.consensus.calibrate import calibrate
-from fusiond.consensus.combine import combine
-from fusiond.consensus.select import select
+from fusiond.consensus import motion
+from fusiond.consensus.stages import interval, opening
+from fusiond.consensus.stages.calibrate import calibrate
+from fusiond.consensus.stages.combine import combine
+from fusiond.consensus.stages.select import select
+from fusiond.consensus.stages.tether import tether
+from fusiond.consensus.stages.traces import retrace
 from fusiond.consensus.state import Moment, Row, Sensors, Step
-from fusiond.consensus.tether import tether
-from fusiond.consensus.traces import retrace
 
 
 def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:

@@ -7,12 +7,12 @@ a reference, or its own abrupt change. Where there is none, all are believed and
 
 from typing import NamedTuple
 
-from fusiond.consensus import parties
-from fusiond.consensus.leaps import Leaps
 from fusiond.consensus.limits import APPEAL, NEARBY, PATIENCE
 from fusiond.consensus.motion import Forecast
-from fusiond.consensus.parties import votes
 from fusiond.consensus.profile import Leap
+from fusiond.consensus.stages import parties
+from fusiond.consensus.stages.leaps import Leaps
+from fusiond.consensus.stages.parties import votes
 from fusiond.consensus.state import Claim, Excursion, Moment
 
 LoneLeap = tuple[int, Excursion]

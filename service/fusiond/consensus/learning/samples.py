@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fusiond.consensus import arrays, lag, noise, wander
+from fusiond.consensus.learning import arrays, lag, noise, wander
 from fusiond.consensus.limits import LEARNED, NOISE_CHANGE, NOISE_MEMORY, RECENT, WANDER_MEMORY
 from fusiond.consensus.state import Sensors
 

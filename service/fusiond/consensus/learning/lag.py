@@ -7,7 +7,7 @@ rate that is taken across the reading and so does not share its noise.
 
 import numpy as np
 
-from fusiond.consensus.arrays import Array
+from fusiond.consensus.learning.arrays import Array
 from fusiond.consensus.limits import LAG_SHARES, WANDER_MEMORY
 from fusiond.consensus.motion import TINY
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.consensus.arrays import Array
+from fusiond.consensus.learning.arrays import Array
 from fusiond.consensus.limits import (
     ANY_GAINS,
     EPOCHS,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.consensus import arrays
-from fusiond.consensus.arrays import Array
+from fusiond.consensus.learning import arrays
+from fusiond.consensus.learning.arrays import Array
 from fusiond.consensus.limits import BETTER_FIT, GATE, OPENING, RECENT
 from fusiond.consensus.profile import Span
 

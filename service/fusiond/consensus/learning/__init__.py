@@ -1,0 +1,1 @@
+"""What the settled ticks teach of each sensor. Start at `learner.py`."""

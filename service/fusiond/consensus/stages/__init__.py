@@ -1,0 +1,1 @@
+"""One tick: calibrate → select → combine → filter → tether → interval. Start at `tick.py`."""
