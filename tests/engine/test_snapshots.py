@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import zlib
 from pathlib import Path
 
 import msgpack
@@ -134,6 +135,20 @@ def test_a_checkpoint_of_format_1_opens_with_its_offsets_noises_and_verdicts(nam
     assert rig.last.value == pytest.approx(then["value"], abs=0.1)
     assert (rig.last.sensors["b"], rig.last.sensors["d"]) == ("ok", "faulty")
     assert list(rig.last.reasons) == ["d"]
+
+
+@pytest.mark.parametrize("name", ["room", "total", "trend", "plant"])
+def test_a_checkpoint_of_format_2_opens_whole(name):
+    """The file holds each group's configuration and state, and what was then reported of it."""
+    then = msgpack.unpackb(zlib.decompress((Path(__file__).parent / "checkpoint-2.zlib").read_bytes()))[name]
+    rig = Rig(Group.model_validate(then["config"]))
+    assert rig.centre.restore({"g": then["saved"]}) == {}
+    learned = {".".join(key): np.ravel(value)[0] for key, value in rig.centre.learned("g").items()}
+    assert learned == pytest.approx(then["learned"], rel=0.02)
+    rig.send("a", then["value"] + 0.01, 160)
+    rig.wait(160.5)
+    assert rig.last.value == pytest.approx(then["value"], abs=0.5)
+    assert rig.last.sensors["d"] == then["sensors"]["d"] == "stuck"
 
 
 def test_a_wrong_clock_is_remembered():

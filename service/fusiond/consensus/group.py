@@ -128,7 +128,9 @@ class Consensus:
         self, tick: int, readings: Sequence[float], live: Sequence[bool], refused: list[int]
     ) -> list[float]:
         """The readings less their stated calibration, as points on one unbroken line."""
-        levels = [(y - offset) / scale for y, (offset, scale) in zip(readings, self._stated, strict=True)]
+        levels = [
+            (float(y) - offset) / scale for y, (offset, scale) in zip(readings, self._stated, strict=True)
+        ]
         if self._setup.kind == "angle":
             state, profiles = self._timeline.newest.motion, self._learning.sensors.profiles
             first = next((y for y in levels if y == y), None) if self._heading is None else self._heading
