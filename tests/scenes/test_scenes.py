@@ -25,3 +25,10 @@ def test_a_scene_meets_every_target(name):
     make, limit = SCENES[name]
     found = score(make, [1, 2, 3] if name == "junk_first" else [1])
     assert found.misses(limit) == [], found
+
+
+@pytest.mark.parametrize("name", ["loose_wire", "tank_echo"])
+def test_a_burst_of_junk_among_the_first_readings_is_not_learned_as_normal(name):
+    make, limit = SCENES[name]
+    found = score(make, [42])
+    assert found.misses(limit) == [], found

@@ -163,6 +163,8 @@ class Diagnosis:
         allowances = [allowance for _, allowance, _ in self.cases[sensor].recent[-WITNESSED:]]
         allowance = max(allowances) if profile.trusted else median(allowances)
         own = profile.most_noise + profile.step**2 / 4 + profile.line.error + allowance
+        if profile.shown is not None:  # an error that a reference has often seen is no fault
+            own += (DIFFERENT / BIAS) ** 2 * profile.wander
         return sqrt(BIAS**2 * (own + bench.variance) + WANDER_ROOM**2 * max(profile.room, bench.room))
 
     def _accuse(self, biases: dict[int, float], bench: _Bench) -> Iterator[Finding]:

@@ -146,10 +146,14 @@ class Lesson:
         if self.epochs:
             return [_epoch(self.levels, self.gaps)] if self.gaps else []
         kept = list(zip(self.levels, self.gaps, strict=True))[-1 if len(self.gaps) < 3 else 0 :]
-        for side in (0, 1):
-            middle = median([pair[side] for pair in kept])
-            reach = 2 * GATE * median([abs(pair[side] - middle) for pair in kept])
-            kept = [pair for pair in kept if abs(pair[side] - middle) <= reach]
+        level = median([level for level, _ in kept])
+        reach = 2 * GATE * median([abs(own - level) for own, _ in kept])
+        kept = [pair for pair in kept if abs(pair[0] - level) <= reach]
+        gap = sorted([gap for _, gap in kept], key=abs)[(len(kept) - 1) // 2]  # if half are junk, the larger
+        reach = (
+            2 * GATE * sorted([abs(own - gap) for _, own in kept])[max((len(kept) - 1) // 2, len(kept) > 2)]
+        )
+        kept = [pair for pair in kept if abs(pair[1] - gap) <= reach]
         return [_epoch([level], [gap]) for level, gap in kept]
 
     def assume(self, pairs: list[tuple[float, float]], readings: float, noise: float) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.consensus.learning.arrays import Array, count, mean, quantile
-from fusiond.consensus.limits import DIFFERENT, GATE, NOISE_MEMORY, OPENING, SIGNIFICANT, TWINS
+from fusiond.consensus.limits import DIFFERENT, GATE, JUNK, NOISE_MEMORY, OPENING, SIGNIFICANT, TWINS
 from fusiond.consensus.motion import TINY
 
 
@@ -37,7 +37,9 @@ def find(rows: Array, readings: Array, gains: Array, steps: Array, stated: Array
     `declared` is the part of the noise that the readings state for themselves."""
     changes = np.diff(readings) * gains[:, None]
     sizes = np.abs(changes)
-    changes[sizes > GATE * np.fmax(quantile(sizes, 0.7), steps)[:, None]] = np.nan  # leaps
+    # Leaps are left out; so is junk, even where it is most of a sensor's first readings.
+    small = np.fmax(quantile(np.where(sizes > 0, sizes, np.nan), 0.25), steps)
+    changes[sizes > np.minimum(GATE * np.fmax(quantile(sizes, 0.7), steps), JUNK * small)[:, None]] = np.nan
     change, counts, rounding = mean(changes**2), count(changes), np.maximum(steps**2 / 12, TINY)
     # A sensor that has sent one reading is taken to be like the rest.
     power = np.maximum(np.where(counts > 0, change, change.max()), rounding)

@@ -45,6 +45,13 @@ class Leaps:
         """Whether it has leapt, and has not been followed."""
         return c.sensor in self.away and not self.away[c.sensor].followed
 
+    def is_alone(self, c: Claim, party: list[Claim]) -> bool:
+        """Whether it has leapt, and those it agrees with have stayed: they are just too vague to object."""
+        if not self.waits(c) or c.closing or c.reference or len(party) == 1:
+            return False
+        home, size = self.away[c.sensor].home, self.away[c.sensor].destination - self.away[c.sensor].home
+        return all((other.value - home) / size < NEARBY for other in party if other is not c)
+
     def conclude(self, claims: list[Claim], party: list[Claim]) -> None:
         """Note what the believed party has shown of each leap."""
         for c in claims:
@@ -70,14 +77,14 @@ class Leaps:
         return bool(alike) and not any(leap.real for leap in alike)
 
     def has_proved_real(self, c: Claim, opposed: bool = False) -> bool:
-        """Whether most of its leaps like this one were real, of those that lasted as long.
+        """Whether most of its leaps like this one were real, of those that lasted as long or were refuted.
 
         With `opposed`, only those count that another sensor had contradicted.
         """
         excursion, past = self.away[c.sensor], [leap for leap in c.profile.leaps if leap.opposed >= opposed]
         size = abs(excursion.destination - excursion.home)
         like = self._to_the_same_place(c, past) or [leap for leap in past if leap.size >= NEARBY * size]
-        false = sum(not leap.real and leap.length >= excursion.length for leap in like)
+        false = sum(not leap.real and (leap.opposed or leap.length >= excursion.length) for leap in like)
         return sum(leap.real for leap in like) > false
 
     def is_ordinary(self, c: Claim) -> bool:

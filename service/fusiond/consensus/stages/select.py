@@ -65,7 +65,8 @@ def _winners(claims: list[Claim], leaps: Leaps, predicted: float) -> list[Claim]
     references = [c for c in claims if c.reference and c.new and c.trusted and _stands(c, leaps)]
     if references:
         return parties.around(parties.middle(references), claims, predicted)
-    return parties.largest(claims, predicted)
+    party = parties.largest(claims, predicted)
+    return [c for c in party if not leaps.is_alone(c, party)] or party
 
 
 def _stands(reference: Claim, leaps: Leaps) -> bool:
@@ -82,7 +83,7 @@ def _appeal(claims: list[Claim], lone: LoneLeap, leaps: Leaps) -> list[Claim]:
     others = [c for c in claims if c.new and c.trusted and c.sensor != sensor]
     found = [c for c in others if abs(c.value - excursion.home) < reach]
     if found:
-        leaps.away[sensor] = excursion._replace(followed=False)
+        leaps.away[sensor] = excursion._replace(contradicted=1, followed=False)
     for c in found:
         leaps.away.pop(c.sensor, None)
     return found
