@@ -1,8 +1,10 @@
 """The schema of one group. Shapes and the theory's limits are checked in `plant.py`."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from fusiond.config.source import Bounds, Path, Source
 from fusiond.config.values import (
@@ -22,6 +24,7 @@ from fusiond.config.values import (
     TopicName,
     Whole,
     is_learn,
+    number,
     shown,
     whole,
 )
@@ -32,7 +35,8 @@ __all__ = [
     "Output", "Perturbation", "Section", "Sensor", "Source",
 ]  # fmt: skip
 
-Preset = Literal["level", "trend", "constant_velocity", "angle", "counter"]
+Preset = Literal["level", "trend", "constant_velocity", "angle", "counter", "location"]
+ANCHOR_KEYS = "distance_from", "signal_at", "bearing_from"
 _MAX_SENSORS = 1000  # bounds the validation; `plant.py` has the limits of the mathematics
 _ROUNDING = 1e-6  # of probabilities written with a few digits
 
@@ -113,6 +117,14 @@ def _distinct(names: list[str]) -> list[str]:
     return names
 
 
+def _exponent(value: Any) -> float | Learn:
+    if is_learn(value):
+        return "learn"
+    if not 0 < (exponent := number(value)) <= 10:
+        raise ValueError(f"must be learn, or above 0 and at most 10, not {shown(value)}; free space has 2")
+    return exponent
+
+
 class Model(Section):
     """A preset, or the plant M x⁺ = (A + g Â) x + Γ w."""
 
@@ -122,6 +134,13 @@ class Model(Section):
     )
     turn: Annotated[Number, Field(gt=0)] | None = Field(
         default=None, description="With the preset `angle`: a whole turn. Default: 360."
+    )
+    height: Number | None = Field(
+        default=None, description="With two dimensions, and anchors that have three: the target's z."
+    )
+    path_loss: Annotated[float | Learn, BeforeValidator(_exponent)] = Field(
+        default="learn",
+        description="With `signal_at`: n, where a signal falls by 10 n dB in ten times the way.",
     )
     states: Annotated[list[Name], AfterValidator(_distinct)] | None = Field(
         default=None, description="A name for each state."
@@ -176,10 +195,29 @@ def _fading(value: Any) -> Distribution | Learn:
     return "learn" if is_learn(value) else Distribution.model_validate(value)
 
 
+def _function(value: Any) -> Any:
+    if value is not None and not callable(value):
+        raise ValueError("must be a Python function of the state, so it goes only in `fusiond.Fuser`")
+    return value
+
+
 class Sensor(Source):
     """reading = scale · y + offset, with y = (μ C + r C̃) x + D w + η."""
 
     observation: Matrix | None = Field(default=None, description="C. Default: the value, or the positions.")
+    distance_from: Numbers | None = Field(
+        default=None, description="[x, y] or [x, y, z]: it reads the target's distance from there."
+    )
+    signal_at: Numbers | None = Field(
+        default=None, description="[x, y] or [x, y, z]: it reads the target's signal strength there, in dBm."
+    )
+    bearing_from: Numbers | None = Field(
+        default=None,
+        description="[x, y]: it reads the target's bearing, in degrees clockwise from the y axis.",
+    )
+    function: SkipJsonSchema[Annotated[Callable[[Any], Any] | None, BeforeValidator(_function)]] = Field(
+        default=None, description="In Python alone: what it reads, as a function of the state."
+    )
     noise: MatrixOrLearn | None = Field(
         default=None, description="R, the covariance of η. Left out: learned, or zero beside `accuracy`."
     )
@@ -243,15 +281,19 @@ class Output(Section):
     unit: Name | None = Field(default=None, description="The value's unit. Readings are converted to it.")
 
 
-def _model(value: Any) -> Any:
+def _with_preset(value: Any, usual: Preset) -> Any:
     if isinstance(value, str):
         if value not in get_args(Preset):
             raise ValueError(f"must be {', '.join(get_args(Preset))} or a map, not {shown(value)}")
         return {"preset": value}
     if isinstance(value, dict) and value.get("transition") is None and value.get("preset") is None:
         states_a_plant = {"noise_input", "descriptor"} & {key for key in value if value[key] is not None}
-        return value if states_a_plant else {**value, "preset": "level"}
+        return value if states_a_plant else {**value, "preset": usual}
     return value
+
+
+def _model(value: Any) -> Any:
+    return _with_preset(value, "level")
 
 
 def _sensors(value: Any) -> Any:
@@ -296,3 +338,14 @@ class Group(Section):
     sensors: Annotated[
         dict[Name, Sensor], BeforeValidator(_sensors, json_schema_input_type=dict[str, Sensor | None])
     ] = Field(min_length=1, description="The sensors, by name.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _anchors_follow_a_moving_target(cls, value: Any) -> Any:
+        sensors = value.get("sensors") if isinstance(value, dict) else None
+        if not isinstance(sensors, dict) or not any(
+            isinstance(sensor, dict) and any(sensor.get(key) is not None for key in ANCHOR_KEYS)
+            for sensor in sensors.values()
+        ):
+            return value
+        return {**value, "model": _with_preset(value.get("model", {}), "constant_velocity")}

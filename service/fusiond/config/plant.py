@@ -1,10 +1,11 @@
 """From a group's configuration to its plant: presets filled in, and every shape checked."""
 
+from math import exp, expm1
 from typing import Any
 
 import numpy as np
 
-from fusiond.config import units
+from fusiond.config import positions, units
 from fusiond.config.continuous import discretise
 from fusiond.config.group import Group, Matrix, Model, Sensor
 from fusiond.errors import ConfigError, Key
@@ -16,6 +17,7 @@ MAX_STATES = 64
 MAX_VALUES = 256  # of all the sensors together
 MAX_STACKED = 1024  # states of all the local estimators together, with a smoother's copies
 MAX_WINDOW_BYTES = 256 << 20  # of the covariances kept for late readings
+_COASTING = 60.0  # seconds for which a traveller keeps a course: streets turn, and journeys end
 
 
 def resolve(group: Group) -> Group:
@@ -24,7 +26,7 @@ def resolve(group: Group) -> Group:
     It has a `fusion`, an angle has its `turn`, and `output.unit` is set if any unit is stated.
     Raises ConfigError for a wrong shape or unit, or for keys that cannot go together.
     """
-    group = _in_one_unit(group)
+    group = _in_one_unit(positions.prepare(group))
     if group.model.preset in ("angle", "counter"):
         _check_one_quantity(group)
     model = _with_turn(group)
@@ -43,10 +45,12 @@ def resolve(group: Group) -> Group:
     sensors = {}
     for name, sensor in group.sensors.items():
         if sensor.observation is None:
-            sensor = sensor.model_copy(update={"observation": np.eye(seen or 1, states).tolist()})
+            seen = seen or (model.dimensions if positions.is_position(group) else None)
+            rows = positions.placeholder(sensor, states) or np.eye(seen or 1, states).tolist()
+            sensor = sensor.model_copy(update={"observation": rows})
         _check_sensor(("sensors", name), sensor, model)
         sensors[name] = sensor
-    weighted = preset is None or group.estimator == "offline_gain"
+    weighted = (preset is None or group.estimator == "offline_gain") and not positions.is_linearised(group)
     fusion = group.fusion or ("matrix" if weighted else "measurement")
     resolved = group.model_copy(update={"model": model, "sensors": sensors, "fusion": fusion})
     if model.continuous:
@@ -64,7 +68,7 @@ def _in_one_unit(group: Group) -> Group:
     lines, unit, sensors = units.conversions(group), units.group_unit(group), dict(group.sensors)
     for name, line in lines.items():
         sensor = sensors[name]
-        update: dict[str, Any] = {"unit": unit}
+        update: dict[str, Any] = {"unit": units.wanted_of(group, sensor)}
         if isinstance(sensor.noise, list):
             update["noise"] = [[entry * line.gain**2 for entry in row] for row in sensor.noise]
         if isinstance(sensor.tolerance, float):
@@ -136,6 +140,10 @@ def _write_out(model: Model, preset: str, period: float) -> tuple[Model, int]:
         A, gamma = [[1, period], [0, 1]], [[period**2 / 2], [period]]
         if model.continuous:
             A, gamma = [[0, 1], [0, 0]], [[0], [1]]
+    elif preset == "location":
+        kept = exp(-period / _COASTING)
+        way = _COASTING * -expm1(-period / _COASTING)
+        A, gamma = [[1, way], [0, kept]], [[_COASTING * (period - way)], [way]]
     else:
         A, gamma = [[0.0 if model.continuous else 1.0]], [[1.0]]
     update: dict[str, Any] = {"preset": preset}

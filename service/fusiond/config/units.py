@@ -10,10 +10,11 @@ import unicodedata
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from fusiond.config.positions import is_position
 from fusiond.errors import ConfigError, Key
 
 if TYPE_CHECKING:
-    from fusiond.config.group import Group
+    from fusiond.config.group import Group, Sensor
 
 # Pint's name, and what people write. A bare C or F on a sensor is never a coulomb or a farad.
 _SPELLINGS = {
@@ -144,10 +145,17 @@ def conversion(source: str, target: str) -> Conversion:
 
 def group_unit(group: "Group") -> str | None:
     """The unit of a group's estimate, if it is stated anywhere."""
+    if is_position(group):
+        return "m"
     units = [sensor.unit for sensor in group.sensors.values()]
     if group.output.unit is None and any(units) and group.model.preset == "angle" and not group.model.turn:
         return "°"
     return group.output.unit or units[0]
+
+
+def wanted_of(group: "Group", sensor: "Sensor") -> str | None:
+    """The unit in which the engine takes a sensor's readings."""
+    return "dBm" if sensor.signal_at else "°" if sensor.bearing_from else group_unit(group)
 
 
 def conversions(group: "Group") -> dict[str, Conversion]:
@@ -155,11 +163,12 @@ def conversions(group: "Group") -> dict[str, Conversion]:
 
     Give it the group as stated: in a resolved one, every sensor has the group's unit. Raises ConfigError.
     """
-    found, target = {}, group_unit(group)
+    found = {}
     for name, sensor in group.sensors.items():
         if sensor.unit is None:
             continue
         key: Key = "sensors", name, "unit"
+        target = wanted_of(group, sensor)
         try:
             _require(sensor.unit)
             if target is None:

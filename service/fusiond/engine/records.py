@@ -28,8 +28,12 @@ class Estimate:
     P: Array
     sensors: dict[str, Status]
     spread: float | None = None  # how far apart the learned offsets lie
-    uncertainty: float = float("nan")  # half the width of a 95% interval for the true `value`
+    uncertainty: float = float(
+        "nan"
+    )  # half the width of a 95% interval for the true `value`, or a position's radius
     reasons: dict[str, str] = field(default_factory=dict)  # why each `stuck` or `faulty` sensor is so
+    latitude: float | None = None  # in degrees, with `model: location`
+    longitude: float | None = None
 
     @property
     def value(self) -> float:
@@ -55,13 +59,23 @@ class Estimates(NamedTuple):
     local: Array | None  # (groups, sensors, n) where asked for; NaN for a state that a sensor cannot see
     uncertainty: list[float]
     reasons: list[dict[str, str]]  # of the `stuck` and `faulty` sensors; shared between ticks: read only
+    places: list[list[float]] | None = None  # [latitude, longitude], with `model: location`
 
     def each(self) -> Iterator[Estimate]:
         for row, group in enumerate(self.groups):
             spread = None if self.spread is None else self.spread[row]
             sensors, reasons = dict(self.sensors[row]), dict(self.reasons[row])
+            place = () if self.places is None else self.places[row]
             yield Estimate(
-                group, self.t, self.x[row], self.P[row], sensors, spread, self.uncertainty[row], reasons
+                group,
+                self.t,
+                self.x[row],
+                self.P[row],
+                sensors,
+                spread,
+                self.uncertainty[row],
+                reasons,
+                *place,
             )
 
 

@@ -30,6 +30,9 @@ def messages(block: Estimates) -> list[dict[str, Any]]:
     if block.spread is not None:
         for message, spread in zip(result, block.spread, strict=True):
             message["spread"] = spread
+    if block.places is not None:
+        for message, (latitude, longitude) in zip(result, block.places, strict=True):
+            message["latitude"], message["longitude"] = latitude, longitude
     for message, reasons in zip(result, block.reasons, strict=True):
         if reasons:
             message["reasons"] = reasons

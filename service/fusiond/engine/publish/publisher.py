@@ -19,6 +19,7 @@ class Result(NamedTuple):
     uncertainty: list[float]
     spread: list[float] | None
     local: Array | None
+    places: list[list[float]] | None = None
 
     def only(self, kept: Mask) -> "Result":
         return Result(
@@ -28,6 +29,7 @@ class Result(NamedTuple):
             list(compress(self.uncertainty, kept)),
             None if self.spread is None else list(compress(self.spread, kept)),
             None if self.local is None else self.local[kept],
+            None if self.places is None else list(compress(self.places, kept)),
         )
 
 
@@ -45,7 +47,7 @@ class Publisher:
         if self._lag > 0:  # a smoother has nothing to say at first
             begun = [group.origin is None or described >= group.origin for group in result.groups]
             result = result if all(begun) else result.only(np.array(begun, bool))
-        groups, x, P, uncertainty, spread, local = result
+        groups, x, P, uncertainty, spread, local, places = result
         names, statuses, reasons, newest = [], [], [], self._newest
         for place, group in enumerate(groups):
             row = group.row
@@ -59,7 +61,7 @@ class Publisher:
         if not names:
             return None
         return Estimates(
-            names, tick, described * self._period, x, P, statuses, spread, local, uncertainty, reasons
+            names, tick, described * self._period, x, P, statuses, spread, local, uncertainty, reasons, places
         )
 
     def withdraw(self, group: GroupIntake, why: str) -> None:
