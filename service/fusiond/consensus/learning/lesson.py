@@ -117,6 +117,18 @@ def _merged(first: list[float], second: list[float]) -> list[float]:
     ]
 
 
+def _reach(distances: list[float]) -> float:
+    """How far sound readings lie from their middle. The nearer half are sound, but may be close together by
+    luck, so each further one that is within reach extends it."""
+    ranked = sorted(distances)
+    half = max((len(ranked) - 1) // 2, len(ranked) > 2)
+    reach = 2 * GATE * ranked[half]
+    for distance in ranked[half:]:
+        if distance <= reach:
+            reach = max(reach, GATE * distance)
+    return reach
+
+
 @dataclass(slots=True)
 class Lesson:
     longest: int  # readings in an epoch
@@ -147,12 +159,10 @@ class Lesson:
             return [_epoch(self.levels, self.gaps)] if self.gaps else []
         kept = list(zip(self.levels, self.gaps, strict=True))[-1 if len(self.gaps) < 3 else 0 :]
         level = median([level for level, _ in kept])
-        reach = 2 * GATE * median([abs(own - level) for own, _ in kept])
+        reach = _reach([abs(own - level) for own, _ in kept])
         kept = [pair for pair in kept if abs(pair[0] - level) <= reach]
         gap = sorted([gap for _, gap in kept], key=abs)[(len(kept) - 1) // 2]  # if half are junk, the larger
-        reach = (
-            2 * GATE * sorted([abs(own - gap) for _, own in kept])[max((len(kept) - 1) // 2, len(kept) > 2)]
-        )
+        reach = _reach([abs(own - gap) for _, own in kept])
         kept = [pair for pair in kept if abs(pair[1] - gap) <= reach]
         return [_epoch([level], [gap]) for level, gap in kept]
 
