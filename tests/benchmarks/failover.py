@@ -109,7 +109,7 @@ def complaints(folder):
     print(*(f"{count} × {kind}" for kind, count in kinds.most_common(12)), sep="\n", file=sys.stderr)
 
 
-def main(count=2000, period=6.0):
+def main(count=2000, period=10.0):
     site, phases, began = Site(int(count), float(period)), [], time.time()
 
     def phase(name):
