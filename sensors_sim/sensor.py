@@ -1,8 +1,12 @@
-"""A healthy sensor: reading = scale · ((μ C + r C̃) x + D w + η) + offset."""
+"""A healthy sensor: reading = scale · ((μ C + r C̃) x + D w + η) + offset.
+
+An anchor or a function takes the place of C x. A receiver of locations reads metres here.
+"""
 
 import numpy as np
 
-from fusiond.config.group import Distribution, Sensor
+from fusiond.config.group import Distribution, Model, Sensor
+from sensors_sim import anchors, receivers
 from sensors_sim.draws import Array, draw, root
 from sensors_sim.plant import Path
 
@@ -10,9 +14,22 @@ ACCURACY = (0.1, 0.5)  # range of the deviations that readings state for themsel
 
 
 class Instrument:
-    def __init__(self, sensor: Sensor, random: np.random.Generator, error: float) -> None:
-        """`error` is its calibration error as a share of its `tolerance`, from −1 to 1."""
-        self._sensor = sensor
+    def __init__(
+        self,
+        sensor: Sensor,
+        model: Model,
+        random: np.random.Generator,
+        error: float,
+        slow: receivers.FixErrors | None = None,
+    ) -> None:
+        """`error` is its calibration error as a share of its `tolerance`, from −1 to 1.
+
+        `slow` takes the place of white noise.
+        """
+        self._sensor, self._model, self._slow = sensor, model, slow
+        is_receiver = model.preset == "location"
+        self._accuracies = receivers.ACCURACY if is_receiver else ACCURACY
+        self.blockage = receivers.ECHO if is_receiver else anchors.blockage(sensor)
         self._error = error
         self._random = random
         self._C = np.array(sensor.observation, dtype=float)
@@ -20,8 +37,8 @@ class Instrument:
         self._noise = root(noise)
         self._scale = np.array(sensor.scale or 1.0, dtype=float)
         self._offset = np.array(sensor.offset or 0.0, dtype=float)
-        deviation = np.sqrt(np.diag(noise))
-        self.deviation: Array = np.abs(self._scale) * np.where(deviation > 0, deviation, np.mean(ACCURACY))
+        deviation, usual = np.sqrt(np.diag(noise)), np.mean(self._accuracies)
+        self.deviation: Array = np.abs(self._scale) * np.where(deviation > 0, deviation, usual)
         self._r = 0.0
         if (gain := sensor.multiplicative) is not None:
             self._r = random.normal(0, (gain.variance / (1 - gain.correlation**2)) ** 0.5)
@@ -29,7 +46,7 @@ class Instrument:
     def read(self, path: Path) -> tuple[Array, Array | None]:
         """A reading for each tick of the path, and the accuracy that each states, if the sensor does."""
         sensor, random, ticks = self._sensor, self._random, len(path.x)
-        y = path.x @ self._C.T
+        y = self._ideal(path.x)
         if sensor.tolerance is not None:
             fixed, share = sensor.tolerance_parts
             y += self._error * (fixed + share * np.abs(y))
@@ -43,9 +60,18 @@ class Instrument:
             y += r[:, None] * (path.x @ np.array(gain.observation).T)
         if sensor.coupling is not None:
             y += path.w @ np.array(sensor.coupling).T
-        y += random.standard_normal(y.shape) @ self._noise.T
+        slow = None if self._slow is None else self._slow.run(ticks)
+        y += (random.standard_normal(y.shape) if slow is None else slow) @ self._noise.T
         y = self._scale * y + self._offset
         if sensor.accuracy is None:
             return y, None
-        accuracy = random.uniform(*ACCURACY, ticks)
-        return y + accuracy[:, None] * random.standard_normal(y.shape), accuracy / sensor.accuracy_scale
+        accuracy = random.uniform(*self._accuracies, ticks)
+        errors = random.standard_normal(y.shape) if slow is None else slow
+        return y + accuracy[:, None] * errors, accuracy / sensor.accuracy_scale
+
+    def _ideal(self, x: Array) -> Array:
+        if (function := self._sensor.function) is not None:
+            return np.array([np.ravel(function(state)) for state in x], dtype=float)
+        return (
+            anchors.reads(self._sensor, self._model, x) if anchors.place_of(self._sensor) else x @ self._C.T
+        )

@@ -17,7 +17,9 @@ from sensors_sim.faults import Fault
 from sensors_sim.link import Payload
 from sensors_sim.payloads import Envelope
 from sensors_sim.plant import Plant
-from sensors_sim.stand_ins import complete
+from sensors_sim.receivers import HOME, in_degrees
+from sensors_sim.stand_ins import complete, walks
+from sensors_sim.walker import Walker
 
 EPOCH = 1_767_225_600.0  # 2026-01-01 UTC: a fixed start makes a seeded log the same every day
 BLOCK = 100  # ticks drawn at a time
@@ -36,10 +38,16 @@ class Simulation:
 
     Each group has random numbers of its own, so adding one changes no other. With no `start`, time begins
     at the earliest stated `initial.time`, else at `EPOCH`. With `ticks`, each group ends after so many.
+    Under `model: location`, the true state is in metres from `home`, a latitude and a longitude.
     """
 
     def __init__(
-        self, groups: Mapping[str, Group], seed: int = 0, start: float | None = None, ticks: int | None = None
+        self,
+        groups: Mapping[str, Group],
+        seed: int = 0,
+        start: float | None = None,
+        ticks: int | None = None,
+        home: tuple[float, float] = HOME,
     ) -> None:
         if start is None:
             initials = [group.model.initial for group in groups.values()]
@@ -47,7 +55,7 @@ class Simulation:
         self._sites: dict[str, _Site] = {}
         for name, group in groups.items():
             try:
-                self._sites[name] = _Site(name, group, seed, start, ticks)
+                self._sites[name] = _Site(name, group, seed, start, ticks, home)
             except ConfigError as error:
                 raise error.under("groups", name) from None
         self._due = [(site.time, i, site) for i, site in enumerate(self._sites.values()) if ticks != 0]
@@ -75,16 +83,29 @@ class Simulation:
         """Break a sensor from its next reading on, or mend it with None."""
         self._sites[group].set_fault(sensor, kind)
 
+    def place(self, group: str, x: list[float]) -> list[float] | None:
+        """The latitude and longitude of a true state, under `model: location`."""
+        home = self._sites[group].home
+        return None if home is None else in_degrees(home, x[0], x[1])
+
 
 class _Site:
     """One group's plant and devices."""
 
-    def __init__(self, name: str, stated: Group, seed: int, start: float, ticks: int | None) -> None:
+    def __init__(
+        self, name: str, stated: Group, seed: int, start: float, ticks: int | None, home: tuple[float, float]
+    ) -> None:
         group, lines = complete(stated), conversions(stated)
         self._name = name
         self._period = group.period
-        self._plant = Plant(group.model, np.random.default_rng(seeds(seed, name, "plant")), group.range)
-        self.devices = {key: Device(name, group, key, lines.get(key, SAME), seed) for key in group.sensors}
+        random = np.random.default_rng(seeds(seed, name, "plant"))
+        self._plant = Walker(group, random) if walks(stated) else Plant(group.model, random, group.range)
+        self.home = home if group.model.preset == "location" else None
+        self.devices = {
+            key: Device(name, group, key, lines.get(key, SAME), seed, self.home, errs_slowly)
+            for key, sensor in stated.sensors.items()
+            for errs_slowly in [self.home is not None and not isinstance(sensor.noise, list)]
+        }
         self._online: dict[str, bool] = {}  # what was last said on each availability topic
         self._announces = True
         control, initial = group.model.input, group.model.initial
@@ -105,7 +126,8 @@ class _Site:
 
     def set_fault(self, sensor: str, kind: str | None) -> None:
         device = self.devices[sensor]
-        device.fault = None if kind is None else Fault(kind, device.instrument.deviation, device.random)
+        deviation, blockage = device.instrument.deviation, device.instrument.blockage
+        device.fault = None if kind is None else Fault(kind, deviation, device.random, blockage)
         self._announces = True
 
     def step(self, into: Step) -> None:
@@ -149,4 +171,4 @@ class _Site:
         with np.errstate(over="ignore", invalid="ignore"):
             self._finite = np.abs(self._path.x).max(axis=1) < 1e150
             for device in self.devices.values():
-                device.readings, device.accuracy = device.instrument.read(self._path)
+                device.read(self._path)

@@ -53,7 +53,7 @@ def command(
             _write(simulation, log, truths)
             return
         with suppress(KeyboardInterrupt, asyncio.CancelledError):
-            run_loop(_publish(settings, seed, ticks, truths))
+            run_loop(_publish(settings, seed, ticks, simulation, truths))
 
 
 def _open(path: Path) -> BinaryIO:
@@ -63,10 +63,13 @@ def _open(path: Path) -> BinaryIO:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
-def _truth_line(group: str, t: float, x: list[float]) -> bytes:
+def _truth_line(simulation: Simulation, group: str, t: float, x: list[float]) -> bytes:
     import orjson
 
-    return orjson.dumps({"group": group, "t": t, "x": x}) + b"\n"
+    line = {"group": group, "t": t, "x": x}
+    if place := simulation.place(group, x):
+        line["latitude"], line["longitude"] = place
+    return orjson.dumps(line) + b"\n"
 
 
 def _write(simulation: Simulation, log: BinaryIO, truths: BinaryIO | None) -> None:
@@ -75,10 +78,13 @@ def _write(simulation: Simulation, log: BinaryIO, truths: BinaryIO | None) -> No
     for step in simulation:
         log.writelines(line(*packet) for packet in step.packets)
         if truths is not None:
-            truths.writelines(_truth_line(*row) for row in step.truth)
+            truths.writelines(_truth_line(simulation, *row) for row in step.truth)
 
 
-async def _publish(settings: Config, seed: int, ticks: int | None, truths: BinaryIO | None) -> None:
+async def _publish(
+    settings: Config, seed: int, ticks: int | None, simulation: Simulation, truths: BinaryIO | None
+) -> None:
+    """`simulation` only turns true states into places: the one that is published starts now."""
     import asyncio
 
     from fusiond.daemon.loop import on_signal
@@ -88,7 +94,7 @@ async def _publish(settings: Config, seed: int, ticks: int | None, truths: Binar
 
     def on_truth(group: str, t: float, x: list[float]) -> None:
         if truths is not None:
-            truths.write(_truth_line(group, t, x))
+            truths.write(_truth_line(simulation, group, t, x))
             truths.flush()
 
     if (task := asyncio.current_task()) is not None:

@@ -180,6 +180,9 @@ class Link(Section):
         default=None, description="Simulator: the mean length of a run of losses, in packets."
     )
     duplicate: Probability = Field(default=0.0, description="Simulator: the probability of arriving twice.")
+    blocked: Probability = Field(
+        default=0.0, description="Simulator: the share of the time for which an anchor's path is blocked."
+    )
     every: Annotated[Whole, Field(ge=1, le=10**9)] = Field(
         default=1, description="Simulator: ticks between readings."
     )
