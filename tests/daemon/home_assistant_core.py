@@ -30,6 +30,8 @@ async def boot(folder, port):
     hass.config.components.update({"http", "file_upload", "websocket_api"})
     recorder.async_initialize_recorder(hass)
     assert await async_setup_component(hass, "recorder", {"recorder": {"commit_interval": 0}})
+    hass.config.latitude, hass.config.longitude = 48.1, 11.5
+    assert await async_setup_component(hass, "zone", {})
     await hass.async_start()
     entry = config_entries.ConfigEntry(
         domain="mqtt",

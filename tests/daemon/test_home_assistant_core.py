@@ -37,7 +37,8 @@ class Home:
     def wait(self, condition, what):
         return self.core.wait_until(condition, what)
 
-    def announce(self, groups):
+    def announce(self, groups, figures=3):
+        """`figures`: the entities of a group besides its statuses and its problem."""
         groups = {name: {"period": 1, "sensors": {"a": {}}, **keys} for name, keys in groups.items()}
         groups = {name: Group.model_validate(keys) for name, keys in groups.items()}
         for topic in ("process", *(f"fusiond/{name}/availability" for name in groups)):
@@ -48,7 +49,7 @@ class Home:
 
             def available(name=name, group=group):
                 states = [entity["state"] for entity in self.entities(name).values()]
-                return states == ["unknown"] * (4 + len(group.sensors))
+                return states == ["unknown"] * (figures + 1 + len(group.sensors))
 
             self.wait(available, f"the entities of {name}")
 
@@ -165,6 +166,31 @@ def test_the_problem_entity_gives_the_reasons(home):
     sensors, reasons = {"a": "silent", ODD: "faulty"}, {ODD: 'reads 4 above "the others"'}
     broken = home.send("loft", [1], 1, sensors=sensors, reasons=reasons)["problem"]
     assert (broken["state"], broken["reason"]) == ("on", f'a: silent\n{ODD}: reads 4 above "the others"')
+
+
+def test_a_location_is_a_device_tracker_that_knows_its_zone_and_ignores_jitter(home):
+    home.announce({"phone": {"model": "location"}}, figures=2)
+
+    def tracked(latitude, longitude, radius):
+        found = home.send("phone", [0], radius, latitude=latitude, longitude=longitude)
+        assert float(found["uncertainty"]["state"]) == pytest.approx(radius / 0.3048, rel=0.2)  # in feet
+        assert (found["location"]["id"], found["location"]["source_type"]) == ("device_tracker.phone", "gps")
+        return [found["location"][key] for key in ("state", "latitude", "longitude", "gps_accuracy")]
+
+    assert tracked(48.100212345, 11.5001, 12.3) == ["home", 48.1002123, 11.5001, 12]
+    assert tracked(48.10022, 11.50012, 13) == ["home", 48.1002123, 11.5001, 12]
+    assert tracked(48.10025, 11.5001, 13) == ["home", 48.10025, 11.5001, 12]
+    assert tracked(-17, 179.999999, 40) == ["not_home", -17, 179.999999, 40]
+    assert tracked(-17, -179.999999, 40) == ["not_home", -17, 179.999999, 40]
+
+
+def test_anchors_give_an_entity_for_each_coordinate_and_the_radius(home):
+    home.announce({"crane": {"sensors": {"a": {"distance_from": [0, 0, 3]}}}}, figures=4)
+    found = home.send("crane", [3.048], 0.03, x=[3.048, -6.096, 1.524, 0, 0, 0])
+    figures = [found[key] for key in ("value", "y", "z", "uncertainty")]
+    assert [f["id"] for f in figures] == [f"sensor.crane_{end}" for end in ("x", "y", "z", "95_radius")]
+    assert [float(f["state"]) for f in figures] == pytest.approx([10, -20, 5, 0.0984], rel=1e-3)
+    assert {f["unit_of_measurement"] for f in figures} == {"ft"} and found["y"]["uncertainty"] == 0.098
 
 
 def test_what_was_removed_while_fusiond_was_stopped_leaves_no_entity(home, tmp_path):

@@ -81,7 +81,6 @@ def discovery(prefix: str, groups: Mapping[str, Group], process_topic: str) -> l
             continue
         node = _node(name)
         common = {
-            "state_topic": estimate_topic(name, group),
             "availability": [{"topic": process_topic}, {"topic": group_availability(name, True).topic}],
             "availability_mode": "all",
             "device": {
@@ -94,6 +93,8 @@ def discovery(prefix: str, groups: Mapping[str, Group], process_topic: str) -> l
         }
         for (platform, key), entity in entities(name, group).items():
             content = {**entity, "unique_id": f"fusiond_{digest(name)}_{slug(name)}_{key}", **common}
+            if "value_template" in entity:
+                content["state_topic"] = estimate_topic(name, group)
             topic = f"{prefix}/{platform}/{node}/{key}/config"
             messages.append(Outgoing(topic, orjson.dumps(content), retain=True))
     return messages

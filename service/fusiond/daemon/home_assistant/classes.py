@@ -20,6 +20,9 @@ _SPEEDS = {"m/s": 1, "km/h": 1, "mph": 1, "kn": 1, "ft/s": 1}
 _ENERGIES = {"Wh": 0, "kWh": 2, "MWh": 3, "MJ": 1, "GJ": 3}
 _VOLUMES = {"L": 0, "m³": 3, "ft³": 1, "CCF": 2}
 _DUST = {"μg/m³": 1}
+DISTANCE = DeviceClass(
+    "distance", {"mm": 0, "cm": 1, "m": 2, "km": 2, "in": 1, "ft": 1, "mi": 2}, total=None, converted=True
+)
 # The first that fits is taken.
 _CLASSES = (
     DeviceClass("temperature", {"°C": 1, "°F": 1, "K": 1}, converted=True),
@@ -50,9 +53,7 @@ _CLASSES = (
     DeviceClass("wind_speed", _SPEEDS, "wind|gust", converted=True),
     DeviceClass("speed", _SPEEDS, converted=True),
     DeviceClass("precipitation", {"mm": 1, "in": 2}, "rain|precip", total=None, converted=True),
-    DeviceClass(
-        "distance", {"mm": 0, "cm": 1, "m": 2, "km": 2, "in": 1, "ft": 1, "mi": 2}, total=None, converted=True
-    ),
+    DISTANCE,
     DeviceClass("weight", {"g": 0, "kg": 2, "lb": 1, "oz": 1}, total=None),
     DeviceClass(None, {"%": 0, "°": 0, "ppm": 0, "ppb": 0, "dB": 0, "pH": 2, **_DUST}, total=None),
 )

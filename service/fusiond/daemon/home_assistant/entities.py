@@ -4,19 +4,24 @@ Its recorder writes a row for every change of a state or an attribute. So a temp
 with the entity's present one, `this`. While the two are close it renders nothing, which changes nothing.
 """
 
+from math import radians
 from typing import Any
 
 import orjson
 
 from fusiond.config.group import Group
+from fusiond.config.states import coordinate_names
 from fusiond.config.topics import estimate_topic
 from fusiond.config.units import conversion
 from fusiond.daemon.assignment import slug
-from fusiond.daemon.home_assistant.classes import classify
+from fusiond.daemon.home_assistant.classes import DISTANCE, classify
 from fusiond.engine.records import STATUSES
+from fusiond.position.earth import RADIUS
 
-PLATFORMS = ("sensor", "binary_sensor")
+PLATFORMS = ("sensor", "binary_sensor", "device_tracker")
 DEADBAND = 0.2  # of the uncertainty: a smaller change of the value, or of the uncertainty, is not recorded
+_DEGREE = RADIUS * radians(1)  # m of latitude
+_DEGREE_DIGITS = 7  # a centimetre
 
 Entity = dict[str, Any]
 Lines = dict[str, tuple[float, float]]  # by unit in which Home Assistant may show a figure: gain and shift
@@ -24,11 +29,26 @@ Lines = dict[str, tuple[float, float]]  # by unit in which Home Assistant may sh
 
 def entities(name: str, group: Group) -> dict[tuple[str, str], Entity]:
     """By platform and key."""
+    topic = estimate_topic(name, group)
+    found = _of_position(group, topic) if coordinate_names(group) else _of_quantity(name, group, topic)
+    for sensor in group.sensors:
+        found["sensor", f"status_{slug(sensor)}"] = {
+            "name": f"{sensor} status",
+            "value_template": f"{{{{ value_json['sensors'][{_literal(sensor)}] | default('silent') }}}}",
+            "device_class": "enum",
+            "options": STATUSES,
+            "entity_category": "diagnostic",
+        }
+    found["binary_sensor", "problem"] = _problem(group, topic)
+    return found
+
+
+def _of_quantity(name: str, group: Group, topic: str) -> dict[tuple[str, str], Entity]:
     kind, unit = classify(name, group)
     lines: Lines = {unit or "": (1.0, 0.0)}
     if unit and kind.converted:
         lines = {shown: (line.gain, line.shift) for shown in kind.units for line in [conversion(unit, shown)]}
-    digits, topic = kind.units.get(unit or ""), estimate_topic(name, group)
+    digits = kind.units.get(unit or "")
     value = {
         "value_template": _value(group, unit, lines),
         "device_class": kind.name,
@@ -51,16 +71,57 @@ def entities(name: str, group: Group) -> dict[tuple[str, str], Entity]:
             "suggested_display_precision": None if digits is None else digits + 1,
         }
         found["sensor", key] = _stated(error)
-    for sensor in group.sensors:
-        found["sensor", f"status_{slug(sensor)}"] = {
-            "name": f"{sensor} status",
-            "value_template": f"{{{{ value_json['sensors'][{_literal(sensor)}] | default('silent') }}}}",
-            "device_class": "enum",
-            "options": STATUSES,
-            "entity_category": "diagnostic",
-        }
-    found["binary_sensor", "problem"] = _problem(group, topic)
     return found
+
+
+def _of_position(group: Group, topic: str) -> dict[tuple[str, str], Entity]:
+    """The first coordinate has the key of any group's value, and the radius that of its uncertainty."""
+    lines: Lines = {shown: (conversion("m", shown).gain, 0.0) for shown in DISTANCE.units}
+    length = {
+        "device_class": DISTANCE.name,
+        "state_class": "measurement",
+        "unit_of_measurement": "m",
+        "suggested_display_precision": DISTANCE.units["m"],
+    }
+    found: dict[tuple[str, str], Entity] = {}
+    if group.model.preset == "location":
+        # It has no state topic, so Home Assistant finds the zone from the attributes.
+        found["device_tracker", "location"] = {
+            "name": None,
+            "source_type": "gps",
+            "json_attributes_topic": topic,
+            "json_attributes_template": _location(),
+        }
+    else:
+        for index, (key, title) in enumerate(zip(("value", "y", "z"), coordinate_names(group), strict=False)):
+            found["sensor", key] = {
+                "name": title,
+                "value_template": _value(group, "m", lines, f"['x'][{index}]"),
+                **length,
+                "json_attributes_topic": topic,
+                "json_attributes_template": _shown_uncertainty(lines),
+            }
+    found["sensor", "uncertainty"] = {
+        "name": "95% radius",
+        "value_template": _error("uncertainty", lines),
+        **length,
+    }
+    return found
+
+
+def _location() -> str:
+    """The place stays until it has moved by the deadband, and so does the radius."""
+    return (
+        "{% set lat, lon, r = value_json['latitude'], value_json['longitude'], value_json['uncertainty'] %}"
+        "{% set last = this.attributes if this is defined else {} %}"
+        "{% set was = last.get('gps_accuracy') if last.get('latitude') is number else none %}"
+        f"{{% set r = was if was and (r - was) | abs <= {DEADBAND} * was else '%.2g' | format(r) | float %}}"
+        "{% if was and (lat - last['latitude']) ** 2 + (((lon - last['longitude'] + 180) % 360 - 180)"
+        f" * cos(lat * {radians(1)})) ** 2 < ({DEADBAND / _DEGREE} * r) ** 2 %}}"
+        "{% set lat, lon = last['latitude'], last['longitude'] %}{% endif %}"
+        f"{{{{ {{'latitude': lat | round({_DEGREE_DIGITS}), 'longitude': lon | round({_DEGREE_DIGITS}),"
+        " 'gps_accuracy': r} | tojson }}"
+    )
 
 
 def _stated(entity: Entity) -> Entity:
@@ -92,7 +153,7 @@ def _last(lines: Lines) -> str:
     )
 
 
-def _value(group: Group, unit: str | None, lines: Lines) -> str:
+def _value(group: Group, unit: str | None, lines: Lines, path: str = "['value']") -> str:
     counter = group.model.preset == "counter"
     # A total's error of calibration may exceed a day's use, and yet its rises are well known.
     error = "std" if counter else "uncertainty"
@@ -103,7 +164,7 @@ def _value(group: Group, unit: str | None, lines: Lines) -> str:
     elif group.range is not None:
         rounded = f"[[{rounded}, {group.range[0]}] | max, {group.range[1]}] | min"
     return (
-        "{% set v = value_json['value'] %}"
+        f"{{% set v = value_json{path} %}}"
         f"{{% set band = [{DEADBAND} * value_json['{error}'], 1e-12 * (v | abs), 1e-30] | max %}}"
         "{% set digits = -(('%e' | format(band)).split('e')[1] | int) %}"
         f"{_last(lines)}{{% if last is none or {change} >= band %}}{{{{ {rounded} }}}}{{% endif %}}"
