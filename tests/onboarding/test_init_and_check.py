@@ -56,6 +56,9 @@ def test_the_groups_left_as_comments_work_once_uncommented(tmp_path):
     path.write_text(path.read_text().replace("\n#  ", "\n  "))
     config = load_config(path)
     assert set(config.groups) == {"temperature", "temperature_2", "humidity", "position"}
+    (phone,) = config.groups["position"].sensors.values()
+    assert config.groups["position"].model.preset == "location"
+    assert (phone.value, phone.accuracy, phone.accuracy_scale) == (["lat", "lon"], "acc", 1)
     assert all(yields for yields, _ in verdicts(config, HOUSE).values())
 
 

@@ -19,7 +19,6 @@ from fusiond.onboarding.quantities import POSITION, Quantity
 from fusiond.onboarding.rooms import Rooms, apparatus, is_outdoors
 from fusiond.onboarding.words import identifier
 
-_DEGREES_PER_METRE = 9e-6  # of latitude
 _WRONG_CLOCK = 300.0  # seconds
 _OWN_TOPIC = re.compile(r"fusiond/([^/]+)/sensor/([^/]+)")
 
@@ -84,7 +83,8 @@ def _candidate(field: Field, shared: bool) -> Candidate | None:
         candidate = Candidate(
             identifier(name or topic_name(field, quantity.name)), {}, field, quantity, source
         )
-        _find_unit(candidate)
+        if quantity != POSITION:  # which is always in degrees
+            _find_unit(candidate)
     _find_keys(candidate)
     try:
         Sensor.model_validate(candidate.keys)
@@ -121,7 +121,7 @@ def _find_keys(candidate: Candidate) -> None:
     if candidate.quantity == POSITION:
         keys["value"] = ["lat", "lon"]
         if number(field.item.get("acc")):
-            keys |= {"accuracy": "acc", "accuracy_scale": _DEGREES_PER_METRE}
+            keys["accuracy"] = "acc"
     elif field.steps:
         keys["value"] = paths.spell(field.steps)
     if stamp := field.stamp():
@@ -130,7 +130,7 @@ def _find_keys(candidate: Candidate) -> None:
             keys["clock"] = "arrival"
             hours = abs(stamp[1]) / 3600
             candidate.remark = f"its clock is {hours:,.1f} h off: set it or `timezone`, then drop `clock`"
-    if candidate.origin.quiet:
+    if candidate.origin.quiet and candidate.quantity != POSITION:
         keys["hold"] = True
     if field.availability and not candidate.origin.sleeps:
         keys["availability"] = field.availability

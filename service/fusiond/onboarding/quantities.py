@@ -22,7 +22,7 @@ class Quantity(NamedTuple):
 
 
 _DUST = ("µg/m³",)
-POSITION = Quantity("position", keys=(("model", {"preset": "constant_velocity", "dimensions": 2}),))
+POSITION = Quantity("position", keys=(("model", "location"),))
 QUANTITIES = (
     Quantity("soil_moisture", "spot", "soil(moisture|humidity)|moisture|bodenfeuchte", ("moisture",), ("%",)),
     Quantity(
