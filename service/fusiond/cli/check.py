@@ -46,13 +46,15 @@ def command(
 
 def _describe(name: str, group: "Group") -> None:
     from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
-    from fusiond.config.units import conversions
+    from fusiond.config.units import conversions, wanted_of
     from fusiond.engine.design import cautions
     from fusiond.engine.model import GroupModel
 
     blueprint = GroupModel(group)
     states = f"{blueprint.states} state{'' if blueprint.states == 1 else 's'}"
     print(f"group {name}: every {group.period:g} s, {states}, {blueprint.fusion} fusion")
+    if follows := _follows(blueprint.group):
+        print(f"  follows {follows}")
     converted = conversions(group)
     for key, sensor in group.sensors.items():
         if not sensor.enabled:
@@ -61,8 +63,15 @@ def _describe(name: str, group: "Group") -> None:
         print(f"  sensor {key} subscribes to {sensor_topic(name, key, sensor)}{_paths(sensor)}")
         if sensor.availability is not None:
             print(f"    and to {sensor.availability} for its availability")
+        for what, place in (
+            ("the distance from", sensor.distance_from),
+            ("the signal strength at", sensor.signal_at),
+            ("the bearing from", sensor.bearing_from),
+        ):
+            if place:
+                print(f"    it reads {what} [{', '.join(f'{number:.10g}' for number in place)}]")
         if key in converted:
-            print(f"    its {sensor.unit} are converted to {blueprint.group.output.unit}")
+            print(f"    its {sensor.unit} are converted to {wanted_of(group, sensor)}")
     if group.model.input is not None:
         print(f"  the input subscribes to {input_topic(name, group.model.input)}{_paths(group.model.input)}")
     learned = ", ".join(".".join(map(str, key)) for key in blueprint.learned)
@@ -70,6 +79,16 @@ def _describe(name: str, group: "Group") -> None:
     print(f"  publishes {estimate_topic(name, group)}")
     for caution in cautions(group):
         print(f"  warning: {caution}")
+
+
+def _follows(resolved: "Group") -> str | None:
+    from fusiond.config.states import coordinate_names
+
+    model, names = resolved.model, coordinate_names(resolved)
+    if model.preset == "location":
+        return "a latitude and a longitude in degrees, with errors in metres"
+    height = "" if model.height is None else f", at a height of {model.height:g} m"
+    return f"a position in metres ({', '.join(names)}){height}" if names else None
 
 
 def _paths(source: "Source") -> str:

@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusiond.config.group import Group, Link
+from fusiond.config.plant import resolve
+from fusiond.config.positions import has_anchors
 from fusiond.config.states import state_names
 from fusiond.config.units import group_unit
 from fusiond.engine.model import GroupModel
+from fusiond.engine.siting.doubts import doubts
+from fusiond.engine.siting.floor import Corners, FloorMap, floor_map
 from fusiond.errors import ConfigError
 from fusiond.estimation.arrivals import Route, mean_errors, outgrows
 from fusiond.estimation.form import Form, Fusion
@@ -32,6 +36,7 @@ class Design:
     group's fusion with one sensor removed, and `on_time` that with every sensor in every tick. For that case,
     `gains` gives each local estimator's K (`predict`) and L (`estimate`), and `weights` the weights.
     `reasons` explains each None, under `local.NAME`, `without.NAME` or the kind of fusion.
+    The error of a group with anchors depends on the place, so it has none of those, and a `floor`.
     """
 
     covariance: dict[str, Any]
@@ -40,6 +45,7 @@ class Design:
     without: dict[str, float | None] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     on_time: float | None = None
+    floor: FloorMap | None = None
 
     @property
     def trace(self) -> dict[str, Any]:
@@ -79,10 +85,16 @@ def _routes(group: Group) -> list[Route]:
     return found
 
 
-def design(group: Group, lag: int | None = None) -> Design:
+def design(
+    group: Group, lag: int | None = None, corners: Corners | None = None, height: float | None = None
+) -> Design:
+    """`corners` and `height` say where to map a group with anchors."""
     if lag is not None:
         group = group.model_copy(update={"lag": lag})
     group = in_use(group)
+    _refuse_unknowable(group)
+    if has_anchors(group):
+        return _of_anchors(resolve(group), corners, height)
     model = GroupModel(group)
     for key in model.learned:
         if key[-1] not in ("offset", "scale"):
@@ -129,8 +141,50 @@ def design(group: Group, lag: int | None = None) -> Design:
     return result
 
 
+def _refuse_unknowable(group: Group) -> None:
+    if group.model.preset == "location":
+        raise ConfigError(
+            ("model",),
+            "is location, which has no design: a receiver's error depends on its view of the sky, and lasts "
+            "from fix to fix. Replay a recording to see the radius",
+        )
+    for name, sensor in group.sensors.items():
+        if sensor.function is not None:
+            raise ConfigError(
+                ("sensors", name, "function"),
+                "leaves no steady state to design: the error depends on the state",
+            )
+
+
+def _of_anchors(resolved: Group, corners: Corners | None, height: float | None) -> Design:
+    kinds = *_WEIGHTED, "measurement"
+    keys = *kinds, *(f"{row}.{name}" for row in ("local", "without") for name in resolved.sensors)
+    return Design(
+        {"local": dict.fromkeys(resolved.sensors), **dict.fromkeys(kinds)},
+        without=dict.fromkeys(resolved.sensors),
+        reasons=dict.fromkeys(keys, "the error depends on where the target is: see `floor`"),
+        floor=floor_map(resolved, corners, height),
+    )
+
+
 def cautions(group: Group) -> list[str]:
-    """Doubts about a stated model that is valid, but is probably not what was meant."""
+    """Doubts about a group that is valid, but is probably not what was meant."""
+    return [*_of_transition(group), *_of_places(group)]
+
+
+def _of_places(group: Group) -> list[str]:
+    if not has_anchors(group):
+        return []
+    try:
+        resolved = resolve(group)
+    except ConfigError:
+        return []  # whatever builds the group reports it, under the group's name
+    sensors = {name: sensor for name, sensor in resolved.sensors.items() if sensor.enabled}
+    used = resolved.model_copy(update={"sensors": sensors})
+    return doubts(used) if has_anchors(used) and not any(s.function for s in sensors.values()) else []
+
+
+def _of_transition(group: Group) -> list[str]:
     model, rows = group.model, group.model.transition or []
     if (
         model.continuous

@@ -8,8 +8,9 @@ from statistics import median
 from typing import Any
 
 from fusiond.config.group import Sensor, Source
+from fusiond.config.positions import is_position
 from fusiond.config.schema import Config
-from fusiond.config.units import group_unit
+from fusiond.config.units import wanted_of
 from fusiond.config.values import shown
 from fusiond.consensus.mismatch import mismatches
 from fusiond.engine.base import Engine
@@ -109,6 +110,8 @@ class Diagnosis:
         for name, group in self._config.groups.items():
             if group.model.preset in (None, "angle", "counter"):
                 continue  # a stated model says what each reads; totals start anywhere, and angles wrap
+            if is_position(group):
+                continue  # each anchor reads something else, and degrees have no other unit
             readings = {
                 key: list(self._findings[name, key].recent)
                 for key, sensor in group.sensors.items()
@@ -121,7 +124,7 @@ class Diagnosis:
     def _yields(self, group: str, found: _Findings) -> str:
         text = f"{_count(found.readings, 'reading')}, the last {_values(found.newest)}"
         if isinstance(found.source, Sensor) and found.source.unit:
-            text += f" {group_unit(self._config.groups[group])}"
+            text += f" {wanted_of(self._config.groups[group], found.source)}"
         if found.refused:
             text += f"; {found.refused} unusable: {found.problem}"
         if len(found.topics) > 1:

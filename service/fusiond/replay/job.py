@@ -15,7 +15,7 @@ from fusiond.formats.files import refuse_overwriting, replacing
 from fusiond.formats.tables.options import Options, listed
 from fusiond.formats.tables.recording import Catalogue
 from fusiond.formats.tables.table import Table
-from fusiond.replay import binding, inputs, outputs, plot, report, truth
+from fusiond.replay import binding, canvas, inputs, outputs, plot, report, truth
 from fusiond.replay.history import History
 from fusiond.replay.inputs import Input
 from fusiond.replay.journal import Journal
@@ -72,7 +72,7 @@ class Job:
                 document = moved(document, self.config, self.learned) if self.config else document
                 learned.write(learned_yaml(document, run.groups, run.engine, "--learned").encode())
             if picture:
-                plot.draw(histories[: plot.MAX_GROUPS], picture, _picture_kind(self.plot))
+                plot.draw(histories[: plot.MAX_GROUPS], picture, canvas.format_of(self.plot))
             if page:
                 keys = learned_yaml(without_secrets(self._document(run)), run.groups, run.engine, "--report")
                 page.write(
@@ -88,8 +88,7 @@ class Job:
         places = [path.resolve() for path in paths]
         if twice := [path for path, place in zip(paths, places, strict=True) if places.count(place) > 1]:
             raise InputError(f"{twice[0]}: is named twice, and its sensors would count twice")
-        if _picture_kind(self.plot) not in plot.FORMATS:
-            raise InputError(f"{self.plot}: --plot writes {', '.join(plot.FORMATS)}")
+        canvas.format_of(self.plot)
         outputs.format_of(self.output)
         if self.config is None and self.group is not None:
             raise InputError("--group chooses among the groups of --config, which is not given")
@@ -187,7 +186,3 @@ class Job:
         if self.config is None:
             return {"groups": {_UNNAMED: self._keys}}
         return with_references(read_document(self.config, expand=False).data, run.groups)
-
-
-def _picture_kind(path: Path | None) -> str:
-    return (path.suffix[1:].lower() if path else "") or "png"

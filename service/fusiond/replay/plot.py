@@ -1,45 +1,18 @@
 """A picture of a replay: the readings, each state with its 95% interval, and when a sensor was distrusted."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from fusiond.estimation.linalg import Array
 from fusiond.formats.tables.timeline import EARLIEST_EPOCH
+from fusiond.replay.canvas import colour, figure
 from fusiond.replay.history import MAX_POINTS, History
 
-FORMATS = ("png", "svg", "pdf")
 MAX_GROUPS = 6
 _LATEST_EPOCH = 20 * EARLIEST_EPOCH
-_COLOURS = (
-    "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd",
-    "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf",
-)  # fmt: skip
 _GAP = 20  # usual steps, past which the line is broken
-
-
-def colour(history: History, sensor: str) -> str:
-    return _COLOURS[list(history.group.sensors).index(sensor) % len(_COLOURS)]
-
-
-@contextmanager
-def figure(width: float, height: float) -> Iterator[Any]:
-    """In which names stay text, whatever they hold."""
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    style: Any = {
-        "text.parse_math": False,
-        "font.size": 9,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-    }
-    with rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        yield Figure(figsize=(width, height), layout="constrained")
 
 
 def draw(histories: Sequence[History], file: BinaryIO, kind: str) -> None:
@@ -91,7 +64,7 @@ def panel(axes: Any, history: History, state: int) -> list[tuple[Any, str]]:
     for gauge in history.gauges.values():
         if gauge.state != state:
             continue
-        (t, y), own = thinned(gauge.points.rows).T, colour(history, gauge.sensor)
+        (t, y), own = thinned(gauge.points.rows).T, colour(history.group, gauge.sensor)
         y = y % turn if (turn := history.group.model.turn) else y
         size = 4 if len(t) < 1000 else 2
         drawn.append((axes.plot(at(t), y, ".", color=own, markersize=size, alpha=0.5, mew=0)[0], gauge.label))

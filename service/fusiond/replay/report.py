@@ -14,6 +14,7 @@ import numpy as np
 
 from fusiond.formats.tables.recording import iso
 from fusiond.replay import plot
+from fusiond.replay.canvas import colour, figure
 from fusiond.replay.comparison import Comparison, compare
 from fusiond.replay.history import History
 
@@ -79,7 +80,7 @@ def _section(history: History) -> dict[str, Any]:
         "duration": _duration(last - first),
         "period": _duration(history.group.period),
         "typical": float(np.median(known)) if known.size else None,
-        "colours": {sensor: plot.colour(history, sensor) for sensor in history.group.sensors},
+        "colours": {sensor: colour(history.group, sensor) for sensor in history.group.sensors},
         "series": [(plot.state_label(history, i), _series(history, i)) for i in range(len(history.states))],
         "comparisons": comparisons,
         "reference": next((c.against for c in comparisons if c.against), None),
@@ -103,7 +104,7 @@ def _embedded(picture: Any) -> str:
 
 
 def _series(history: History, state: int) -> str:
-    with plot.figure(10, 2.0 if state else 3.2) as picture:
+    with figure(10, 2.0 if state else 3.2) as picture:
         plot.panel(picture.subplots(), history, state)
         return _embedded(picture)
 
@@ -112,14 +113,14 @@ def _scatter(history: History, comparison: Comparison) -> str:
     pairs, counted = comparison.pairs, comparison.counted
     low, high = pairs[counted].min(), pairs[counted].max()
     ends = np.array([low, high]) + np.array([-1, 1]) * (0.05 * (high - low) or 0.05 * abs(low) or 1)
-    with plot.figure(2.4, 2.3) as picture:
+    with figure(2.4, 2.3) as picture:
         axes = picture.subplots()
         axes.plot(ends, ends, color="#999", linewidth=0.8, linestyle="--")
-        for points, colour in (
+        for points, shade in (
             (pairs[~counted], "#bbb"),
-            (pairs[counted], plot.colour(history, comparison.gauge.sensor)),
+            (pairs[counted], colour(history.group, comparison.gauge.sensor)),
         ):
-            axes.plot(*plot.thinned(points).T, ".", color=colour, markersize=3, alpha=0.4, mew=0)
+            axes.plot(*plot.thinned(points).T, ".", color=shade, markersize=3, alpha=0.4, mew=0)
         axes.plot(ends, (comparison.gain or 1.0) * ends + comparison.offset, color="black", linewidth=0.8)
         axes.set(
             xlim=ends, ylim=ends, xlabel="reference" if comparison.against else "estimate", ylabel="reading"
