@@ -1,9 +1,15 @@
 """Sensors' clocks that are wrong, and a host's clock that steps."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
+from fusiond.engine.centre import Centre
+from fusiond.estimation import bank
+from tests.cases import case
 from tests.engine.rig import START, Rig, level
+from tests.runs import copies, drive, estimates, simulate
 
 
 @pytest.mark.parametrize("stamp", [4_070_908_800 - START, 5 - START], ids=["2099", "1970"])
@@ -114,3 +120,14 @@ def test_a_sparse_centre_skips_a_gap_and_gives_the_same_estimates_near_the_readi
     for estimate in sparse.estimates:
         other = by_time[estimate.t]
         assert (estimate.value, estimate.std) == pytest.approx((other.value, other.std), rel=1e-9)
+
+
+def test_a_gap_under_fading_is_exact_and_is_not_taken_tick_by_tick(monkeypatch):
+    groups = copies(case("fading", timeout=10**6), 1)
+    packets = simulate(groups, 1000)
+    packets = packets[:600] + packets[-30:]
+    dense, steps = estimates(groups, packets)[-1], Mock(wraps=bank.step)
+    monkeypatch.setattr(bank, "step", steps)
+    (sparse,) = list(drive(Centre(groups, sparse=True), packets))[-1].each()
+    assert steps.call_count < 300
+    np.testing.assert_allclose(np.c_[sparse.x, sparse.P], np.c_[dense.x, dense.P], rtol=1e-9)

@@ -29,7 +29,8 @@ from fusiond.estimation.recursion import (
 from fusiond.estimation.weights import best_weights, fusion_weights
 
 _UNSETTLED = 2  # matches no pattern of readings
-_EXACT_COAST = 2000
+_EXACT_COAST = 2000  # ticks of a gap, after which an X that still changes is held: little is known by then
+_SETTLED_MOMENT = 1e-14  # the relative change of X in a tick that is only rounding
 _CHUNK_BYTES = 800_000  # of theta and the sources' covariance
 
 
@@ -267,8 +268,11 @@ class Bank:
         if form.loadings.size:  # the noise follows X, so go tick by tick until that has settled
             absent = np.zeros(self._ny, bool)
             for _ in range(min(ticks, _EXACT_COAST)):
+                moment, ticks = carried[size:, size:], ticks - 1
                 mean, carried = F @ mean + drive, step(form, carried, absent, joint=False).carried
-            ticks -= min(ticks, _EXACT_COAST)
+                allowed = _SETTLED_MOMENT * outer(np.sqrt(np.abs(diagonal(moment))))
+                if (np.abs(carried[size:, size:] - moment) <= allowed).all():
+                    break
         F, noise, drive = propagate(F, B @ sources(form, carried)[size:, size:] @ B.T, drive, ticks)
         carried[:size, :size] = symmetrise(F @ carried[:size, :size] @ F.T + noise)
         self.set(row, target, F @ mean + drive, carried)
