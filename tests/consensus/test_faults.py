@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.consensus.levels import fuse, knowing, late_errors, rms, wandering
+from tests.consensus.levels import fuse, knowing, late_errors, rms, slowly, wandering
 
 ONSET = 750
 
@@ -255,3 +255,20 @@ def test_a_sensor_that_saturates_for_long_early_on_keeps_its_say_in_the_level():
     outcome = fuse(readings)
     assert (outcome.status[480, 0] == ["stuck", "ok", "ok"]).all()
     assert abs((outcome.value[:, 0] - level)[600:].mean()) < 0.15
+
+
+def test_a_spike_gets_no_weight_while_the_quantity_races():
+    level = 1000 + 400 * np.sin(np.arange(600) / 10)[:, None]
+    readings = level[..., None] + np.random.default_rng(0).normal(0, 3, (600, 1, 3))
+    readings[200::23, :, 0] -= 300
+    assert np.abs(fuse(readings).value - level)[200:].max() < 15
+
+
+def test_of_sensors_that_take_turns_one_that_drifts_loses_weight_before_it_is_named():
+    level, readings = wandering([0.5] * 5, ticks=2000, runs=2)
+    readings += slowly(readings.shape, 0.4, 200)
+    turn = (np.arange(2000)[:, None] % 5 == np.arange(5))[:, None]
+    healthy = fuse(np.where(turn, readings, np.nan))
+    readings[1200:, :, 0] += 0.01 * np.arange(800)[:, None]
+    drifting = fuse(np.where(turn, readings, np.nan))
+    assert rms((drifting.value - level)[1200:]) < 1.5 * rms((healthy.value - level)[1200:])

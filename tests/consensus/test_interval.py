@@ -62,3 +62,19 @@ def test_a_tolerance_does_not_average_away(tolerance, bound):
     outcome = fuse(steady([20] * 8), sensors=[{"tolerance": tolerance}] * 8)
     assert outcome.uncertainty[-1] == pytest.approx(bound, rel=0.02)
     assert (outcome.uncertainty >= 0.99 * bound).all()
+
+
+def test_it_narrows_again_when_a_load_rests_and_one_meter_only_repeats_its_zero():
+    random, on = np.random.default_rng(0), np.arange(900) % 300 // 50 == 2
+    noises = random.normal(0, 0.1, (2, 900))
+    readings = np.stack([on * (52 + noises[0]), on * 48 + noises[1]], axis=-1).round(2)[:, None]
+    outcome = fuse(readings)
+    assert outcome.uncertainty[740] > 2
+    assert outcome.uncertainty[899] < 0.5
+
+
+def test_a_sensor_that_holds_is_not_taken_to_need_the_large_changes_that_it_happened_to_see():
+    falling = np.cumsum(np.random.default_rng(0).integers(1, 60, 200))[::-1]
+    readings = np.concatenate([falling, [0], np.full(100, np.nan)])[:, None, None]
+    outcome = fuse(readings, sensors=[{"hold": True}], timeout=1000)
+    assert outcome.std[299] < 3

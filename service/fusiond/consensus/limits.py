@@ -31,6 +31,7 @@ LASTING_WEIGHT: Final = 3.0  # the filter averages white noise over a few readin
 LEAN_MEMORY: Final = 8  # readings: enough to tell a lean from white noise, and to show it at once
 LEAN_NOISE: Final = 1 / (2 * LEAN_MEMORY - 1)  # the share of white noise that is left in a lean
 LEAN_CHANCE: Final = 4.0  # deviations of white noise that a lean must pass before it moves the weights
+ODD_LEAN: Final = 2.0  # deviations of a sensor's usual errors: a sound one seldom leans so far from the rest
 DISCORD_MEMORY: Final = 16  # readings for which a disagreement stays in the interval
 DISCORD_CHANCE: Final = 0.2  # of the white variance: one deviation of a mean product over so many
 UNANIMOUS: Final = 10.0  # times their span: sensors that agree so well outrank those that have gone

@@ -78,10 +78,12 @@ class Habits:
             step = min(step, written_step(self.last))  # two values make no grid
         profile.step, profile.stride, profile.interval = step * gain, self.stride * gain, self.interval
 
-        # What comes sooner than the sensor's heartbeat was sent for a change.
+        # What comes sooner than the sensor's heartbeat was sent for a change. Only one that it waited for
+        # shows how much that takes: one in the very next tick may be any amount more.
         soon = max(max(self.gaps, default=0) / 2, 1)
         early = sorted(size for size, gap in zip(self.changes, self.gaps, strict=True) if gap <= soon)
-        profile.held_step = gain * (early[len(early) // 4] if early else max(self.changes, default=step))
+        awaited = sum(1 < gap <= soon for gap in self.gaps)
+        profile.held_step = gain * (early[awaited // 4] if early else max(self.changes, default=step))
 
         runs = [min(run, RUNS_KEPT) for run in (*self.runs, self.run)]
         least = sum(size < ONE_STEP * step for size in self.changes)

@@ -4,9 +4,19 @@ White noise shows who is precise. A lasting disagreement does not show who is wr
 alike, and pulls the weights toward equal. A reference, a majority or a lag can pin it on one sensor.
 """
 
-from fusiond.consensus.limits import DIFFERENT, GATE, LASTING_WEIGHT, LEAN_CHANCE, LEAN_NOISE, SHORT_RUN
+from statistics import median
+
+from fusiond.consensus.limits import (
+    DIFFERENT,
+    GATE,
+    LASTING_WEIGHT,
+    LEAN_CHANCE,
+    LEAN_NOISE,
+    ODD_LEAN,
+    SHORT_RUN,
+)
 from fusiond.consensus.motion import TINY
-from fusiond.consensus.state import Claim, Joint, Moment, Trace
+from fusiond.consensus.state import Claim, Joint, Moment
 
 
 def combine(before: Moment, tick: int, claims: list[Claim], centre: Claim | None) -> Joint | None:
@@ -52,10 +62,13 @@ def _join(news: list[tuple[Claim, float]], total: float, turns: float) -> Joint:
 def _wanders(before: Moment, claims: list[Claim], centre: Claim | None) -> list[float]:
     """The lasting error that counts against each claim."""
     moving = [c for c in claims if c.run < SHORT_RUN] or claims
-    astray = _astray(before, fresh) if len(fresh := [c for c in moving if c.new]) > 1 else 0.0
+    jolts = {c: _jolt(before, c, centre) for c in claims} if centre else {}
+    fresh = [c for c in moving if c.new and not jolts.get(c)]
+    astray = _astray(before, fresh) if len(fresh) > 1 else 0.0
     # What a reference has shown of each sensor holds in proportion when they lie further apart than usual.
     shown = [c.profile.wander for c in claims if c.profile.shown is not None]
     strain = max(astray * len(shown) / (sum(shown) + TINY), 1.0) if shown else 1.0
+    middle = _middle_lean(before, claims)
     wanders = []
     for c in claims:
         profile, trace = c.profile, before.traces[c.sensor]
@@ -68,25 +81,34 @@ def _wanders(before: Moment, claims: list[Claim], centre: Claim | None) -> list[
             wander += profile.line.error
         if trace and c not in moving:  # it shows no sign of life, and others do
             wander += max(trace.lean * trace.lean - c.rounding, 0.0)
-        if trace and centre:
-            wander += _oddness(c, trace, centre, before.traces[centre.sensor])
+        if trace and centre:  # by how much its square distance from a majority passes what is usual
+            gap = c.value - centre.value
+            wander += max(gap * gap - DIFFERENT**2 * (c.tolerance + centre.tolerance), jolts[c])
+        if trace and middle is not None:
+            usual = ODD_LEAN**2 * (c.noise + c.rounding + profile.room)
+            wander += max((trace.lean - middle) ** 2 - usual, 0.0)
         wanders.append(0.0 if c.reference else wander)
     return wanders
 
 
-def _oddness(c: Claim, trace: Trace, centre: Claim, central: Trace | None) -> float:
-    """By how much its square distance from a majority passes what is usual. Lag and gain part sensors by
-    degrees, so they excuse no distance that has come all at once."""
-    gap, usual = c.value - centre.value, c.tolerance + centre.tolerance
-    if (
-        central
-        and not c.closing
-        and gap * gap > (sudden := (gap - trace.residual + central.residual) ** 2) / 2
-    ):
-        return max(
-            sudden - GATE**2 * (usual - c.allowance - centre.allowance), gap * gap - DIFFERENT**2 * usual, 0.0
-        )
-    return max(gap * gap - DIFFERENT**2 * usual, 0.0)
+def _middle_lean(before: Moment, claims: list[Claim]) -> float | None:
+    """Sensors that take turns have no majority in one tick, but their leans have. None for any others."""
+    if len(claims) < 3 or sum([c.new for c in claims]) > 2:
+        return None
+    return median([trace.lean if (trace := before.traces[c.sensor]) else 0.0 for c in claims])
+
+
+def _jolt(before: Moment, c: Claim, centre: Claim) -> float:
+    """By how much a square distance from a majority that has come all at once passes what is usual. Lag parts
+    sensors no faster than the majority moves, unless that is known to be the slower."""
+    trace, central = before.traces[c.sensor], before.traces[centre.sensor]
+    if not (trace and central) or c.reference or (c.closing and centre.profile.handicap > c.profile.handicap):
+        return 0.0
+    gap = c.value - centre.value
+    sudden = (gap - trace.residual + central.residual) ** 2
+    usual = c.tolerance + centre.tolerance - c.allowance - centre.allowance
+    moved = (centre.reading - central.reading) * c.closing
+    return max(sudden - moved * moved - GATE**2 * usual, 0.0) if gap * gap > sudden / 2 else 0.0
 
 
 def _astray(before: Moment, claims: list[Claim]) -> float:

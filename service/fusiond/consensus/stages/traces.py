@@ -22,6 +22,10 @@ def retrace(
         past = traces[c.sensor] or Trace(row.tick, nan, nan, 0, c.reading)
         if c.new and c.believed:
             traces[c.sensor] = _believed(c, past, row.tick, away.get(c.sensor), value, anchored)
+        elif c.idle and c.sent and c.believed:  # it rests, and its old disagreement fades as the others' does
+            gap, discord = _disagreement(c, past, value, anchored)
+            repeated = _passed_over(c, past, row.tick, away.get(c.sensor), value)
+            traces[c.sensor] = repeated._replace(gap=gap, discord=discord)
         else:
             traces[c.sensor] = _passed_over(c, past, row.tick, away.get(c.sensor), value)
     if len(claims) < len(traces):  # some are stuck, silent or not known yet
@@ -36,7 +40,7 @@ def retrace(
 def _believed(
     c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float, anchored: bool
 ) -> Trace:
-    then, last, earlier, _, believed, _, _, leapt, activity, lean, gap_then, discord, rate, swing = past
+    then, last, earlier, _, believed, _, _, leapt, activity, lean, _, _, rate, swing = past
     profile, residual = c.profile, c.value - value
     bend = c.reading - 2 * last + earlier  # a steady rise adds nothing to it
     activity = activity if activity == activity else profile.activity
@@ -47,12 +51,18 @@ def _believed(
         )
     lean = lean if lean * lean < JUNK**2 * (residual * residual + c.noise) else 0.0
     lean += (residual - lean) * min((tick - then) / LEAN_MEMORY, 0.5)
-    gap = residual if anchored else c.reading - profile.moved - value
-    discord = min(discord + (gap * gap_then - discord) / DISCORD_MEMORY, JUNK**2 * (gap * gap + c.noise))
+    gap, discord = _disagreement(c, past, value, anchored)
     change = (c.reading - believed) / max(tick - then, 1)
     rate, swing = rate + (change - rate) / COURSE_MEMORY, swing + (abs(change) - swing) / COURSE_MEMORY
     history = leapt if c.run else c.abrupt, activity, lean, gap, discord, rate, swing
     return Trace(tick, c.reading, last, c.run, c.reading, residual, excursion, *history)
+
+
+def _disagreement(c: Claim, past: Trace, value: float, anchored: bool) -> tuple[float, float]:
+    """Its gap and its discord."""
+    gap = c.value - value if anchored else c.reading - c.profile.moved - value
+    discord = past.discord + (gap * past.gap - past.discord) / DISCORD_MEMORY
+    return gap, min(discord, JUNK**2 * (gap * gap + c.noise))
 
 
 def _passed_over(c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float) -> Trace:
