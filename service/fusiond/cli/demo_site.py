@@ -3,96 +3,31 @@
 import asyncio
 import gc
 import socket
-from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-import numpy as np
-
 from fusiond.cli import demo_workers
+from fusiond.cli.demo_score import Score
 from fusiond.config.group import Group
 from fusiond.config.load import load_config
+from fusiond.config.positions import anchors
 from fusiond.config.schema import Broker, Embedded
+from fusiond.config.states import coordinate_names
 from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.mqtt import embedded
 from fusiond.daemon.mqtt.connection import connect
 from fusiond.daemon.service import Service
 from fusiond.daemon.web import http
 from fusiond.daemon.web.live import Live, Workshop
-from fusiond.engine.records import Estimates, Outcome
+from fusiond.engine.records import Outcome
 from fusiond.errors import RunError
-from fusiond.estimation.linalg import Array
 from sensors_sim import Simulation, node
-from sensors_sim.faults import FAULTS
+from sensors_sim.faults import BLOCKED, FAULTS
 
-_REMEMBERED = 5_000  # ticks of truth kept for the page and for estimates that come later
 _PERIODS = 0.05, 0.1  # seconds: any machine keeps up with the one, and the other is still worth watching
-
-
-class Score:
-    """Errors against the simulator's truth. An RMSE is the root of the mean over ticks and states."""
-
-    def __init__(self, period: float, sensors: list[str]) -> None:
-        self.estimates = 0
-        self._period = period
-        self._sensors = sensors
-        self._truth: OrderedDict[int, Array] = OrderedDict()
-        self._early: dict[int, Estimates] = {}  # predictions whose instant has not come
-        self._scored = 0
-        self._squares = np.zeros(1 + len(sensors))  # fused, then each local; NaN once a state is unseen
-        self._counts = np.zeros(1 + len(sensors))
-        self._normalised = 0.0
-
-    def add_truth(self, _group: str, t: float, x: list[float]) -> None:
-        tick = round(t / self._period)
-        self._truth[tick] = np.array(x)
-        if len(self._truth) > _REMEMBERED:
-            self._truth.popitem(last=False)
-        if tick in self._early:
-            self._score(self._early.pop(tick), self._truth[tick])
-
-    def add_estimate(self, block: Estimates) -> None:
-        self.estimates += 1
-        tick = round(block.t / self._period)
-        if tick in self._truth:
-            self._score(block, self._truth[tick])
-        else:
-            self._early[tick] = block
-
-    def truth(self, _group: str, t: float) -> float | None:
-        x = self._truth.get(round(t / self._period))
-        return None if x is None else float(x[0])
-
-    @property
-    def fused(self) -> float | None:
-        return self._rmse(0)
-
-    @property
-    def local(self) -> dict[str, float | None]:
-        """None for a sensor that cannot see the whole state."""
-        return {name: self._rmse(1 + index) for index, name in enumerate(self._sensors)}
-
-    @property
-    def nees(self) -> float | None:
-        return self._normalised / self._scored if self._scored else None
-
-    def _rmse(self, index: int) -> float | None:
-        return float(np.sqrt(self._squares[index] / self._counts[index])) if self._counts[index] else None
-
-    def _score(self, block: Estimates, x: Array) -> None:
-        assert block.local is not None
-        errors = np.vstack([block.x, block.local[0]]) - x
-        squares = np.mean(errors**2, axis=1)
-        self._squares += np.nan_to_num(squares)
-        self._counts += np.isfinite(squares)
-        # As correlations, because the variances of one model can span fourteen orders of magnitude.
-        deviation = np.sqrt(np.maximum(np.diag(block.P[0]), np.finfo(float).tiny))
-        correlation = block.P[0] / np.outer(deviation, deviation)
-        scaled = errors[0] / deviation
-        solved, _, rank, _ = np.linalg.lstsq(correlation, scaled, rcond=1e-10)
-        self._normalised += float(scaled @ solved) / max(int(rank), 1)
-        self._scored += 1
+# Seconds. The first blockage comes once the anchors are learned, and each lasts long enough to be seen.
+_FIRST_BLOCK, _BLOCKED_FOR, _BLOCKS_EVERY = 12.0, 15.0, 40.0
 
 
 class Site:
@@ -109,7 +44,11 @@ class Site:
         self.group = _for_watching(group)
         self.speed = group.period / self.group.period  # as a multiple of real time
         self._config = example.model_copy(update={"broker": None, "groups": {self.name: self.group}})
-        self.score = Score(self.group.period, list(self.group.sensors))
+        self.axes = coordinate_names(self.group)
+        self.score = Score(self.group.period, list(self.group.sensors), len(self.axes))
+        self.blocked: list[str] = []  # the anchors that the demo itself has blocked so far
+        self._in_turn = anchors(self.group)  # those that it will, until the viewer takes over
+        self._began: float | None = None
         self.broken: dict[tuple[str, str], str | None] = {}
         self.pids: dict[str, int] = {}  # of each sensor's worker, if that is a process of its own
         self._workers: dict[str, Service] = {}  # otherwise
@@ -120,11 +59,10 @@ class Site:
         """Yields the simulator's task, which ends only if it fails."""
         async with AsyncExitStack() as stack:
             await self._start_broker(stack)
-            self.centre = Service(self._path, self._config, Assignment("centre"), local=True)
+            self.centre = Service(self._path, self._config, Assignment("centre"), local=not self.axes)
             self.centre.observers.append(self.score.add_estimate)
-            live = Live(
-                self.centre, Workshop(FAULTS, self._set_fault, self.broken, self.score.truth, self.counts)
-            )
+            faults = (BLOCKED, *FAULTS) if self.axes else FAULTS
+            live = Live(self.centre, Workshop(faults, self._obey, self.broken, self.score.truth, self.counts))
             self.page = await stack.enter_async_context(http.serve("127.0.0.1:9464", self.centre, live, 100))
             parts = [demo_workers.as_task(self.centre), *map(self._worker, self.group.sensors)]
             await demo_workers.until_connected([await stack.enter_async_context(part) for part in parts])
@@ -134,9 +72,7 @@ class Site:
             groups = self._config.groups
             gc.freeze()  # or a full collection walks every imported module, and delays a tick
             sensors = asyncio.create_task(
-                node.publish(
-                    groups, client, self._seed, on_start=self._started, on_truth=self.score.add_truth
-                )
+                node.publish(groups, client, self._seed, on_start=self._started, on_truth=self._tick)
             )
             stack.callback(sensors.cancel)
             stack.callback(self.centre.observers.clear)
@@ -168,6 +104,21 @@ class Site:
 
     def _started(self, simulation: Simulation) -> None:
         self._simulation = simulation
+
+    def _tick(self, group: str, t: float, x: list[float]) -> None:
+        self.score.add_truth(group, t, x)
+        self._began = self._began or t
+        turn, since = divmod(t - self._began - _FIRST_BLOCK, _BLOCKS_EVERY)
+        if self._in_turn and turn >= 0:
+            anchor = self._in_turn[(int(turn) + 1) % len(self._in_turn)]
+            kind = BLOCKED if since < _BLOCKED_FOR else None
+            if kind != self.broken.get((group, anchor)):
+                self._set_fault(group, anchor, kind)
+                self.blocked += [anchor] * (anchor not in self.blocked)
+
+    def _obey(self, group: str, sensor: str, kind: str | None) -> None:
+        self._set_fault(group, sensor, kind)
+        self._in_turn = []
 
     def _set_fault(self, group: str, sensor: str, kind: str | None) -> None:
         if self._simulation is not None:

@@ -17,6 +17,7 @@ from rich.text import Text
 from fusiond.cli.demo_site import Site
 from fusiond.daemon import logs
 from fusiond.daemon.loop import on_signal
+from fusiond.daemon.web import explain
 
 _STYLES = {
     "ok": "green",
@@ -68,10 +69,16 @@ def summarise(site: Site, as_json: bool) -> None:
     score = site.score
     if as_json:
         rmse = {"fused": score.fused, "local": score.local}
-        print(orjson.dumps({"estimates": score.estimates, "rmse": rmse, "nees": score.nees}).decode())
+        summary: dict[str, object] = {"estimates": score.estimates, "rmse": rmse, "nees": score.nees}
+        if site.axes:
+            summary |= {"held": score.held, "blocked": site.blocked, "reasons": score.reasons}
+        print(orjson.dumps(summary).decode())
         return
     if score.fused is None:
         print(f"No estimate to score yet: a tick lasts {site.group.period:g} s. Run the demo for longer.")
+        return
+    if site.axes:
+        print(*_of_position(site), sep="\n")
         return
     table = Table("Estimate", box=None, pad_edge=False)
     table.add_column("RMSE", justify="right")
@@ -90,7 +97,23 @@ def summarise(site: Site, as_json: bool) -> None:
     console.print(f"\nNormalised squared error per state: {score.nees:.2f} (near 1: the error bar is honest)")
 
 
+def _of_position(site: Site) -> Iterator[str]:
+    score = site.score
+    yield f"{score.estimates} estimates of {site.name}, against the simulator's truth\n"
+    yield f"Distance from the true position, RMS: {score.fused:.2g} m"
+    yield f"The 95% radius held it in {score.held:.1%} of the estimates"
+    yield f"Normalised squared error per coordinate: {score.nees:.2f} (near 1: the ellipse is honest)\n"
+    report = site.centre.pipeline.engine.report(site.name, time.time())
+    for name, sensor in site.group.sensors.items():
+        yield f"{name}: {explain.calibration(site.group, sensor, report.sensors[name], None)}"
+    for name in dict.fromkeys([*site.blocked, *score.reasons]):
+        verdict = f"named it: {score.reasons[name]}" if name in score.reasons else "had not named it yet"
+        yield f"\n{name} was {'blocked' if name in site.blocked else 'distrusted'}, and fusiond {verdict}"
+
+
 def _remarks(site: Site) -> Iterator[str]:
+    if site.axes:
+        yield "Now and then the path to an anchor is blocked, until you choose a fault on the page."
     if site.speed != 1:
         yield f"The example runs at {site.speed:g} times its real pace."
     if site.pids:
@@ -106,24 +129,34 @@ def _screen(site: Site, recent: _Recent) -> RenderableType:
     table.add_column("Reading", justify="right", width=9)
     table.add_column("Weight", width=_BAR + 5)
     table.add_column("Used", justify="right")
-    table.add_column("RMSE alone", justify="right")
+    for title in ("Offset", "Path") if site.axes else ("RMSE alone",):
+        table.add_column(title, justify="right")
     for name, sensor in report.sensors.items():
-        weight = sensor.weight or 0.0
+        weight, path = sensor.weight or 0.0, site.broken.get((site.name, name)) or "clear"
+        offset = "-" if sensor.offset is None else f"{sensor.offset:+.2f}"
         table.add_row(
             Text(name),
             Text(sensor.status, _STYLES[sensor.status]),
             _number(sensor.reading),
             Text.assemble(f"{weight:4.0%} ", ("█" * round(_BAR * min(max(weight, 0), 1)), "cyan")),
             str(site.counts(name).get("used", 0)),
-            _number(score.local[name]),
+            *((offset, path) if site.axes else (_number(score.local[name]),)),
         )
     unit = site.group.output.unit or ""
+    estimate = f"{_number(report.value):>9} ± {_number(report.uncertainty)} {unit}"
+    if score.newest and report.uncertainty is not None:
+        place = ", ".join(f"{axis} {value:6.2f}" for axis, value in zip(site.axes, score.newest, strict=True))
+        estimate = f"{place}, within {report.uncertainty:.2f} m"
     return Group(
         Text(f"Sensors → workers → centre, over {site.broker}. Ctrl-C ends with a summary.", "dim"),
         *(Text(remark, "dim") for remark in _remarks(site)),
-        Text.assemble("Open ", (site.page, "bold underline"), " for the chart, and to break a sensor.\n"),
-        Text(f"{site.name}: {_number(report.value):>9} ± {_number(report.uncertainty)} {unit}", "bold"),
-        Text(f"{score.estimates} estimates, RMSE {_number(score.fused)}\n"),
+        Text.assemble(
+            "Open ",
+            (site.page, "bold underline"),
+            f" for the {'plan' if site.axes else 'chart'}, and to break a sensor.\n",
+        ),
+        Text(f"{site.name}: {estimate}", "bold"),
+        Text(f"{score.estimates} estimates, RMSE {_number(score.fused)}{' m' * bool(site.axes)}\n"),
         table,
         Text("\n" + "\n".join(recent.lines), "dim", no_wrap=True, overflow="ellipsis"),
     )

@@ -9,6 +9,11 @@ import orjson
 from fusiond.engine.records import Estimates
 
 
+def coordinates(block: Estimates, row: int, count: int) -> list[float]:
+    """Of a position with `count` of them, as `coordinate_names` has them."""
+    return block.x[row, :count].tolist() if block.places is None else list(block.places[row])
+
+
 def messages(block: Estimates) -> list[dict[str, Any]]:
     """One message for each group in the block."""
     t = block.t

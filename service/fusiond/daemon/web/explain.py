@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from fusiond.config.group import Group, Sensor
-from fusiond.config.units import SAME, Conversion, group_unit
+from fusiond.config.positions import anchor, is_position
+from fusiond.config.units import SAME, Conversion, wanted_of
 from fusiond.engine.records import GroupReport, SensorReport
 
 _PLAIN_GAIN = 0.0005  # a gain that is nearer to 1 is not mentioned
@@ -19,7 +20,7 @@ class Standing(NamedTuple):
 
 def sees_value(sensor: Sensor) -> bool:
     """Whether the first value of a reading belongs on the same axis as the first state."""
-    if sensor.scale not in (None, "learn", [1.0]):
+    if sensor.scale not in (None, "learn", [1.0]) or anchor(sensor):
         return False
     return sensor.observation is None or (
         sensor.observation[0][0] == 1 and not any(sensor.observation[0][1:])
@@ -27,22 +28,35 @@ def sees_value(sensor: Sensor) -> bool:
 
 
 def unit_of(group: Group, sensor: Sensor) -> str:
-    return sensor.unit or (sees_value(sensor) and group_unit(group)) or ""
+    """That of its reading."""
+    if group.model.preset == "location":
+        return "° latitude"  # a report has only the first value
+    return sensor.unit or ((sees_value(sensor) or anchor(sensor)) and wanted_of(group, sensor)) or ""
 
 
 def _amount(value: float, unit: str) -> str:
     unit = "percentage points" if unit.startswith("%") else unit  # "2% high" would read as a gain
-    return f"{float(f'{abs(value):.2g}'):g} {unit}".strip()
+    return f"{float(f'{abs(value):.2g}'):g}{' ' * (unit != '°')}{unit}".strip()
+
+
+def _of_anchor(sensor: Sensor, offset: float, unit: str) -> str:
+    if sensor.signal_at:
+        return f"Reads {offset:.0f} dBm at 1 m.".replace("-", "−")
+    sides = ("too short", "too long") if sensor.distance_from else ("anticlockwise", "clockwise")
+    return f"Reads {_amount(offset, unit)} {sides[offset > 0]}."
 
 
 def calibration(
     group: Group, sensor: Sensor, state: SensorReport, value: float | None, line: Conversion = SAME
 ) -> str:
     """What is known of its offset, gain and noise. `line` leads from its unit to the group's."""
-    unit, sentences = unit_of(group, sensor), []
+    unit = "m" if group.model.preset == "location" else "dB" if sensor.signal_at else unit_of(group, sensor)
+    sentences = []
     gain = state.gain if state.gain is not None and abs(state.gain - 1) > _PLAIN_GAIN else 1.0
     if sensor.reference:
         sentences.append("The reference: the others are calibrated against it.")
+    elif anchor(sensor):
+        sentences += [_of_anchor(sensor, state.offset / line.gain, unit)] if state.offset else []
     elif state.offset is not None and (state.offset or gain != 1):  # a plain 0 is assumed, and not learned
         # With a gain, the offset is that at a reading of zero, which may lie far from any real one.
         at_level = gain != 1 and value is not None and sees_value(sensor)
@@ -93,7 +107,8 @@ def standing(group: Group, report: GroupReport, estimates: bool) -> Standing:
             return Standing(5, "faulty", "all sensors silent")
         return Standing(2, "late", "waiting for readings")
     if report.warnings:
-        return Standing(4, "faulty", "its sensors may not measure one thing")
+        doubt = "its position is in doubt" if is_position(group) else "its sensors may not measure one thing"
+        return Standing(4, "faulty", doubt)
     if distrusted := named("stuck", "faulty"):
         return Standing(3, "faulty", distrusted)
     if silent := named("silent"):

@@ -39,6 +39,7 @@ _FILES = {
     "/page.js": ("page.js", "text/javascript"),
     "/words.js": ("words.js", "text/javascript"),
     "/chart.js": ("chart.js", "text/javascript"),
+    "/plan.js": ("plan.js", "text/javascript"),
 }
 _POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"
 
@@ -147,7 +148,7 @@ class _Handler(BaseHTTPRequestHandler):
                 return _Reply(200, b"ready\n") if why is None else _Reply(503, f"{why}\n".encode())
             case "/metrics":
                 with server.scraping:
-                    text = server.wait(metrics.scrape(server.service))
+                    text = server.wait(metrics.scrape(server.service, server.live.places))
                 return _Reply(200, text, "text/plain; version=0.0.4")
             case "/live.json":
                 return _json(server.wait(server.live.view(query.get("search", ""), page, query.get("group"))))

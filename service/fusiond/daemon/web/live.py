@@ -6,11 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from fusiond.config.group import Group
 from fusiond.config.plant import resolve
+from fusiond.config.states import coordinate_names
 from fusiond.config.units import SAME, conversions, group_unit
 from fusiond.daemon.service import Service
 from fusiond.daemon.web import explain
+from fusiond.daemon.web.places import Fix, Places, plan
 from fusiond.daemon.web.recorder import reports
+from fusiond.engine.design import cautions
 from fusiond.engine.records import Estimates, GroupReport, Outcome
 
 PAGE = 6  # groups shown at once. The first so many always keep their recent past
@@ -28,7 +32,7 @@ class Workshop:
     faults: Sequence[str]
     set_fault: Callable[[str, str, str | None], None]
     broken: dict[tuple[str, str], str | None]
-    truth: Callable[[str, float], float | None]
+    truth: Callable[[str, float], list[float] | None]
     counts: Callable[[str], dict[Outcome, int]]
 
 
@@ -37,12 +41,15 @@ class _Point(NamedTuple):
     value: float
     uncertainty: float
     readings: dict[str, tuple[float, float]]  # each sensor's newest (stamp, value), where it is new
+    position: dict[str, float]
 
 
 class Live:
     def __init__(self, service: Service, workshop: Workshop | None = None) -> None:
         self.workshop = workshop
         self.service = service
+        self.places = Places()
+        self._cautions: dict[str, tuple[Group, list[str]]] = {}
         self._recent: OrderedDict[str, deque[_Point]] = OrderedDict()
         self._sampled: dict[str, float] = {}
         self._overview: list[dict[str, Any]] = []
@@ -92,10 +99,13 @@ class Live:
             self._recent.setdefault(name, deque(maxlen=POINTS))
             self._recent.move_to_end(name)
         while len(self._recent) > WATCHED:
-            self._sampled.pop(self._recent.popitem(last=False)[0], None)
+            dropped, _ = self._recent.popitem(last=False)
+            self._sampled.pop(dropped, None)
+            self._cautions.pop(dropped, None)
 
     def _record(self, block: Estimates) -> None:
         now = self.service.clock()
+        self.places.observe(block, self.service.pipeline.groups)
         for name in self._recent.keys() & block.groups:
             since = now - self._sampled.get(name, 0.0)
             if 0 <= since < SPACING:
@@ -109,13 +119,14 @@ class Live:
                 for sensor, s in self.service.pipeline.engine.report(name, now).sensors.items()
                 if s.reading is not None and s.age is not None and s.age < since
             }
-            points.append(_Point(block.t, float(block.x[row, 0]), block.uncertainty[row], readings))
+            value, position = float(block.x[row, 0]), self.places.newest(name)
+            points.append(_Point(block.t, value, block.uncertainty[row], readings, position))
 
     def _group(self, name: str) -> dict[str, Any]:
         pipeline, workshop = self.service.pipeline, self.workshop
         group, points = pipeline.groups[name], self._recent[name]
         report, lines = pipeline.report(name, self.service.clock()), conversions(group)
-        sensors = []
+        axes, sensors = coordinate_names(group), []
         for key, sensor in group.sensors.items():
             if (state := report.sensors.get(key)) is None:
                 continue  # another worker's
@@ -134,21 +145,39 @@ class Live:
                     "weight": state.weight,
                     "used": counts.get("used", 0),
                     "rejected": {outcome: n for outcome, n in counts.items() if n and outcome != "used"},
-                    "points": readings if explain.sees_value(sensor) else [],
+                    "points": readings if explain.sees_value(sensor) and not axes else [],
                     "fault": workshop.broken.get((name, key)) if workshop else None,
                 }
             )
+        truths = [workshop.truth(name, point.t) if workshop else None for point in points]
+        if axes:
+            fixes = [
+                Fix(point.t, list(point.position.values()), truth)
+                for point, truth in zip(points, truths, strict=True)
+                if list(point.position) == axes  # else it is from before a reload
+            ]
+            drawn: dict[str, Any] = {"points": [], "plan": plan(group, fixes, self.places.covariance(name))}
+        else:
+            drawn = {
+                "points": [(*p[:3], truth and truth[0]) for p, truth in zip(points, truths, strict=True)]
+            }
         return {
             **self._summary(name, report),
-            "state_name": group.model.states[0] if group.model.states else None,
+            **drawn,
+            "state_name": ", ".join(axes or (group.model.states or [])[:1]) or None,
             "period": group.period,
             "turn": resolve(group).model.turn if group.model.preset == "angle" else None,
             "available": report.available,
             "std": report.std,
-            "warnings": report.warnings,
-            "points": [(*p[:3], workshop.truth(name, p.t) if workshop else None) for p in points],
+            "warnings": [*report.warnings, *(self._of_places(name, group) if axes else ())],
             "sensors": sensors,
         }
+
+    def _of_places(self, name: str, group: Group) -> list[str]:
+        """Why its anchors cannot fix a position, if they cannot."""
+        if name not in self._cautions or self._cautions[name][0] is not group:
+            self._cautions[name] = group, [f"{text[0].upper()}{text[1:]}." for text in cautions(group)]
+        return self._cautions[name][1]
 
     def _summary(self, name: str, report: GroupReport) -> dict[str, Any]:
         pipeline = self.service.pipeline
@@ -157,6 +186,8 @@ class Live:
             "name": name,
             "unit": group_unit(group),
             "value": report.value,
+            "position": list(self.places.newest(name).values()) if coordinate_names(group) else None,
+            "in_degrees": group.model.preset == "location",
             "uncertainty": report.uncertainty,
             **explain.standing(group, report, pipeline.publishes_estimates)._asdict(),
         }

@@ -17,6 +17,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from fusiond.daemon.logs import rate_limit
 from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.service import Service
+from fusiond.daemon.web.places import Places
 from fusiond.engine.records import STATUSES, SensorReport
 
 _TURN = 0.02  # seconds of scraping between two turns of the event loop
@@ -28,7 +29,10 @@ _GROUP_GAUGES = {
     "group_available": ("available", "1 while the group has a sensor that is not silent."),
     "estimate": ("value", "The newest estimate of the first state, in the group's unit."),
     "estimate_std": ("std", "The standard deviation of that estimate's error."),
-    "estimate_uncertainty": ("uncertainty", "Half the width of a 95% interval for the true value."),
+    "estimate_uncertainty": (
+        "uncertainty",
+        "Half the width of a 95% interval for the true value; a position's radius.",
+    ),
     "consistency_ratio": (
         "consistency",
         "Running mean of squared normalised innovations; near 1 if the model fits.",
@@ -45,6 +49,7 @@ _SENSOR_GAUGES = {
 }
 _HELP = {
     "estimates_total": "Estimates made.",
+    "estimate_coordinate": "The newest position, in metres; a latitude or longitude in degrees.",
     "estimate_latency_seconds": "Processing time of the batch that gave the newest estimate.",
     "learned_parameter": "A learned number. `entry` is its place in a matrix or list, or its name.",
     "readings_total": "Readings, by outcome.",
@@ -55,12 +60,12 @@ _HELP = {
 _Sample = tuple[str, str, float | None]  # name, labels, value
 
 
-async def scrape(service: Service) -> bytes:
+async def scrape(service: Service, places: Places) -> bytes:
     pipeline = service.pipeline
     lines: dict[str, list[str]] = {name: [] for name in _HELP}
     began = time.monotonic()
     for group in pipeline.groups:
-        for name, labels, value in _group_samples(service, pipeline, group):
+        for name, labels, value in _group_samples(service, pipeline, places, group):
             if value is not None:
                 lines[name].append(f"fusiond_{name}{{{labels}}} {value}\n")
         if time.monotonic() - began > _TURN:
@@ -76,7 +81,7 @@ async def scrape(service: Service) -> bytes:
     return b"".join(parts)
 
 
-def _group_samples(service: Service, pipeline: Pipeline, group: str) -> Iterator[_Sample]:
+def _group_samples(service: Service, pipeline: Pipeline, places: Places, group: str) -> Iterator[_Sample]:
     report, labels = pipeline.report(group, service.clock()), f'group="{group.translate(_ESCAPES)}"'
     if pipeline.publishes_estimates:
         yield "estimates_total", labels, report.estimates
@@ -84,6 +89,8 @@ def _group_samples(service: Service, pipeline: Pipeline, group: str) -> Iterator
         for name, (field, _) in _GROUP_GAUGES.items():
             value = getattr(report, field)
             yield name, labels, None if value is None else float(value)
+        for axis, value in places.newest(group).items():
+            yield "estimate_coordinate", f'{labels},axis="{axis.translate(_ESCAPES)}"', value
     for sensor, state in report.sensors.items():
         yield from _sensor_samples(f'{labels},sensor="{sensor.translate(_ESCAPES)}"', state)
     for key, learned in pipeline.engine.learned(group).items():

@@ -7,12 +7,15 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
+from fusiond.config.group import Group
+from fusiond.config.states import coordinate_names
 from fusiond.config.units import group_unit
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.service import Service
 from fusiond.daemon.web import history
 from fusiond.daemon.web.explain import sees_value
 from fusiond.daemon.web.history import Change, History, Sample
+from fusiond.daemon.web.places import Fix, Places, plan
 from fusiond.engine.records import Estimates, GroupReport
 
 _TURN = 0.01  # seconds of work between two turns of the event loop
@@ -30,16 +33,23 @@ async def reports(service: Service) -> AsyncIterator[tuple[str, GroupReport]]:
             began = time.monotonic()
 
 
+def _unit(group: Group) -> str:
+    """A position's samples hold its coordinates in place of readings, and name them as their unit."""
+    return ",".join(coordinate_names(group)) or group_unit(group) or ""
+
+
 class Recorder:
     def __init__(self, service: Service, kept: History) -> None:
         self._service, self._history = service, kept
         self._noted = kept.statuses()
+        self._places = Places()
         self._seen: dict[str, Mapping[str, str]] = {}  # the statuses in each group's newest estimate
         self._changes: deque[Change] = deque(maxlen=history.MAX_CHANGES)  # not yet written
         self._sampled = service.clock()
 
     def observe(self, block: Estimates) -> None:
         seen = self._seen
+        self._places.observe(block, self._service.pipeline.groups)
         for name, statuses, reasons in zip(block.groups, block.sensors, block.reasons, strict=True):
             if statuses != seen.get(name):
                 seen[name] = statuses
@@ -70,7 +80,8 @@ class Recorder:
                         for sensor, state in report.sensors.items()
                         if state.reading is not None and state.age is not None and state.age < interval
                     }
-                    unit = group_unit(groups[name]) or ""
+                    readings = self._places.newest(name) if coordinate_names(groups[name]) else readings
+                    unit = _unit(groups[name])
                     samples.append(Sample(name, now, unit, report.value, report.uncertainty or 0.0, readings))
                 elif report.estimates:  # no estimate tells that the last sensor has fallen silent
                     self._seen.pop(name, None)
@@ -93,18 +104,25 @@ class Recorder:
         if (group := groups.get(name)) is None:
             return None
         unwritten = [change for change in self._changes if change.group == name]
-        samples = await asyncio.to_thread(self._history.samples, name, group_unit(group) or "", now)
+        samples = await asyncio.to_thread(self._history.samples, name, _unit(group), now)
         written = await asyncio.to_thread(self._history.changes, name, now)
         changes = list(dict.fromkeys([*written, *unwritten]))[-history.MAX_CHANGES_OF_GROUP :]
-        return {
+        common = {
             "now": now,
             "spacing": history.spacing(len(groups)),
+            "changes": [change._asdict() for change in reversed(changes)],
+        }
+        if axes := coordinate_names(group):
+            fixes = [Fix(s.t, list(s.readings.values())) for s in samples if list(s.readings) == axes]
+            if newest := self._places.newest(name):
+                fixes.append(Fix(now, list(newest.values())))
+            return common | {"plan": plan(group, fixes, self._places.covariance(name))}
+        return common | {
             "points": [(sample.t, sample.value, sample.uncertainty, None) for sample in samples],
             "readings": [
                 [(s.t, s.readings[key]) for s in samples if key in s.readings] if sees_value(sensor) else []
                 for key, sensor in group.sensors.items()
             ],
-            "changes": [change._asdict() for change in reversed(changes)],
         }
 
 

@@ -25,12 +25,12 @@ function range(group) {
   return [low - pad, high + pad];
 }
 
-function roundStep(rough) {
+export function roundStep(rough) {
   const power = 10 ** Math.floor(Math.log10(rough));
   return [1, 2, 5, 10].map((factor) => factor * power).find((step) => step >= rough);
 }
 
-function multiples(step, low, high) {
+export function multiples(step, low, high) {
   const first = Math.ceil(low / step);
   return Array.from({ length: 20 }, (_, i) => (first + i) * step).filter((value) => value <= high);
 }
@@ -59,10 +59,8 @@ function stretches({ points, gap, turn }) {
   return found;
 }
 
-// `series` has the estimate's `points` (time, value, uncertainty, truth), each sensor's `readings`, the `marks` of
-// changes of status, the least `span` of time, its `end`, the `gap` that breaks a line, and an angle's `turn`.
-export function draw(canvas, series) {
-  const group = series.turn ? unwrapped(series) : series;
+// Clears a canvas, at the screen's resolution.
+export function prepare(canvas) {
   const { clientWidth: width, clientHeight: height } = canvas;
   canvas.width = width * devicePixelRatio;
   canvas.height = height * devicePixelRatio;
@@ -74,6 +72,14 @@ export function draw(canvas, series) {
   pen.textBaseline = "middle";
   pen.lineJoin = "round";
   pen.fillStyle = paint("--faint");
+  return { pen, paint, width, height };
+}
+
+// `series` has the estimate's `points` (time, value, uncertainty, truth), each sensor's `readings`, the `marks` of
+// changes of status, the least `span` of time, its `end`, the `gap` that breaks a line, and an angle's `turn`.
+export function draw(canvas, series) {
+  const group = series.turn ? unwrapped(series) : series;
+  const { pen, paint, width, height } = prepare(canvas);
   if (!group.points.length) {
     pen.textAlign = "center";
     pen.fillText("No estimate yet", width / 2, height / 2);

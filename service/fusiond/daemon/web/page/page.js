@@ -1,6 +1,7 @@
 // Polls the daemon and keeps the page in step. Names come from users, so they are only ever set as text.
 
 import { colour, draw } from "./chart.js";
+import { drawPlan, showsRadius } from "./plan.js";
 import { estimate, lasting, moment, rounded } from "./words.js";
 
 const DAY = 86400;
@@ -81,6 +82,13 @@ function buildRow(group, sensor, index, faults) {
 function buildCard(group, faults) {
   const card = copy("group");
   put(card, "h2", group.name);
+  if (group.plan) {
+    card.classList.add("position");
+    card.querySelector("canvas").ariaLabel = "A plan with the anchors, the track and the 95% ellipse";
+    put(card, ".line", "track");
+    put(card, ".band", "95% ellipse");
+    card.querySelector(".dots").hidden = true;
+  }
   card.querySelector(".sensors").append(...group.sensors.map((sensor, i) => buildRow(group, sensor, i, faults)));
   for (const span of ["recent", "day"]) {
     card.querySelector(`.${span}`).onclick = () => {
@@ -97,7 +105,7 @@ function updateRow(row, sensor, now) {
   const since = sensor.since === null ? "" : `Since ${moment(sensor.since, now)} (${lasting(now - sensor.since)}):`;
   row.dataset.state = sensor.status;
   put(row, ".status", sensor.status);
-  put(row, ".reading", sensor.reading === null ? "no reading" : `${rounded(sensor.reading)} ${sensor.unit}`);
+  put(row, ".reading", sensor.reading === null ? "no reading" : `${rounded(sensor.reading)} ${sensor.unit}`.replace(/ °(?= |$)/, "°"));
   put(row, ".age", sensor.age === null ? "" : `${lasting(sensor.age)} ago`);
   put(row, ".weight", sensor.weight === null ? "–" : `${Math.round(100 * sensor.weight)}%`);
   put(row, ".since", sensor.why && since);
@@ -134,11 +142,13 @@ async function fetchDay(card, group, now) {
   else card.dayVersion = null;
 }
 
+const gapOf = (group) => Math.max(5, 3 * group.period);
+
 function series(group, day, now) {
   const common = { turn: group.turn, marks: day?.changes ?? [] };
   if (!showsDay || !day) {
     const readings = group.sensors.map((sensor) => sensor.points);
-    return { ...common, points: group.points, readings, span: 20 * group.period, gap: Math.max(5, 3 * group.period) };
+    return { ...common, points: group.points, readings, span: 20 * group.period, gap: gapOf(group) };
   }
   const newest = group.available && group.value !== null ? [[now, group.value, group.uncertainty, null]] : [];
   const points = [...day.points, ...newest];
@@ -155,18 +165,23 @@ function updateCard(card, group, view) {
   put(card, ".value", value);
   put(card, ".std", margin);
   put(card, ".warning", group.warnings.join("\n")).hidden = !group.warnings.length;
-  card.querySelector(".truth").hidden = showsDay || !group.points.some((point) => point[3] !== null);
+  const hasTruth = group.plan ? group.plan.truth.length : group.points.some((point) => point[3] !== null);
+  card.querySelector(".truth").hidden = showsDay || !hasTruth;
+  card.querySelector(".radius").hidden = !(group.plan && showsRadius(group));
   card.querySelector(".recent").ariaPressed = !showsDay;
   card.querySelector(".day").ariaPressed = showsDay;
   for (const part of card.querySelectorAll("canvas, .legend, .estimate, .changes")) part.hidden = worker;
   card.querySelectorAll(".sensors li").forEach((row, i) => updateRow(row, group.sensors[i], view.now));
   if (worker) return;
   fetchDay(card, group, view.now);
-  draw(card.querySelector("canvas"), series(group, card.day, view.now));
+  const canvas = card.querySelector("canvas");
+  if (!group.plan) draw(canvas, series(group, card.day, view.now));
+  else if (showsDay && card.day) drawPlan(canvas, { ...group, plan: card.day.plan }, 0);
+  else drawPlan(canvas, group, gapOf(group));
 }
 
 function note(view) {
-  if (view.faults.length) return "Simulated sensors. Break one, and watch the weights and the band.";
+  if (view.faults.length) return "Simulated sensors. Break one, and watch the weights and the error bar.";
   if (view.role === "worker") return "This is a worker. The estimates are on its centre's page.";
   return view.groups.length ? "" : "No group matches.";
 }
@@ -182,7 +197,7 @@ function show(view) {
   byId("previous").disabled = page === 0;
   byId("next").disabled = page + 1 === view.pages;
   showOverview(view);
-  const names = view.groups.map((group) => [group.name, group.sensors.map((sensor) => sensor.name)]);
+  const names = view.groups.map((group) => [group.name, !group.plan, group.sensors.map((sensor) => sensor.name)]);
   const cards = keep(byId("groups"), names, () => view.groups.map((group) => buildCard(group, view.faults)));
   view.groups.forEach((group, i) => updateCard(cards[i], group, view));
 }

@@ -24,8 +24,11 @@ export function moment(t, now) {
   return when.toLocaleString([], { ...date, hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
 }
 
-// A value and its ±, both to the second digit of the uncertainty.
-export function estimate({ value, uncertainty, unit }) {
+const DEGREE = 111195; // metres of latitude
+
+// A value, or a position's coordinates, and the ±, all to the second digit of the uncertainty.
+export function estimate({ value, position, in_degrees, uncertainty, unit }) {
   const step = uncertainty / 10;
-  return [rounded(value, step), uncertainty === null ? "" : `± ${rounded(uncertainty, step)} ${unit ?? ""}`];
+  const figures = (position ?? [value]).map((each) => rounded(each, in_degrees ? Math.max(step / DEGREE, 1e-7) : step));
+  return [figures.join(", ") || "–", uncertainty === null ? "" : `± ${rounded(uncertainty, step)} ${unit ?? ""}`];
 }
