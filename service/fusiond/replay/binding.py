@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from fusiond.config import units
 from fusiond.config.group import Group, Sensor, Source
 from fusiond.config.plant import MAX_VALUES, resolve
+from fusiond.config.positions import is_position
 from fusiond.engine.intake.channel import Channel
 from fusiond.errors import InputError
 from fusiond.formats.readings import Reader, Unusable
@@ -38,9 +39,11 @@ class Binding(NamedTuple):
             f"{name} (reference)" if sensor.reference and "reference" not in name else name
             for name, sensor in group.sensors.items()
         ]
+        what = f"in {unit}" if unit else "no unit stated"
+        if is_position(group):
+            what = "a location in degrees" if group.model.preset == "location" else "a position in m"
         return (
-            f"{recording.name}: {recording.count:,} rows of {listed(names)}; "
-            f"{f'in {unit}' if unit else 'no unit stated'}"
+            f"{recording.name}: {recording.count:,} rows of {listed(names)}; {what}"
             f"{f', converting {listed(converted)}' if converted else ''}"
             f"{', as angles' * (group.model.preset == 'angle')}; period {group.period:g} s"
         )
@@ -114,9 +117,12 @@ def sources(group: Group) -> Iterator[tuple[str, Source, int]]:
 
 def _unit_doubts(recording: Recording, group: Group) -> Iterator[str]:
     """The configuration has the last word on units, but a header that contradicts it is worth hearing."""
+    if group.model.preset == "location":
+        return
     usual = units.group_unit(group)
     for name, source, width in sources(group):
         if isinstance(source, Sensor) and source.observation is None and source.scale is None:
+            usual = units.wanted_of(group, source) or usual
             written = recording.series[(columns_of(recording.names, name, source, width) or [0])[0]].unit
             usual = usual or written
             if written and units.canonical(written) != units.canonical(taken := source.unit or usual):

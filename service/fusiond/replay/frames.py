@@ -11,15 +11,16 @@ import numpy as np
 from fusiond.api import validate
 from fusiond.config.group import Group
 from fusiond.config.plant import resolve
-from fusiond.config.states import state_names
+from fusiond.config.states import coordinate_names, state_names
 from fusiond.engine.design import cautions
 from fusiond.engine.records import Estimates
 from fusiond.errors import ConfigError, InputError
 from fusiond.estimation.linalg import Array
+from fusiond.formats.estimates import coordinates
 from fusiond.formats.tables import quantities
 from fusiond.formats.tables.layout import is_time_name
 from fusiond.formats.tables.options import Options, chosen, listed
-from fusiond.formats.tables.output import estimate_columns, state_columns
+from fusiond.formats.tables.output import coordinate_columns, estimate_columns, state_columns
 from fusiond.formats.tables.recording import Catalogue
 from fusiond.formats.tables.series import NO_MEASUREMENT, Level, Row, Series, distinct, mark_counts
 from fusiond.replay import binding
@@ -56,6 +57,7 @@ def fuse(
 
     Returns:
         For a DataFrame, one with the same index: `value`, `std`, each sensor's status, and `uncertainty`.
+        A position's coordinates, or `latitude` and `longitude`, come before `uncertainty`.
         For an array, one with a row for each of its own, and those columns without the statuses.
 
     Raises:
@@ -193,6 +195,11 @@ def _numbers(column: Any) -> Array | None:
 
 def _bind(table: _Table, keys: dict[str, Any], options: Options, by_place: bool) -> binding.Binding:
     if "sensors" not in keys:
+        if validate({**keys, "period": 1, "sensors": {"any": {}}}).model.preset == "location":
+            raise InputError(
+                f"{_NAME}: `model: location` needs `sensors`, to say which columns go together, as in "
+                "{'gps': {'value': ['lat', 'lon']}}"
+            )
         if "period" in keys:
             table.tick = validate({"period": keys["period"], "sensors": {"any": {}}}).period
         bound = binding.unconfigured(Catalogue([table]), options)
@@ -224,17 +231,19 @@ class _Result:
 
     def __init__(self, count: int, group: Group, full: bool) -> None:
         self._sensors = list(group.sensors)
-        self._extra = state_columns(state_names(resolve(group))) if full else []
+        self._states = state_columns(state_names(resolve(group))) if full else []
+        self._axes = coordinate_columns(coordinate_names(group), self._states)
+        self._extra = [*self._axes, *self._states]
         self.figures = np.full((count, 3 + len(self._extra)), np.nan)
         self._statuses: list[Mapping[str, str]] = [dict.fromkeys(self._sensors, "silent")] * count
 
     def row(self, row: Row, block: Estimates | None) -> None:
         if block is None:
             return
-        extra = []
-        if self._extra:
+        extra = [coordinates(block, 0, index + 1)[index] for index in self._axes.values()]
+        if self._states:
             states = np.column_stack([block.x[0], np.sqrt(block.P[0].diagonal().clip(0))])
-            extra = [np.nan if block.spread is None else block.spread[0], *states.ravel()]
+            extra += [np.nan if block.spread is None else block.spread[0], *states.ravel()]
         std = sqrt(max(block.P.item(0), 0.0))
         self.figures[row.number] = block.x.item(0), std, *extra, block.uncertainty[0]
         self._statuses[row.number] = block.sensors[0]

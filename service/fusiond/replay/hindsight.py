@@ -12,6 +12,7 @@ import numpy as np
 
 from fusiond.config.group import Distribution, Group
 from fusiond.config.plant import build_plant, resolve
+from fusiond.config.positions import is_linearised
 from fusiond.engine.records import Z95, Estimates, Settled, Status
 from fusiond.errors import InputError, Key
 from fusiond.estimation import smoother
@@ -38,6 +39,15 @@ def filtering(name: str, group: Group) -> Group:
         raise InputError(
             f"{name}: --smooth cannot go with `model: counter`: a total is read exactly, and smoothing it "
             "would move a part of each rise to before it happened"
+        )
+    if group.model.preset == "location":
+        raise InputError(
+            f"{name}: --smooth cannot go with `model: location`, and nor can `lag`; leave it out"
+        )
+    if is_linearised(group):
+        raise InputError(
+            f"{name}: --smooth cannot go with anchors or a function. Give the group a `lag` instead: with "
+            "`lag: 10`, each estimate also uses the next 10 ticks"
         )
     fusion = resolve(group).fusion if group.estimator != "kalman" else group.fusion
     return group.model_copy(update={"lag": 0, "estimator": "kalman", "fusion": fusion})

@@ -10,11 +10,11 @@ import numpy as np
 
 from fusiond.config.group import Group
 from fusiond.config.plant import resolve
-from fusiond.config.states import state_names
+from fusiond.config.states import coordinate_names, state_names
 from fusiond.engine.records import Z95, Estimates, Status
 from fusiond.estimation.linalg import Array
-
-MAX_POINTS = 8000  # of one series in a picture
+from fusiond.formats.estimates import coordinates
+from fusiond.replay.canvas import MAX_POINTS
 
 
 class Points:
@@ -71,6 +71,8 @@ class History:
     def __init__(self, title: str, group: Group, whole: bool) -> None:
         self.title, self.group = title, resolve(group)
         self.states = state_names(self.group)
+        self.dimensions = len(coordinate_names(self.group))  # of a position, else 0
+        self.truth: Array | None = None  # rows of a time and a position's coordinates
         self.span = -inf, inf  # of the times that are worth showing
         self.zone = "UTC"  # what the times are in; empty if they are as written
         most = inf if whole else MAX_POINTS
@@ -81,7 +83,9 @@ class History:
             for index, row in enumerate(rows)
         }
         self.faults: list[Fault] = []
-        self._estimates = Points(1 + 2 * len(self.states), most)
+        # A position's rows end with two coordinates and their covariance.
+        self._width = 1 + 2 * len(self.states) + 6 * bool(self.dimensions)
+        self._estimates = Points(self._width, most)
         self._open: dict[str, Fault] = {}
         self._statuses: object = None
 
@@ -99,10 +103,12 @@ class History:
         if not self._estimates.due():
             return
         if block is None:
-            self._estimates.add(t, *[nan] * (2 * len(self.states)))
-        else:
-            others = Z95 * np.sqrt(np.abs(block.P[row].diagonal()[1:]))
-            self._estimates.add(t, *block.x[row], block.uncertainty[row], *others)
+            self._estimates.add(t, *[nan] * (self._width - 1))
+            return
+        widths = Z95 * np.sqrt(np.abs(block.P[row].diagonal()))
+        widths[: self.dimensions or 1] = block.uncertainty[row]
+        plan = [*coordinates(block, row, 2), *block.P[row, :2, :2].flat] if self.dimensions else []
+        self._estimates.add(t, *block.x[row], *widths, *plan)
 
     def _follow_faults(self, t: float, block: Estimates, row: int) -> None:
         for fault in self._open.values():
@@ -121,7 +127,12 @@ class History:
     def estimates(self) -> tuple[Array, Array, Array]:
         """The times, the states, and half the width of each state's 95% interval."""
         rows, states = self._estimates.rows, len(self.states)
-        return rows[:, 0], rows[:, 1 : 1 + states], rows[:, 1 + states :]
+        return rows[:, 0], rows[:, 1 : 1 + states], rows[:, 1 + states : 1 + 2 * states]
+
+    def track(self) -> tuple[Array, Array, Array, Array]:
+        """Of a position: the times, its first two coordinates, their covariance in metres, and the radius."""
+        rows = self._estimates.rows
+        return rows[:, 0], rows[:, -6:-4], rows[:, -4:].reshape(-1, 2, 2), rows[:, 1 + len(self.states)]
 
     def distrusted(self, sensor: str) -> list[Fault]:
         return [fault for fault in self.faults if fault.sensor == sensor and fault.status != "silent"]

@@ -54,7 +54,7 @@ class Job:
                 for p in paths
             ]
             # Opened before the work, so that a wrong path is not found only after it.
-            output = stack.enter_context(outputs.opened(self.output))
+            output = stack.enter_context(outputs.opened(self.output, config.groups if config else {}))
             learned, picture, page = (
                 path and stack.enter_context(replacing(path))
                 for path in (self.learned, self.plot, self.report)
@@ -75,11 +75,14 @@ class Job:
                 plot.draw(histories[: plot.MAX_GROUPS], picture, canvas.format_of(self.plot))
             if page:
                 keys = learned_yaml(without_secrets(self._document(run)), run.groups, run.engine, "--report")
-                page.write(
-                    report.page(self._title, histories, keys, journal.warnings, self.smooth).encode(
-                        errors="replace"
+                ends = [
+                    report.Ending(
+                        run.engine.report(name, run.now), run.engine.learned(name), run.groups[name]
                     )
-                )
+                    for name in onlookers.histories
+                ]
+                text = report.page(self._title, histories, ends, keys, journal.warnings, self.smooth)
+                page.write(text.encode(errors="replace"))
 
     def _check(self, paths: list[Path]) -> None:
         refuse_overwriting(
@@ -180,6 +183,8 @@ class Job:
         if self.truth is not None:
             with inputs.read(self.truth, self.encoding, None, self._journal.warn) as file:
                 onlookers.scores = truth.scores(file, run.groups, self.options)
+            for name in onlookers.scores.keys() & onlookers.histories.keys():
+                onlookers.histories[name].truth = onlookers.scores[name].track
         return onlookers
 
     def _document(self, run: TableRun | LogRun) -> dict[str, Any]:

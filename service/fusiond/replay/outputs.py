@@ -11,12 +11,12 @@ from typing import BinaryIO, Literal, Protocol, cast
 
 from fusiond.config.group import Group
 from fusiond.config.plant import resolve
-from fusiond.config.states import state_names
+from fusiond.config.states import coordinate_names, state_names
 from fusiond.engine.records import Estimates
 from fusiond.errors import InputError
 from fusiond.formats.estimates import encode, messages
 from fusiond.formats.files import replacing
-from fusiond.formats.tables.output import InOrder, TableWriter
+from fusiond.formats.tables.output import InOrder, TableWriter, coordinate_columns
 from fusiond.formats.tables.recording import iso
 from fusiond.formats.tables.series import Row
 from fusiond.formats.tables.timeline import EARLIEST_EPOCH
@@ -58,7 +58,7 @@ def format_of(path: Path | None) -> Format | None:
 
 
 @contextmanager
-def opened(path: Path | None) -> Iterator[BinaryIO]:
+def opened(path: Path | None, groups: Mapping[str, Group]) -> Iterator[BinaryIO]:
     """Takes text. It is compressed, or turned from CSV into Parquet, as the name says."""
     with ExitStack() as stack:
         file = stack.enter_context(replacing(path))
@@ -70,10 +70,12 @@ def opened(path: Path | None) -> Iterator[BinaryIO]:
         draft = Path(stack.enter_context(tempfile.TemporaryDirectory()), "table.csv")
         with draft.open("wb") as text:
             yield text
-        _as_parquet(draft, file)
+        _as_parquet(
+            draft, file, [c for g in groups.values() for c in coordinate_columns(coordinate_names(g))]
+        )
 
 
-def _as_parquet(table: Path, file: BinaryIO) -> None:
+def _as_parquet(table: Path, file: BinaryIO, coordinates: list[str]) -> None:
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
     from pyarrow.parquet import ParquetWriter
@@ -83,7 +85,7 @@ def _as_parquet(table: Path, file: BinaryIO) -> None:
     # A column that is empty at first gives nothing to infer its type from.
     figures = [*names[names.index("spread") :]] if "spread" in names else []
     types = dict.fromkeys(names, pa.string()) | dict.fromkeys(
-        ["value", "std", "uncertainty", *figures], pa.float64()
+        ["value", "std", "uncertainty", *coordinates, *figures], pa.float64()
     )
     batches = arrow_csv.open_csv(table, convert_options=arrow_csv.ConvertOptions(column_types=types))
     with batches, ParquetWriter(file, batches.schema) as writer:
@@ -116,7 +118,10 @@ class Rows:
         if full:
             names = {tuple(state_names(resolve(group))) for group in groups.values()}
             states = list(*names) if len(names) == 1 else [f"x{i}" for i in range(max(map(len, names)))]
-        self._table = TableWriter(file.write, sensors, states, grouped=len(groups) > 1, separator=separator)
+        axes = {name: coordinate_names(group) for name, group in groups.items()}
+        self._table = TableWriter(
+            file.write, sensors, states, axes=axes, grouped=len(groups) > 1, separator=separator
+        )
         self._count = 0
 
     def row(self, row: Row, block: Estimates | None) -> None:

@@ -5,18 +5,25 @@ Its pictures hold no text of the user's: names stand in the page, where any scri
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from math import floor, log10
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fusiond.config.group import Group
+from fusiond.config.units import SAME, conversions
+from fusiond.daemon.web import explain
+from fusiond.engine.records import GroupReport
+from fusiond.errors import Key
+from fusiond.estimation.linalg import Array
 from fusiond.formats.tables.recording import iso
-from fusiond.replay import plot
-from fusiond.replay.canvas import colour, figure
+from fusiond.replay import plan, plot
+from fusiond.replay.canvas import colour, figure, thinned
 from fusiond.replay.comparison import Comparison, compare
 from fusiond.replay.history import History
+from fusiond.replay.residuals import residuals
 
 MAX_GROUPS = 20
 _MAX_SCATTERS = 48
@@ -24,8 +31,21 @@ _MAX_FAULTS = 100  # listed, the longest; the timeline shows up to ten times as 
 _WEAK = 0.5  # an R² below which the quantity moved too little to tell a gain from an offset
 
 
+class Ending(NamedTuple):
+    """What the engine knew of a group at the end."""
+
+    report: GroupReport
+    learned: Mapping[Key, Any]
+    stated: Group
+
+
 def page(
-    title: str, histories: Sequence[History], configuration: str, notes: Sequence[str], smoothed: bool
+    title: str,
+    histories: Sequence[History],
+    endings: Sequence[Ending],
+    configuration: str,
+    notes: Sequence[str],
+    smoothed: bool,
 ) -> str:
     from jinja2 import Environment, StrictUndefined
 
@@ -34,7 +54,7 @@ def page(
     )
     environment.filters |= {"figure": _figure, "share": _share}
     template = environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    sections = [_section(history) for history in histories]
+    sections = [_section(*pair) for pair in zip(histories, endings, strict=True)]
     return template.render(
         title=title, sections=sections, configuration=configuration, notes=notes, smoothed=smoothed
     )
@@ -62,7 +82,7 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.3g} s"
 
 
-def _section(history: History) -> dict[str, Any]:
+def _section(history: History, ending: Ending) -> dict[str, Any]:
     t, _, widths = history.estimates()
     dated, known = plot.is_dated(t), widths[np.isfinite(widths[:, 0]), 0]
     first, last = (float(t[0]), float(t[-1])) if t.size else (0.0, 0.0)
@@ -70,22 +90,17 @@ def _section(history: History) -> dict[str, Any]:
     def when(seconds: float) -> str:
         return iso(round(seconds), zoned=False).replace("T", " ") if dated else f"{seconds:g}"
 
-    comparisons = compare(history)
     longest = sorted(history.faults, key=lambda fault: fault.start - fault.end)
     return {
         "history": history,
-        "unit": history.group.output.unit or "",
+        "unit": "m" if history.dimensions else history.group.output.unit or "",
         "span": f"{when(first)} to {when(last)} {history.zone * dated}".strip(),
         "ends": (when(first), when(last)),
         "duration": _duration(last - first),
         "period": _duration(history.group.period),
         "typical": float(np.median(known)) if known.size else None,
         "colours": {sensor: colour(history.group, sensor) for sensor in history.group.sensors},
-        "series": [(plot.state_label(history, i), _series(history, i)) for i in range(len(history.states))],
-        "comparisons": comparisons,
-        "reference": next((c.against for c in comparisons if c.against), None),
-        "is_weak": any(c.gain is not None and c.r2 is not None and c.r2 < _WEAK for c in comparisons),
-        "scatters": [(c, _scatter(history, c)) for c in comparisons[:_MAX_SCATTERS] if c.rmse is not None],
+        **(_of_position(history, ending) if history.dimensions else _of_states(history)),
         "bars": [
             (fault, 100 * (fault.start - first) / length, 100 * (fault.end - fault.start) / length)
             for length in [last - first or 1.0]
@@ -96,6 +111,53 @@ def _section(history: History) -> dict[str, Any]:
             for fault in sorted(longest[:_MAX_FAULTS], key=lambda fault: fault.start)
         ],
     }
+
+
+def _of_states(history: History) -> dict[str, Any]:
+    comparisons = compare(history)
+    return {
+        "series": [(plot.state_label(history, i), _series(history, i)) for i in range(len(history.states))],
+        "comparisons": comparisons,
+        "reference": next((c.against for c in comparisons if c.against), None),
+        "is_weak": any(c.gain is not None and c.r2 is not None and c.r2 < _WEAK for c in comparisons),
+        "scatters": [(c, _scatter(history, c)) for c in comparisons[:_MAX_SCATTERS] if c.rmse is not None],
+    }
+
+
+def _of_position(history: History, ending: Ending) -> dict[str, Any]:
+    """An anchor reads no state, so there is nothing to draw a line through."""
+    report, learned, group = ending
+    with figure(10, 6) as picture:
+        axes = picture.subplots()
+        if drawn := plan.draw(axes, history, named=False):
+            plot.legend(axes, drawn, 1)
+        series = [("From above", _embedded(picture))]
+    if history.dimensions == 3:
+        series.append((plot.state_label(history, 2), _series(history, 2)))
+    with figure(10, 1.8) as picture:
+        plot.radius_panel(picture.subplots(), history)
+        series.append(("95% radius (m)", _embedded(picture)))
+    lines, errors = conversions(group), residuals(history, report, learned)
+    return {
+        "series": series,
+        "learned": [
+            (name, explain.calibration(group, sensor, own, None, lines.get(name, SAME)), own.counts)
+            for name, sensor in group.sensors.items()
+            for own in [report.sensors[name]]
+        ],
+        "residuals": [
+            (name, unit, _residuals(history, name, errors[name]))
+            for name in list(errors)[:_MAX_SCATTERS]
+            for sensor in [group.sensors[name]]
+            for unit in ["dB" if sensor.signal_at else "°" if sensor.bearing_from else "m"]
+        ],
+    }
+
+
+def _residuals(history: History, sensor: str, errors: Array) -> str:
+    with figure(5, 1.5) as picture:
+        plot.residual_panel(picture.subplots(), history, sensor, errors)
+        return _embedded(picture)
 
 
 def _embedded(picture: Any) -> str:
@@ -120,7 +182,7 @@ def _scatter(history: History, comparison: Comparison) -> str:
             (pairs[~counted], "#bbb"),
             (pairs[counted], colour(history.group, comparison.gauge.sensor)),
         ):
-            axes.plot(*plot.thinned(points).T, ".", color=shade, markersize=3, alpha=0.4, mew=0)
+            axes.plot(*thinned(points).T, ".", color=shade, markersize=3, alpha=0.4, mew=0)
         axes.plot(ends, (comparison.gain or 1.0) * ends + comparison.offset, color="black", linewidth=0.8)
         axes.set(
             xlim=ends, ylim=ends, xlabel="reference" if comparison.against else "estimate", ylabel="reading"

@@ -1,16 +1,18 @@
 """The output table: the time as it was written, the value, its deviation, each status, the uncertainty."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import sqrt
 
 import orjson
 
 from fusiond.engine.records import Estimates
+from fusiond.formats.estimates import coordinates
 
 _SIGNED_NUMBER = re.compile(r"[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 _FORMULA = ("=", "+", "-", "@")
+_TAKEN = ("time", "group", "value", "std", "spread", "uncertainty")
 
 
 def cell(text: str) -> str:
@@ -22,12 +24,17 @@ def cell(text: str) -> str:
 
 def state_columns(names: Sequence[str]) -> list[str]:
     """What `--full` adds."""
-    taken = ("time", "group", "value", "std", "spread", "uncertainty")
     columns = ["spread"]
     for index, name in enumerate(names):
-        is_bare = name == f"x{index}" or name in taken
+        is_bare = name == f"x{index}" or name in _TAKEN
         columns += [f"x{index}", f"std{index}"] if is_bare else [name, f"{name}_std"]
     return columns
+
+
+def coordinate_columns(names: Sequence[str], taken: Sequence[str] = ()) -> dict[str, int]:
+    """What a position adds, each with the index of its coordinate. `taken` are those that `--full` adds."""
+    columns = {f"x{index}" if name in _TAKEN else name: index for index, name in enumerate(names)}
+    return {column: index for column, index in columns.items() if column not in taken}
 
 
 def estimate_columns(
@@ -58,7 +65,9 @@ class InOrder:
 
 
 class TableWriter:
-    """With `states`, the spread and every state with its deviation follow the statuses.
+    """`axes` names the coordinates of each group that is a position, and they follow the statuses.
+
+    With `states`, the spread and every state with its deviation come next.
 
     With `grouped`, a column names each row's group, and a group leaves empty what it does not have.
     """
@@ -69,11 +78,15 @@ class TableWriter:
         sensors: Sequence[str],
         states: Sequence[str] | None,
         *,
+        axes: Mapping[str, Sequence[str]] | None = None,
         grouped: bool = False,
         separator: str = ",",
     ) -> None:
         self._sensors, self._states, self._grouped, self._separator = sensors, states, grouped, separator
         lead, extra = ["time", "group"][: 1 + grouped], [] if states is None else state_columns(states)
+        self._axes = {group: coordinate_columns(names, extra) for group, names in (axes or {}).items()}
+        self._places = list(dict.fromkeys(column for own in self._axes.values() for column in own))
+        extra = self._places + extra
         write(separator.join(map(cell, [*lead, *estimate_columns(sensors, extra, lead)])).encode() + b"\n")
         self._absent = separator.join(["", "", *["silent"] * len(sensors), *[""] * len(extra), ""])
         self._lines = InOrder(write)
@@ -94,6 +107,10 @@ class TableWriter:
         value, std, uncertainty = orjson.dumps(figures)[1:-1].decode().split(",")
         cells = [cell(block.groups[row])] if self._grouped else []
         cells += value, std, self._status_cells
+        if self._places:
+            axes = self._axes.get(block.groups[row], {})
+            place = coordinates(block, row, 1 + max(axes.values(), default=0))
+            cells += [repr(place[axes[column]]) if column in axes else "" for column in self._places]
         if self._states is not None:
             cells.append("" if block.spread is None else repr(float(block.spread[row])))
             for i in range(own := block.x.shape[1]):
