@@ -43,7 +43,8 @@ class Fuser:
 
     Args:
         group: The keys of one group of a configuration. Matrices may be numpy arrays. In `model` and in a
-            sensor, a matrix or a distribution may also be a function of the time in seconds.
+            sensor, a matrix or a distribution may also be a function of the time in seconds. A sensor may
+            have a `function` of the state in place of its `observation`.
 
     Raises:
         InputError: The group is not valid; the message names the key.
@@ -250,12 +251,15 @@ def validate(group: Mapping[str, Any]) -> Group:
 
 
 def _has_functions(value: Any) -> bool:
-    return any(map(_has_functions, value.values())) if isinstance(value, Mapping) else callable(value)
+    """Of the time; a sensor's `function` is of the state."""
+    if not isinstance(value, Mapping):
+        return callable(value)
+    return any(_has_functions(part) for key, part in value.items() if key != "function" or not callable(part))
 
 
 def _at(value: Any, t: float, key: str = "") -> Any:
     """Plain data, with every function evaluated at `t`."""
-    if callable(value):
+    if callable(value) and key != "function":
         if key not in _VARYING and key not in ("matrix", "uniform"):
             raise ConfigError((key,), f"cannot vary with time; these can: {', '.join(sorted(_VARYING))}")
         value = value(t)

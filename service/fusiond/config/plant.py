@@ -240,6 +240,8 @@ def _check_size(group: Group, states: int) -> None:
     stacked = states * (estimators * (1 + max(group.lag, 0)) + products)
     if group.estimator == "offline_gain":
         stacked += 2 * values * max(len(_ages(group, sensor)) for sensor in sensors)
+    if positions.is_linearised(group):  # an offset and a slow error for each value
+        stacked += 2 * values
     if stacked > MAX_STACKED:
         raise ConfigError(
             ("sensors",),

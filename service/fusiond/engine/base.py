@@ -44,7 +44,7 @@ def _kind(member: Member) -> Hashable:
     config, model, unknowns = member.config, member.model, member.model.unknowns
     return (
         (config.period, config.max_delay, config.lag, config.guard),
-        (model.by_consensus, model.screened, model.moment_from_estimate),
+        (model.scheme, model.by_consensus, model.screened, model.moment_from_estimate),
         tuple((len(s.observation or ()), s.accuracy is None, s.hold) for s in config.sensors.values()),
         (bool(unknowns), bool(unknowns.entries), any(unknowns.offsets)),
         (model.system.size, model.system.core, model.plant.control.shape[1]),

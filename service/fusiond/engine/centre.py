@@ -12,6 +12,7 @@ from fusiond.engine.base import Member, Role, models_of
 from fusiond.engine.batches.base import CentreBatch, Options
 from fusiond.engine.batches.consensus import ConsensusBatch
 from fusiond.engine.batches.filtering import FilterBatch
+from fusiond.engine.batches.tracking import TrackingBatch
 from fusiond.engine.filter.filters import Plans
 from fusiond.engine.intake.channel import Channel
 from fusiond.engine.intake.group import GroupIntake
@@ -54,7 +55,12 @@ class Centre(Role[CentreBatch]):
         self._packets: dict[str, PacketIntake] = {}
         self._workers: list[WorkersEstimates] = []
         members = (
-            Member(name, model.group, model, None if model.by_consensus else model.forms(local=local))
+            Member(
+                name,
+                model.group,
+                model,
+                None if model.by_consensus or model.scheme else model.forms(local=local),
+            )
             for name, model in models_of(groups, varying is not None)
         )
         super().__init__(members, (REPEATS + _SLOW_PACKETS) * remote)
@@ -65,6 +71,8 @@ class Centre(Role[CentreBatch]):
         batch: CentreBatch
         if models[0].by_consensus:
             batch = ConsensusBatch(schedule, models, options)
+        elif models[0].scheme is not None:
+            batch = TrackingBatch(schedule, models)
         else:
             batch = filtering = FilterBatch(schedule, models, plans, options)
             if self._varying is not None:

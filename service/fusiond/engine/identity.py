@@ -3,12 +3,14 @@
 import hashlib
 import json
 
-from fusiond.config.group import Group, Sensor
+from fusiond.config.group import ANCHOR_KEYS, Group, Sensor
 from fusiond.estimation.plant import Plant
 from fusiond.tuning.parameters import Unknowns
 
 _MODEL = {"transition", "noise_input", "process_noise", "descriptor", "perturbation", "initial"}
+_MODEL |= {"height", "path_loss"}
 _SENSOR = {"observation", "noise", "coupling", "fading", "multiplicative", "offset", "scale", "reference"}
+_SENSOR |= set(ANCHOR_KEYS)
 _SOURCE = {"topic", "value", "match", "readings"}
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.config import units
+from fusiond.config import positions, tracking, units
 from fusiond.config.group import Group
 from fusiond.config.plant import build_plant, resolve
 from fusiond.config.states import state_names
@@ -75,6 +75,23 @@ class GroupModel:
         self.fusion: Fusion = resolved.fusion
         self.offline = resolved.estimator == "offline_gain"
         self.varying = varying  # the matrices change with time, so no part of the state stays unseen
+        # Of a group that is linearised about its estimate. It learns and guards in its own way.
+        self.scheme = tracking.scheme(resolved) if positions.is_linearised(resolved) else None
+        self.states = len(resolved.model.transition or ())
+        self.by_consensus = self.screened = self.starts_stationary = self.moment_from_estimate = False
+        self._kept: System | None = None
+        if self.scheme is None:
+            self._lower(group)
+        else:
+            none = (False,) * len(resolved.sensors)
+            self.unknowns = Unknowns((), none, none, none)
+            if varying:
+                raise ConfigError(
+                    ("model",), "cannot vary with time beside anchors, a location or a `function`"
+                )
+
+    def _lower(self, group: Group) -> None:
+        resolved = self.group
         with np.errstate(all="ignore"):
             try:
                 self.unknowns, plant = find_unknowns(group, resolved, build_plant(resolved))
@@ -88,10 +105,10 @@ class GroupModel:
                     raise np.linalg.LinAlgError
             except (np.linalg.LinAlgError, OverflowError):
                 raise ConfigError(("model",), "has numbers too large or too small to compute with") from None
-        self.states, self.tails = len(plant.transition), _tails(plant)
+        self.tails = _tails(plant)
         self._check_sight()
         # A consensus calibrates and selects for the filters or, where it can, gives the estimate itself.
-        consensus = not varying and _reads_one_quantity(group, resolved, self.unknowns)
+        consensus = not self.varying and _reads_one_quantity(group, resolved, self.unknowns)
         plain = self.states == 1 and self.fusion == "measurement" and not resolved.lag
         circular_or_total = resolved.model.preset in ("angle", "counter")
         self.by_consensus = consensus and plain and (circular_or_total or resolved.model.initial is None)
@@ -124,6 +141,8 @@ class GroupModel:
 
     @property
     def learned(self) -> list[Key]:
+        if self.scheme is not None:
+            return tracking.learned_keys(self.group)
         keys = [entry.key(self.plant) for entry in self.unknowns.entries]
         for kind, flags in (("offset", self.unknowns.offsets), ("scale", self.unknowns.scales)):
             keys += [

@@ -12,7 +12,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Rows
 
-DISTANCE, SIGNAL, BEARING = range(3)
+DISTANCE, SIGNAL, BEARING, FIX, PLAIN = range(5)  # kinds of value; the last two are no anchors, and read 0
 _DECIBELS = 10 / log(10)  # for each factor of e in power
 _TOUCHING = 1e-6  # m: nearer than this, the direction is rounding
 _NEAR_FIELD = 0.25  # m: two wavelengths of 2.4 GHz, within which a signal stops growing
@@ -51,6 +51,8 @@ def look(layout: Layout, position: Array, path_loss: Array | float) -> View:
         expected = np.where(bearings, np.degrees(np.arctan2(east, north)), expected)
         slopes = np.where(bearings[:, None], across, slopes)
         distances = np.where(bearings, level, distances)
+    if (others := layout.kinds >= FIX).any():
+        expected, slopes = expected * ~others, slopes * ~others[:, None]
     return View(expected, slopes, distances)
 
 

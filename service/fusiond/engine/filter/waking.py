@@ -3,6 +3,8 @@
 `catch_up` comes before a waking group's readings are taken in, and `resume` after.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from fusiond.engine.calibrate import Calibration
@@ -10,10 +12,21 @@ from fusiond.engine.filter.filters import Filters
 from fusiond.engine.intake.grid import NEVER
 from fusiond.engine.intake.group import GroupIntake
 from fusiond.engine.intake.window import Intake, Readings, Window
+from fusiond.engine.model import GroupModel
 from fusiond.estimation.linalg import Array
 
 
-def catch_up(group: GroupIntake, tick: int, window: Window, filters: Filters, relays: bool = False) -> int:
+class Sleeper(Protocol):
+    """Whatever carries a batch's predictions from tick to tick."""
+
+    @property
+    def models(self) -> list[GroupModel]: ...
+    def start(self, row: int, tick: int, mean: Array, covariance: Array, /) -> None: ...
+    def coast(self, row: int, tick: int, target: int, control: Array | None, /) -> None: ...
+    def forgets_within(self, row: int, ticks: int, /) -> bool: ...
+
+
+def catch_up(group: GroupIntake, tick: int, window: Window, filters: Sleeper, relays: bool = False) -> int:
     """Returns the tick from which to filter: the first that late readings can still reach.
 
     `group.parked` stays None if there is no prior yet: that comes from the first readings. `relays`: a worker
@@ -27,7 +40,12 @@ def catch_up(group: GroupIntake, tick: int, window: Window, filters: Filters, re
         parked = origin = earliest if origin is None else origin
         project = model.system.dynamics.project
         filters.start(row, parked, project @ initial.mean, project @ initial.covariance @ project.T)
-    if filters.offline and parked is not None and (group.rewound or parked < start):
+    if (
+        isinstance(filters, Filters)
+        and filters.offline
+        and parked is not None
+        and (group.rewound or parked < start)
+    ):
         filters.restart_offline(row, parked)
         origin = start
 
@@ -55,7 +73,7 @@ def catch_up(group: GroupIntake, tick: int, window: Window, filters: Filters, re
     return start
 
 
-def _coast(group: GroupIntake, tick: int, target: int, held: Array | None, filters: Filters) -> Array | None:
+def _coast(group: GroupIntake, tick: int, target: int, held: Array | None, filters: Sleeper) -> Array | None:
     """Predict through the inputs that came while the group slept. Returns the one in force at the end."""
     if group.input is not None and held is not None:
         for stamp in sorted(stamp for stamp in group.input.pending if stamp < target):

@@ -1,0 +1,63 @@
+"""From a resolved group that is linearised to its site."""
+
+import numpy as np
+
+from fusiond.config import positions
+from fusiond.config.group import Group, Sensor
+from fusiond.errors import Key
+from fusiond.estimation.plant import Plant
+from fusiond.position import site
+from fusiond.position.geometry import FIX, PLAIN, SIGNAL
+
+
+def _learns_noise(sensor: Sensor) -> bool:
+    return sensor.noise == "learn" or (sensor.noise is None and sensor.accuracy is None)
+
+
+def scheme(group: Group) -> site.Scheme:
+    """An anchor's offset is learned unless it is stated, or all the noises are: such a model is taken to be
+    complete. A signal has no offset that goes without saying."""
+    model, sensors = group.model, group.sensors.values()
+    complete = model.process_noise != "learn" and not any(map(_learns_noise, sensors))
+    values = []
+    for place, sensor in enumerate(sensors):
+        kind = own[0] if (own := positions.anchor(sensor)) else FIX if model.preset == "location" else PLAIN
+        unasked = kind == SIGNAL or (own is not None and not complete and not sensor.reference)
+        offset = sensor.offset == "learn" or (sensor.offset is None and unasked)
+        values += [site.Value(kind, _learns_noise(sensor), offset, place)] * len(sensor.observation or ())
+    return site.Scheme(
+        period=group.period,
+        states=len(model.transition or ()),
+        dimensions=(model.dimensions or 0) if positions.is_position(group) else 0,
+        values=tuple(values),
+        learns_pace=model.process_noise == "learn",
+        learns_path_loss=model.path_loss == "learn" and any(value.kind == SIGNAL for value in values),
+        guard=group.guard,
+        confined=model.preset == "constant_velocity"
+        and model.process_noise == "learn"
+        and all(value.kind == SIGNAL for value in values),
+    )
+
+
+def learned_keys(group: Group) -> list[Key]:
+    own, names = scheme(group), list(group.sensors)
+    keys: list[Key] = [("model", "process_noise")] * own.learns_pace
+    keys += [("model", "path_loss")] * own.learns_path_loss
+    for key in ("noise", "offset"):
+        keys += dict.fromkeys(
+            ("sensors", names[value.sensor], key) for value in own.values if getattr(value, key)
+        )
+    return keys
+
+
+def build_site(group: Group, plant: Plant) -> site.Site:
+    sensors, path_loss = group.sensors.values(), group.model.path_loss
+    return site.build(
+        scheme(group),
+        plant,
+        group.lag,
+        positions.layout(group),
+        0.0 if isinstance(path_loss, str) else path_loss,
+        np.array([sensor.tolerance_parts[0] for sensor in sensors for _ in sensor.observation or ()]),
+        [(span, s.function) for s, span in zip(sensors, plant.spans, strict=True) if s.function is not None],
+    )

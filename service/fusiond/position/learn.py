@@ -1,0 +1,78 @@
+"""The process noise, the slow errors and each sensor's white noise, by recursive maximum likelihood.
+
+Each is the logarithm of a variance, and moves by its score over the information gathered so far. For the
+first two the filter's own derivatives are carried along, since their effects outlast a tick.
+"""
+
+import numpy as np
+
+from fusiond.estimation.linalg import Array, diagonal
+from fusiond.position import limits
+from fusiond.position.belief import Belief
+from fusiond.position.linearise import Linear
+from fusiond.position.select import Selection
+from fusiond.position.site import Site
+
+
+def learn_noise(site: Site, belief: Belief, linear: Linear, selection: Selection) -> None:
+    """A reading beyond the gate counts by its change alone, so that a blocked path is not taken for noise."""
+    scheme, scores, doubted = site.scheme, selection.scores, selection.doubted
+    squares = np.where(doubted, np.minimum((scores - belief.score) ** 2 / 2, scores**2), scores**2)
+    precisions = np.where(doubted, (scores / selection.errors) ** 2, diagonal(selection.known.inverse))
+    shares = belief.noise * precisions * linear.present
+    score = shares * (np.minimum(squares, limits.GATE**2) - 1) / 2
+    step = _step(score, shares**2 / 2, belief.noise_known, limits.NOISE_MEMORY)
+    least = scheme.learns_noise * scheme.habits.finest**2
+    belief.noise[...] = np.maximum(belief.noise * np.exp(step), least)
+
+
+def learn_scales(
+    site: Site, belief: Belief, linear: Linear, selection: Selection, closed: Array, renewed: Array
+) -> None:
+    """`belief` is already that of the next tick. `closed` is F − K H, and `renewed` the variance that each
+    slow error has gained."""
+    scheme, form, size, count = site.scheme, linear.form, site.size, len(site.scheme.values)
+    H, inverse = form.theta[:, None, -count:, :size], selection.known.inverse[:, None]
+    weighted, W = np.matvec(inverse, linear.innovations[:, None]), belief.covariance_slopes
+    moved, reach = np.matvec(H, belief.mean_slopes), H @ W
+    widened = reach @ H.mT  # the slope of S, as `moved` is of the expected readings
+    relative = inverse @ widened
+    score = (
+        np.vecdot(weighted, moved + np.matvec(widened, weighted) / 2) - diagonal(relative).sum(axis=-1) / 2
+    )
+    information = np.vecdot(moved, np.matvec(inverse, moved)) + (relative * relative.mT).sum(axis=(2, 3)) / 2
+
+    slopes = np.matvec(closed[:, None], belief.mean_slopes + np.vecmat(weighted, reach))
+    W = closed[:, None] @ W @ closed.mT.copy()[:, None]
+    W[:, :, scheme.slows, scheme.slows] += scheme.scaled * renewed[:, None]
+    memory, bounds = (
+        np.full(len(scheme.scaled), limits.SLOW_MEMORY),
+        [limits.SLOW_ERRORS] * len(scheme.scaled),
+    )
+    if scheme.learns_pace:
+        gamma = form.theta[:, :size, size:-count]
+        W[:, 0] += gamma @ form.noise[:, :-count, :-count] @ gamma.mT
+        memory[0], bounds[0] = limits.PACE_MEMORY, limits.PACES if scheme.dimensions else limits.ANY_SCALE
+    scales = (belief.scales * np.exp(_step(score, information, belief.scales_known, memory))).clip(
+        *np.array(bounds).T
+    )
+    # At rest the slow errors stand still, which does not make them small.
+    scales = np.maximum(
+        scales, belief.scales_moving * (linear.speed == 0)[:, None] * scheme.scaled.any(axis=1)
+    )
+    np.copyto(belief.scales_moving, scales, where=(linear.speed > 0)[:, None])
+    if scheme.learns_pace:
+        scales[:, 0] = np.maximum(scales[:, 0], limits.AGILITY * linear.speed**2)
+        # To first order, the covariance becomes what it would have been at the new pace all along.
+        ratio = (scales[:, 0] / belief.scales[:, 0])[:, None, None]
+        belief.covariance[...] += (ratio - 1) * W[:, 0]
+        W[:, 0] *= ratio
+    belief.scales[...], belief.mean_slopes[...], belief.covariance_slopes[...] = scales, slopes, W
+
+
+def _step(score: Array, information: Array, known: Array, memory: Array | float) -> Array:
+    """Updates `known`. What was gathered at another value counts for less at this one."""
+    known += information
+    step = (score / known).clip(-limits.LONGEST_STEP, limits.LONGEST_STEP)
+    known[...] = (known * np.exp(-(step**2))).clip(limits.FIRST_GUESS, memory)
+    return step

@@ -1,0 +1,79 @@
+"""Every assumption and threshold of the package, with its unit and its reason."""
+
+from math import inf
+from typing import Final, Generic, NamedTuple, TypeVar
+
+from fusiond.position.geometry import BEARING, DISTANCE, FIX, PLAIN, SIGNAL
+
+T = TypeVar("T")
+
+
+class Habit(NamedTuple, Generic[T]):
+    """What is expected of a kind of sensor before it is heard. Errors are given as deviations."""
+
+    white: T  # on the high side: too little noise refuses sound readings, too much only slows the start
+    finest: T  # the least white noise that is believed, since a rounded reading at rest shows none
+    slow: T
+    way: T  # m, in a site of walking size: after it, other things lie in the path
+    own: T  # of its offset
+    shared: T  # of the offset that all of the kind have, since the tag has a part in it
+    usual: T  # offset
+
+
+HABITS: Final = {
+    DISTANCE: Habit(
+        0.2, 0.01, 0.1, 1.0, 0.05, 0.3, 0.0
+    ),  # m: radio ranging with antenna delays left as they came
+    SIGNAL: Habit(4.0, 0.5, 3.0, 3.0, 3.0, 20.0, -60.0),  # dB: Bluetooth and Wi-Fi indoors
+    BEARING: Habit(3.0, 0.01, 1.0, 2.0, 2.0, 0.0, 0.0),  # degrees: an antenna array that was aligned by eye
+    FIX: Habit(5.0, 0.3, 3.0, inf, 0.0, 0.0, 0.0),  # m: a satellite receiver
+    PLAIN: Habit(1.0, 1e-6, 0.0, inf, 1.0, 0.0, 0.0),  # its unit is unknown
+}
+PATH_LOSS: Final = 2.0, 0.5  # mean and deviation: free space has 2, corridors less and walls more
+PATH_LOSSES: Final = 0.8, 6.0  # beyond what buildings have shown; near 0 a signal would say nothing
+SHARED_FIX: Final = 3.0  # m: the error that receivers under one sky share, where they state no accuracy
+SLOW_TIME: Final = 120.0  # seconds in which a slow error fades at rest: doors, people and satellites move
+MOVING: Final = 2.0  # deviations of the speed, beyond which a target surely moves
+OFFSET_DRIFT: Final = 0.01  # of a slow error's variance: what joins the offset each time that it fades
+
+# Moving, until the pace is learned
+WALK: Final = 1.0  # m/s
+CROSSING: Final = 30.0  # seconds: in a large site, a target is taken to cross it in about this time
+TRAVEL: Final = 20.0  # m/s, for a location
+TURN: Final = 3.0  # seconds in which a target may change its course altogether
+AGILITY: Final = 0.5  # of the first guess at the pace, at that speed: whatever moves may turn, seen or not
+COASTING: Final = 5.0  # seconds for which signals alone are trusted to show a course
+MARGIN: Final = (
+    0.1,
+    2.0,
+)  # share of the anchors' extent, and at least so many metres, that signals may lead outside
+
+# Selecting. Deviations are those of a reading against the prediction and all the other readings.
+GATE: Final = 3.0  # deviations beyond which a reading counts for less
+REFUSAL: Final = 5.0  # deviations beyond which it counts for nothing: Gaussian noise never gets there
+SUSPICION_MEMORY: Final = 8  # readings: a person who walks past does not make an anchor faulty
+SUSPECT, CLEARED = 0.7, 0.2  # shares of its recent readings beyond the gate; far apart, so as not to flap
+WILD: Final = 6.0  # times the noise of like anchors; near and far ones differ by half that
+PATIENCE: Final = 120.0, 100  # seconds and readings of steady disagreement, after which it is a new offset
+STRAIN: Final = 2.0  # times by which the prediction's variance grows while most readings are against it
+
+# Learning. Information is Fisher's, about the logarithm of a variance: one reading gives at most ½.
+PACE_MEMORY: Final = 2.0  # information: little, since a target stops and starts
+SLOW_MEMORY: Final = 30.0  # information: enough for a tenth of the deviation
+NOISE_MEMORY: Final = 50.0  # information, or about 100 readings
+FIRST_GUESS: Final = 1.0  # information that a habit counts for
+LONGEST_STEP: Final = 0.7  # in the logarithm, in one tick: the gradient holds no further
+PACES: Final = 1e-4, 1e4  # times the first guess; from below this, a start from rest would be missed
+SLOW_ERRORS: Final = 1e-2, 1e6  # times the first guess
+ANY_SCALE: Final = 1e-12, 1e12  # times the first guess, where the unit is unknown
+SETTLED: Final = 10  # readings after which a sensor is no longer `learning`
+
+# Searching. A misfit is a χ² with heavy tails.
+TAILS: Final = 3.0  # Student's degrees of freedom: one wild reading costs no more than a few poor ones
+ITERATIONS: Final = 10  # of Gauss and Newton, from each start; a start in the right basin needs half
+RECHECK: Final = 64  # ticks between two searches while nothing is amiss
+ELSEWHERE: Final = 12.0  # misfit by which another place must win: chance gives that once in 400 searches
+CONFIRMED: Final = 3  # searches in a row that must say so; wild readings seldom agree for so long
+LOST: Final = 0.5  # of the distance to the anchors: with such a deviation, their slopes mean nothing
+VAGUE: Final = 25.0  # times the variance of a fix: the readings behind it are used again, and count once
+ALIKE: Final = 9.0  # misfit within which a mirror image cannot be told from the position

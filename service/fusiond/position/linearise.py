@@ -1,0 +1,104 @@
+"""The linear form of one tick: its rows are the sensors' slopes at the prediction."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.errors import InputError
+from fusiond.estimation.form import Form
+from fusiond.estimation.linalg import Array, Mask, diagonal
+from fusiond.position import earth, limits
+from fusiond.position.belief import Belief, path_loss
+from fusiond.position.geometry import DISTANCE, SIGNAL, View, look, wrap
+from fusiond.position.site import Function, Site
+
+_STEP = 1e-3  # of a state's deviation, for a function's slope: far below its bends, and far above rounding
+_ROUNDING = 1e-6  # of the state itself: the least such step
+
+
+class Linear(NamedTuple):
+    form: Form
+    innovations: Array  # (groups, values); 0 where there is no reading
+    present: Mask
+    variances: Array  # of each reading, beyond what the form has
+    fading: Array  # (groups, slow errors): the share of each one's variance that this tick renews
+    speed: Array  # (groups,): as a share of the site's, where the target surely moves; else 0
+
+
+def in_plane(site: Site, belief: Belief, readings: Array) -> Array:
+    """A location's readings in metres, and any others as they are."""
+    if not site.scheme.on_earth:
+        return readings
+    directions = earth.pointing(readings.reshape(len(readings), -1, 2))
+    return earth.to_plane(belief.frame[:, None], directions).reshape(readings.shape)
+
+
+def linearise(site: Site, belief: Belief, readings: Array) -> Linear:
+    scheme, size, d = site.scheme, site.size, site.scheme.dimensions
+    theta, noise = site.form.theta.copy(), site.form.noise
+    H = theta[:, -len(scheme.values) :, :size]
+    expected, variances = np.matvec(H, belief.mean), belief.stated + belief.noise
+    if scheme.has_anchors:
+        exponent = path_loss(site, belief)
+        view = look(site.layout, belief.mean[:, :d], exponent)
+        expected += view.expected
+        H[..., :d] += view.slopes
+        if scheme.path_loss is not None:
+            H[..., scheme.path_loss] = view.expected * (scheme.kinds == SIGNAL) / exponent
+        if scheme.guard:
+            variances = variances + _bend(site, belief, view)
+    for row, functions in enumerate(site.functions) if site.functions[0] else ():
+        for span, function in functions:
+            x, P = belief.mean[row, : scheme.states], belief.covariance[row]
+            values, H[row, span, : scheme.states] = _differentiate(function, span.stop - span.start, x, P)
+            expected[row, span] += values
+    innovations = wrap(scheme.kinds, in_plane(site, belief, readings) - expected)
+    present = np.isfinite(innovations)
+
+    fading, moving = _fading(site, belief)
+    theta[:, scheme.slows, scheme.slows] = np.sqrt(1 - fading)
+    if scheme.learns_pace:
+        noise, process = noise.copy(), slice(-len(scheme.values))
+        noise[:, process, process] *= belief.scales[:, :1, None]
+    form = replace(site.form, theta=theta, noise=noise)
+    return Linear(form, np.where(present, innovations, 0.0), present, variances, fading, moving)
+
+
+def _bend(site: Site, belief: Belief, view: View) -> Array:
+    """The variance of what the slopes leave out: the second-order term, over the prediction's spread."""
+    d = site.scheme.dimensions
+    P = belief.covariance[:, :d, :d]
+    along = np.vecdot(view.slopes @ P, view.slopes) * (
+        site.scheme.kinds == DISTANCE
+    )  # that way it is straight
+    across = diagonal(P).sum(axis=-1)[:, None] - along
+    variances: Array = np.vecdot(view.slopes, view.slopes) * (across / view.distances) ** 2 / 2
+    return variances
+
+
+def _fading(site: Site, belief: Belief) -> tuple[Array, Array]:
+    """An anchor's slow error fades with the way that the target is expected to go, and a little with time."""
+    scheme, d, n = site.scheme, site.scheme.dimensions, site.scheme.states
+    rate = np.full((len(belief.mean), len(scheme.slows)), scheme.period / limits.SLOW_TIME)
+    moving = np.zeros(len(rate))
+    if scheme.has_anchors and rate.size:
+        move = site.form.theta[:, :d, :n] - np.eye(d, n)
+        way = np.matvec(move, belief.mean[:, :n])
+        seen, unseen = np.vecdot(way, way), (move @ belief.covariance[:, :n, :n] * move).sum(axis=(1, 2))
+        rate += (np.sqrt(seen + unseen) / site.speed)[:, None] / scheme.habits.way[scheme.with_slow]
+        moving = (seen > limits.MOVING**2 * unseen) * np.sqrt(seen) / (site.speed * scheme.period)
+    return -np.expm1(-2 * rate), moving
+
+
+def _differentiate(function: Function, width: int, x: Array, P: Array) -> tuple[Array, Array]:
+    """Its values and its slopes, by central differences. NaN where either is not finite."""
+    steps = np.maximum(_STEP * np.sqrt(diagonal(P)[: len(x)]), _ROUNDING * np.abs(x))
+    steps = np.where(steps > 0, np.minimum(steps, _STEP * np.maximum(np.abs(x), 1.0)), _ROUNDING)
+    results = [np.ravel(function(at)) for at in (x.copy(), *(x + np.diag(steps)), *(x - np.diag(steps)))]
+    if len(results[0]) != width:
+        raise InputError(f"a `function` gives {len(results[0])} value(s), but its `noise` is for {width}")
+    values, above, below = np.split(np.array(results, float), [1, 1 + len(x)])
+    slopes = (above - below).T / (2 * steps)
+    sound = np.isfinite(slopes).all(axis=1)
+    return np.where(sound, values[0], np.nan), np.where(sound[:, None], slopes, 0.0)

@@ -1,0 +1,96 @@
+"""Finding the target: at first, when it is lost, and when another place fits the readings far better."""
+
+import numpy as np
+
+from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, identity
+from fusiond.position import earth, limits
+from fusiond.position.belief import NEVER, Belief, blank, renew_slow_errors
+from fusiond.position.search import Fix, search
+from fusiond.position.site import Site
+
+
+def find(site: Site, belief: Belief, present: Mask) -> None:
+    """Before the readings are used: start again wherever the prediction is too poor to linearise about."""
+    scheme, d = site.scheme, site.scheme.dimensions
+    lost = belief.basis == 0
+    if scheme.has_anchors:
+        few = belief.basis <= d + 1  # a fix that could not check itself gives way to one that knows more
+        lost |= few & ((belief.age < NEVER).sum(axis=1) > belief.basis)
+    if scheme.has_anchors and scheme.guard:
+        away = site.layout.places[:, scheme.anchored] - belief.mean[:, None, :d]
+        spread = diagonal(belief.covariance)[:, :d].sum(axis=1)
+        lost |= spread > limits.LOST**2 * np.vecdot(away, away).mean(axis=1)
+    if len(rows := np.flatnonzero(lost & present.any(axis=1))):
+        own, there = belief.take(rows), site.take(rows)
+        if scheme.on_earth:
+            newest = own.heard.reshape(len(rows), -1, 2)[np.arange(len(rows)), own.age.argmin(axis=1) // 2]
+            own.frame[...] = earth.frame_at(newest)
+        _start_at(there, own, search(there, own))
+        belief.put(rows, own)
+
+
+def recheck(site: Site, belief: Belief, present: Mask, strained: Mask) -> Indices:
+    """Look elsewhere while the readings are against the prediction, and now and then in any case: learning
+    can make a wrong lock look sound. Returns the groups that have started again."""
+    regular = (belief.ticks >= limits.RECHECK) | (belief.rivalry > 0)
+    rows = np.flatnonzero((strained | regular) & present.any(axis=1))
+    if not len(rows):
+        return rows
+    fix = search(site.take(rows), belief.take(rows))
+    better = fix.gain > limits.ELSEWHERE
+    belief.ticks[rows], belief.rivalry[rows] = 0, better * (belief.rivalry[rows] + 1)
+    belief.doubt[rows] = better * np.linalg.norm(
+        fix.place - belief.mean[rows, : site.scheme.dimensions], axis=1
+    )
+    moved = belief.rivalry[rows] >= limits.CONFIRMED
+    if len(rows := rows[moved]):
+        own, there = belief.take(rows), site.take(rows)
+        _distrust_what_was_learned(there, own)
+        _start_at(there, own, Fix(*[part[moved] for part in fix]))
+        belief.put(rows, own)
+    return rows
+
+
+def _distrust_what_was_learned(site: Site, belief: Belief) -> None:
+    """It may have been learned at the wrong place."""
+    fresh = blank(site)
+    belief.covariance[...] += fresh.covariance
+    for name in ("scales_known", "noise_known", "suspicion", "disputed"):
+        getattr(belief, name)[...] = getattr(fresh, name)
+
+
+def _start_at(site: Site, belief: Belief, fix: Fix) -> None:
+    """Forget x and the slow errors, and keep the calibration."""
+    scheme, d, n = site.scheme, site.scheme.dimensions, site.scheme.states
+    x, P = np.zeros((len(fix.place), n)), site.speed[:, None, None] ** 2 * identity(n)
+    x[:, :d], P[:, :d, :d] = fix.place, _vague(site, fix)
+    start(site, belief, x, P)
+    belief.basis[...] = np.maximum(fix.basis, 1)
+    if scheme.learns_pace:
+        belief.scales[:, 0] = np.maximum(belief.scales[:, 0], 1.0)
+
+
+def _vague(site: Site, fix: Fix) -> Array:
+    """Wider than the fix, but not so wide that the target would count as lost again at once."""
+    scheme = site.scheme
+    if not scheme.has_anchors:
+        return limits.VAGUE * fix.covariance
+    away = site.layout.places[:, scheme.anchored] - fix.place[:, None]
+    room = (limits.LOST / 2) ** 2 * np.vecdot(away, away).mean(axis=1) / diagonal(fix.covariance).sum(axis=1)
+    covariance: Array = room.clip(1.0, limits.VAGUE)[:, None, None] * fix.covariance
+    return covariance
+
+
+def start(site: Site, belief: Belief, x: Array, P: Array) -> None:
+    """From this mean and covariance of x. A smoother's copies of it start alike."""
+    scheme, n = site.scheme, site.scheme.states
+    keep, spread = np.zeros(site.size), np.zeros((site.size, n))
+    keep[scheme.calibration] = 1.0
+    copies = n + len(scheme.calibration) + len(scheme.slows)
+    spread[:n], spread[copies:] = identity(n), np.tile(identity(n), ((site.size - copies) // n, 1))
+    belief.mean[...] = keep * belief.mean + x @ spread.T
+    belief.covariance[...] = keep[:, None] * keep * belief.covariance + spread @ P @ spread.T
+    belief.mean_slopes[...] = belief.covariance_slopes[...] = 0.0
+    renew_slow_errors(site, belief)
+    belief.basis[...], belief.mirrored[...] = len(scheme.values), 1.0
+    belief.ticks[...] = belief.rivalry[...] = belief.doubt[...] = 0.0

@@ -1,0 +1,239 @@
+"""What stays the same from tick to tick: the states, the form that carries them, and the anchors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fusiond.estimation.form import Form, stack
+from fusiond.estimation.linalg import Array, Indices, Mask, Rows, block_diagonal, diagonal, propagate
+from fusiond.estimation.plant import Plant
+from fusiond.estimation.sight import Scales, sight
+from fusiond.estimation.system import lower, with_lag
+from fusiond.position import limits
+from fusiond.position.geometry import FIX, PLAIN, Layout
+
+Function = Callable[[Array], Any]
+
+
+class Value(NamedTuple):
+    """One value of one sensor, and what is to be learned of it."""
+
+    kind: int
+    noise: bool
+    offset: bool
+    sensor: int
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What the groups of a batch share. The state is [x, offsets, slow errors, path loss, a lag's copies]."""
+
+    period: float
+    states: int  # of x
+    dimensions: int  # of the position, which x begins with; 0 if there is none
+    values: tuple[Value, ...]
+    learns_pace: bool
+    learns_path_loss: bool
+    guard: bool
+    confined: bool  # signals say little, so the target is taken to stay among the anchors, and to stop soon
+
+    @cached_property
+    def kinds(self) -> Indices:
+        return np.array([value.kind for value in self.values], np.intp)
+
+    @cached_property
+    def anchored(self) -> Mask:
+        return self.kinds < FIX
+
+    @cached_property
+    def has_anchors(self) -> bool:
+        return bool(self.anchored.any())
+
+    @cached_property
+    def on_earth(self) -> bool:
+        return self.values[0].kind == FIX
+
+    @cached_property
+    def same_sensor(self) -> Mask:
+        """(values, values)."""
+        sensors = np.array([value.sensor for value in self.values])
+        same: Mask = sensors[:, None] == sensors
+        return same
+
+    @cached_property
+    def learns_noise(self) -> Mask:
+        return np.array([value.noise for value in self.values])
+
+    @cached_property
+    def with_offset(self) -> Indices:
+        return np.flatnonzero([value.offset for value in self.values])
+
+    @cached_property
+    def with_slow(self) -> Indices:
+        """A stated noise is taken at its word, as white."""
+        return np.flatnonzero(self.learns_noise & (self.kinds != PLAIN))
+
+    @cached_property
+    def offsets(self) -> Indices:
+        """Their places in the state."""
+        return self.states + np.arange(len(self.with_offset))
+
+    @cached_property
+    def slows(self) -> Indices:
+        return self.states + len(self.offsets) + np.arange(len(self.with_slow))
+
+    @cached_property
+    def path_loss(self) -> int | None:
+        return self.states + len(self.offsets) + len(self.slows) if self.learns_path_loss else None
+
+    @cached_property
+    def calibration(self) -> Indices:
+        """The places of the offsets and the path loss."""
+        return np.append(self.offsets, np.array([self.path_loss] * self.learns_path_loss, np.intp))
+
+    @cached_property
+    def scale_names(self) -> list[str]:
+        return ["pace"] * self.learns_pace + [
+            f"slow {kind}" for kind in np.unique(self.kinds[self.with_slow])
+        ]
+
+    @cached_property
+    def scaled(self) -> Array:
+        """(scales, slow errors): ones where a scale is theirs. The pace comes first, then each kind."""
+        kinds = self.kinds[self.with_slow]
+        rows = [np.zeros(len(kinds))] * self.learns_pace + [kinds == kind for kind in np.unique(kinds)]
+        return np.array(rows, float).reshape(len(rows), len(kinds))
+
+    @cached_property
+    def habits(self) -> limits.Habit[Array]:
+        """By value."""
+        return limits.Habit(*np.array([limits.HABITS[value.kind] for value in self.values]).T)
+
+    def errors(self) -> tuple[Array, Array]:
+        """The mean and the covariance of the states after x, before any reading."""
+        (_, _, slow, _, own, shared, usual), at = self.habits, self.with_offset
+        alike = np.equal.outer(self.kinds[at], self.kinds[at])
+        mean, deviation = np.array([limits.PATH_LOSS] * self.learns_path_loss).reshape(-1, 2).T
+        blocks = [np.diag(own[at] ** 2) + alike * shared[at] ** 2, np.diag(slow[self.with_slow] ** 2)]
+        return np.r_[usual[at], np.zeros(len(self.slows)), mean], block_diagonal(
+            [*blocks, np.diag(deviation**2)]
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """Each array has a leading axis over groups."""
+
+    scheme: Scheme
+    form: Form  # with zeros for the slopes, and the first guess at whatever noise is learned
+    layout: Layout  # with an entry for every value, anchor or not
+    path_loss: Array  # (groups, 1), where it is stated
+    tolerances: Array  # (groups, values)
+    speed: Array  # (groups,), in m/s: a guess, for where the state says nothing
+    functions: list[list[tuple[slice, Function]]]  # by group: the values that each gives
+
+    def take(self, rows: Rows) -> "Site":
+        if isinstance(rows, slice):
+            return self
+        arrays = self.path_loss[rows], self.tolerances[rows], self.speed[rows]
+        functions = [self.functions[row] for row in rows.tolist()]
+        return Site(self.scheme, self.form.take(rows), self.layout.take(rows), *arrays, functions)
+
+    @property
+    def size(self) -> int:
+        return self.form.shape.carried
+
+    @property
+    def linear(self) -> Array:
+        """H without the slopes: (groups, values, size)."""
+        return self.form.theta[:, -len(self.scheme.values) :, : self.size]
+
+
+def join(sites: Sequence[Site]) -> Site:
+    """Sites of one scheme, as a batch."""
+
+    def joined(name: str, owners: Sequence[Any]) -> Any:
+        return np.concatenate([getattr(owner, name) for owner in owners])
+
+    first, forms, layouts = sites[0], [site.form for site in sites], [site.layout for site in sites]
+    return Site(
+        first.scheme,
+        Form(first.form.shape, *[joined(field.name, forms) for field in fields(Form)[1:]]),
+        Layout(first.layout.kinds, joined("places", layouts), joined("rises", layouts)),
+        *[joined(name, sites) for name in ("path_loss", "tolerances", "speed")],  # type: ignore[call-arg]
+        [functions for site in sites for functions in site.functions],
+    )
+
+
+def build(
+    scheme: Scheme,
+    plant: Plant,
+    lag: int,
+    anchors: Layout,
+    path_loss: float,
+    tolerances: Array,
+    functions: list[tuple[slice, Function]],
+) -> Site:
+    """One group's. `plant` has zeros where a slope goes."""
+    count, dimensions = len(scheme.values), scheme.dimensions
+    places, rises = np.zeros((count, dimensions)), np.zeros(count)
+    speed = limits.TRAVEL if scheme.on_earth else limits.WALK
+    if scheme.has_anchors:
+        places[scheme.anchored], rises[scheme.anchored] = anchors.places, anchors.rises
+        speed = max(speed, float(np.linalg.norm(np.ptp(anchors.places, axis=0))) / limits.CROSSING)
+    if scheme.confined:
+        kept = np.repeat([1.0, np.exp(-scheme.period / limits.COASTING)], dimensions)
+        plant = replace(plant, transition=kept[:, None] * plant.transition)
+    if scheme.learns_pace and dimensions:
+        plant = replace(plant, process_noise=plant.process_noise * _first_pace(scheme, plant, speed))
+    form = _form(scheme, _with_errors(scheme, plant), lag)
+    return Site(
+        scheme,
+        Form(form.shape, *[getattr(form, field.name)[None] for field in fields(Form)[1:]]),
+        Layout(scheme.kinds, places[None], rises[None]),
+        np.array([[path_loss]]),
+        tolerances[None],
+        np.array([speed]),
+        [functions],
+    )
+
+
+def _first_pace(scheme: Scheme, plant: Plant, speed: float) -> float:
+    """The process noise with which a target strays as far in a turn's time as it would have gone."""
+    ticks, gamma = max(round(limits.TURN / scheme.period), scheme.states), plant.noise_input
+    _, strayed, _ = propagate(plant.transition, gamma @ gamma.T, np.zeros(scheme.states), ticks)
+    variance = float(diagonal(strayed)[: scheme.dimensions].sum())
+    return (speed * ticks * scheme.period / 2) ** 2 / variance if 0 < variance < np.inf else 1.0
+
+
+def _with_errors(scheme: Scheme, plant: Plant) -> Plant:
+    extra = len(scheme.errors()[0])
+    seen = np.zeros((len(scheme.values), scheme.states + extra))
+    seen[:, : scheme.states] = np.vstack([sensor.observation for sensor in plant.sensors])
+    seen[scheme.with_offset, scheme.offsets] = seen[scheme.with_slow, scheme.slows] = 1.0
+    sensors = [
+        replace(sensor, observation=seen[span], noise=sensor.noise * (not scheme.learns_noise[span.start]))
+        for sensor, span in zip(plant.sensors, plant.spans, strict=True)
+    ]
+    return replace(
+        plant,
+        transition=block_diagonal([plant.transition, np.eye(extra)]),
+        noise_input=np.pad(plant.noise_input, ((0, extra), (0, 0))),
+        control=np.pad(plant.control, ((0, extra), (0, 0))),
+        sensors=tuple(sensors),
+    )
+
+
+def _form(scheme: Scheme, plant: Plant, lag: int) -> Form:
+    """One estimator for all the sensors. Its target is x, and a smoother copies no more than that."""
+    n, system = scheme.states, lower(plant)
+    if lag >= 0:
+        system = replace(system, target=system.target[:n], future=np.zeros((n, n)))
+    system = with_lag(system, lag)
+    ones = np.ones(system.core)
+    everything = sight(system, range(len(plant.sensors)), None)
+    form = stack(system, "measurement", [everything], Scales(ones, ones, ones[: len(system.target)]))
+    return replace(form, basis=np.zeros((0, 0)))  # the rank of H changes, so the readings are not compressed

@@ -1,0 +1,55 @@
+"""Which sensors are not to be trusted, and why."""
+
+import numpy as np
+
+from fusiond.estimation.linalg import Indices, Mask
+from fusiond.position import limits
+from fusiond.position.belief import Belief
+from fusiond.position.geometry import BEARING, DISTANCE, FIX, PLAIN, SIGNAL
+from fusiond.position.site import Scheme
+
+SOUND, LEARNING, NOISY, DISPUTED = range(4)  # each outranks those before it
+_UNITS = {DISTANCE: " m", SIGNAL: " dB", BEARING: "°", FIX: " m", PLAIN: ""}
+_PEERS = 3  # sensors of a kind that it takes to tell which is the odd one
+
+
+def verdicts(scheme: Scheme, belief: Belief, before: Indices) -> Indices:
+    """(groups, values). `before` has the last ones."""
+    learns = scheme.learns_noise.copy()
+    learns[scheme.with_offset] = True
+    found = LEARNING * (learns & (belief.readings < limits.SETTLED))
+    if scheme.guard:
+        found = np.where(
+            belief.disputed[..., 0] > 0, DISPUTED, np.maximum(found, NOISY * _noisy(scheme, belief, before))
+        )
+    result: Indices = found
+    return result
+
+
+def _noisy(scheme: Scheme, belief: Belief, before: Indices) -> Mask:
+    noisy = np.zeros(before.shape, bool)
+    for kind in (DISTANCE, SIGNAL, BEARING):
+        if len(alike := np.flatnonzero(scheme.learns_noise & (scheme.kinds == kind))) >= _PEERS:
+            noise = belief.noise[:, alike]
+            usual = np.sort(noise)[:, len(alike) // 2, None]
+            limit = np.where(before[:, alike] >= NOISY, limits.WILD / 2, limits.WILD)
+            noisy[:, alike] = (noise > limit**2 * usual) & (belief.readings[:, alike] >= limits.SETTLED)
+    return noisy
+
+
+def reason(scheme: Scheme, belief: Belief, row: int, value: int, verdict: int) -> str:
+    kind = scheme.values[value].kind
+    unit, error = _UNITS[kind], float(belief.error[row, value])
+    if verdict == NOISY:
+        noise = np.sqrt(belief.noise[row])
+        usual = np.median(noise[scheme.learns_noise & (scheme.kinds == kind)])
+        return f"its readings scatter by {noise[value]:.2g}{unit}, the others' by {usual:.2g}{unit}"
+    if kind == FIX:
+        error = float(np.linalg.norm(belief.error[row, scheme.same_sensor[value]]))
+        return f"it puts the target {error:.3g} m from where the track and the other receivers do"
+    ways = {DISTANCE: ("long", "short"), SIGNAL: ("strong", "weak")}.get(kind, ("high", "low"))
+    blocked = (kind, error > 0) in ((DISTANCE, True), (SIGNAL, False))
+    return (
+        f"it reads {abs(error):.3g}{unit} too {ways[error < 0]} for the estimate from the other readings"
+        + ", as over a blocked path" * blocked
+    )
