@@ -1,6 +1,6 @@
 """A group's state as plain data. It is kept by sensor, so that sensors may come and go between two runs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from math import inf, nan
@@ -86,19 +86,22 @@ def save(
     return data
 
 
-def _numbers(data: Any) -> Iterator[float]:
-    if isinstance(data, dict | list | tuple):
-        for part in data.values() if isinstance(data, dict) else data:
-            yield from _numbers(part)
-    elif isinstance(data, int | float):
-        yield data
+def _is_in_range(data: Any) -> bool:
+    parts = [data]
+    for part in parts:  # it grows meanwhile
+        if isinstance(part, (float, int)):
+            if _LARGEST < abs(part) < inf:
+                return False
+        elif isinstance(part, (dict, list, tuple)):
+            parts += part.values() if isinstance(part, dict) else part
+    return True
 
 
 def load(
     setup: Setup, data: Any, renamed: Mapping[str, str], resume: bool
 ) -> tuple[Learning, Timeline, Totals | None, int | None, int]:
     group = _adapter().validate_python(data)
-    if group.kind != setup.kind or any(_LARGEST < abs(number) < inf for number in _numbers(data)):
+    if group.kind != setup.kind or not _is_in_range(data):
         raise ValueError("it is of another kind of quantity, or a number is out of range")
     places = {sensor.name: place for place, sensor in enumerate(group.sensors)}
     found = [places.get(renamed.get(sensor.name, sensor.name)) for sensor in setup.sensors]

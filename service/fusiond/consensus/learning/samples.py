@@ -1,11 +1,12 @@
 """Each sensor's newest readings, from which its noise and wander are learned."""
 
+from array import array
 from collections.abc import Sequence
 
 import numpy as np
 
 from fusiond.consensus.learning import arrays, lag, noise, wander
-from fusiond.consensus.limits import LEARNED, NOISE_CHANGE, NOISE_MEMORY, RECENT, WANDER_MEMORY
+from fusiond.consensus.limits import LEARNED, NOISE_CHANGE, NOISE_MEMORY, RECENT, USUAL_CHANGE, WANDER_MEMORY
 from fusiond.consensus.state import Sensors
 
 # Beside each reading stand its row, its gap to the other sensors, and the variance that it stated.
@@ -19,18 +20,20 @@ class Samples:
         self._table = np.full((len(_COLUMNS), sensors, NOISE_MEMORY), np.nan)
         self._stretches = np.full((sensors, WANDER_MEMORY), np.nan)  # as `wander.summarise` gives them
         self._lags = np.zeros((sensors, 3))  # as `lag.gather` gives them
-        self._waiting: list[list[tuple[float, ...]]] = [[] for _ in range(sensors)]
+        self._waiting = [array("d") for _ in range(sensors)]  # row after row; tuples take five times the room
         self._unsummarised = [0] * sensors
 
     def add(self, sensor: int, row: int, reading: float, gap: float, stated: float) -> None:
-        self._waiting[sensor].append((row, reading, gap, stated))
+        self._waiting[sensor].fromlist([row, reading, gap, stated])
 
     def restart(self, sensor: int, row: int, readings: Sequence[float]) -> None:
         """Keep nothing of a sensor but these readings, of which the last is in this row."""
         self._table[:, sensor] = self._stretches[sensor] = np.nan
         self._lags[sensor] = 0.0
         rows = range(row - 2 * len(readings) + 2, row + 1, 2)  # not adjacent: their true rows are not known
-        self._waiting[sensor] = [(at, y, np.nan, 0.0) for at, y in zip(rows, readings, strict=True)]
+        del self._waiting[sensor][:]
+        for at, reading in zip(rows, readings, strict=True):
+            self.add(sensor, at, reading, np.nan, 0.0)
 
     def describe(self, sensors: Sensors, heard: Sequence[int]) -> None:
         """Write the noise and wander of the sensors that have been heard."""
@@ -56,11 +59,12 @@ class Samples:
 
     def _gather(self, sound: list[bool]) -> None:
         for sensor, waiting in enumerate(self._waiting):
-            if not (count := min(len(waiting), NOISE_MEMORY)):
+            new = np.array(waiting).reshape(-1, len(_COLUMNS))[-NOISE_MEMORY:]
+            if not (count := len(new)):
                 continue
             own, stretches = self._table[:, sensor], self._stretches[sensor]
-            own[:, :-count], own[:, -count:] = own[:, count:], np.array(waiting[-count:]).T
-            waiting.clear()
+            own[:, :-count], own[:, -count:] = own[:, count:], new.T
+            del waiting[:]
             self._unsummarised[sensor] += count
             while (age := min(self._unsummarised[sensor], NOISE_MEMORY)) >= RECENT:
                 self._unsummarised[sensor] = age - RECENT
@@ -73,7 +77,7 @@ class Samples:
         """Where a sensor's recent changes are of quite another size than its older ones, keep the recent."""
         sizes = np.abs(np.diff(self._table[READING]))
         recent, older = (
-            np.fmax(arrays.quantile(part, 0.7), steps) for part in np.hsplit(sizes, [-RECENT])[::-1]
+            np.fmax(arrays.quantile(part, USUAL_CHANGE), steps) for part in np.hsplit(sizes, [-RECENT])[::-1]
         )
         changed = (np.abs(np.log(recent / older)) > np.log(NOISE_CHANGE)) & (
             arrays.count(sizes) >= 2 * RECENT
