@@ -97,9 +97,7 @@ class Consensus:
         late: Sequence[tuple[int, int, float]],
         stated: Mapping[tuple[int, int], float] | None,
     ) -> Outcome | None:
-        if self._clock is not None and tick + self._ahead <= self._clock:
-            self._ahead = self._clock + 1 - tick
-        self._clock = now = tick + self._ahead
+        now = self._count(tick)
         refused: list[int] = []
         stated, earlier = stated or {}, []
         for at, sensor, reading in sorted(late):
@@ -111,7 +109,7 @@ class Consensus:
         if self._totals is not None and self._totals.began_with_junk():
             return self._restart("the first total was junk", tick, readings, live)
 
-        self._taken = self._timeline.extend(row, earlier)
+        self._taken = self._timeline.extend(row, earlier)  # `stages/tick.py`, for each tick that has changed
         if not self._taken or self._taken[-1].row.tick != now:
             return None
         step, new = self._taken[-1], {(at, sensor) for at, sensor, _, _ in earlier}
@@ -123,6 +121,13 @@ class Consensus:
             ]
         self._learn(now, step)
         return self._outcome(step, refused)
+
+    def _count(self, tick: int) -> int:
+        """The group's own number for a tick, which rises even where the caller's has stepped back."""
+        if self._clock is not None and tick + self._ahead <= self._clock:
+            self._ahead = self._clock + 1 - tick
+        self._clock = tick + self._ahead
+        return self._clock
 
     def _levels(
         self, tick: int, readings: Sequence[float], live: Sequence[bool], refused: list[int]

@@ -41,7 +41,7 @@ class Claim:
     profile: Profile
     reference: bool
     trusted: bool
-    vote: float
+    vote: float  # 1 for a trusted sensor that is a device of its own
     reading: float
     value: float  # calibrated
     tick: int  # at which it said so
@@ -52,7 +52,7 @@ class Claim:
     abrupt: bool  # it has changed faster than the quantity does
     noise: float  # white
     calm: float  # below 1 where its readings are quieter than those from which the noise was learned
-    rounding: float
+    rounding: float  # or, in the silence of a sensor that holds, the change that it would not report
     allowance: float  # what lag and a doubtful gain may add
     tolerance: float  # every error that is no fault
     closing: bool = False  # it and the others are moving steadily together again
@@ -82,12 +82,12 @@ class Joint(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A sensor's newest reading."""
+    """A sensor's newest reading. (What is learned slowly is in its `Profile`.)"""
 
     tick: int
     reading: float
     before: float  # the one before it
-    run: int
+    run: int  # how many times it has been repeated
     believed: float  # the newest that was not refused
     residual: float = 0.0  # from the estimate, once calibrated
     excursion: Excursion | None = None
@@ -95,9 +95,7 @@ class Trace(NamedTuple):
     leapt: bool = False  # to its present value
     activity: float = nan  # the most white noise that the recent ones can hold
     lean: float = 0.0  # the recent mean of the residuals
-    gap: float = (
-        0.0  # from the estimate; as it was sent, unless a reference or a stated offset sets the level
-    )
+    gap: float = 0.0  # from the estimate; before calibration, unless the footing is an anchor
     discord: float = 0.0  # the recent product of one gap with the next, to which white noise adds nothing
     rate: float = 0.0  # its recent mean change in a tick
     swing: float = 0.0  # and the mean size of that

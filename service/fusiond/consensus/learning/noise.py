@@ -10,7 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.consensus.learning.arrays import Array, count, mean, quantile
-from fusiond.consensus.limits import DIFFERENT, GATE, JUNK, NOISE_MEMORY, OPENING, SIGNIFICANT, TWINS
+from fusiond.consensus.limits import (
+    DIFFERENT,
+    GATE,
+    JUNK,
+    NOISE_MEMORY,
+    OPENING,
+    SIGNIFICANT,
+    SMALL_CHANGE,
+    TWINS,
+    USUAL_CHANGE,
+)
 from fusiond.consensus.motion import TINY
 
 
@@ -38,8 +48,9 @@ def find(rows: Array, readings: Array, gains: Array, steps: Array, stated: Array
     changes = np.diff(readings) * gains[:, None]
     sizes = np.abs(changes)
     # Leaps are left out; so is junk, even where it is most of a sensor's first readings.
-    small = np.fmax(quantile(np.where(sizes > 0, sizes, np.nan), 0.25), steps)
-    changes[sizes > np.minimum(GATE * np.fmax(quantile(sizes, 0.7), steps), JUNK * small)[:, None]] = np.nan
+    small = np.fmax(quantile(np.where(sizes > 0, sizes, np.nan), SMALL_CHANGE), steps)
+    usual = np.fmax(quantile(sizes, USUAL_CHANGE), steps)
+    changes[sizes > np.minimum(GATE * usual, JUNK * small)[:, None]] = np.nan
     change, counts, rounding = mean(changes**2), count(changes), np.maximum(steps**2 / 12, TINY)
     # A sensor that has sent one reading is taken to be like the rest.
     power = np.maximum(np.where(counts > 0, change, change.max()), rounding)

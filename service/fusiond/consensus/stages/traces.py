@@ -68,7 +68,8 @@ def _disagreement(c: Claim, past: Trace, value: float, anchored: bool) -> tuple[
 def _passed_over(c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float) -> Trace:
     if c.new:
         believed = past.believed if c.trusted else c.reading
-        return Trace(tick, c.reading, past.reading, c.run, believed, c.value - value, excursion, *past[7:])
+        history = past[7:]  # what is known of its believed readings, from `leapt` on
+        return Trace(tick, c.reading, past.reading, c.run, believed, c.value - value, excursion, *history)
     if c.sent or excursion is not past.excursion:
         return past._replace(before=past.reading if c.sent else past.before, run=c.run, excursion=excursion)
     return past

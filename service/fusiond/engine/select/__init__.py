@@ -1,8 +1,7 @@
 """Which readings are believed, and why not the rest? Knows nothing of how they are weighted.
 
-This is the guard for groups with a model. (Sensors of one quantity with no stated numbers have
-`fusiond.consensus` instead.) Its error model: held against the prediction and the other sensors, a sound
-reading's error is white, of mean zero, with the variance that the model gives. Three things break that.
+This is the guard for groups with a model. Its error model: held against the prediction and the other sensors,
+a sound reading's error is white, of mean zero, with the variance that the model gives. Three things break it.
 
 | cause | shows as | found by |
 |---|---|---|
@@ -12,4 +11,7 @@ reading's error is white, of mean zero, with the variance that the model gives. 
 
 Of the explanations, the one that needs the fewest of these is believed. While another is still open, the
 distance to it is part of the uncertainty. Its thresholds are all in `thresholds`.
+
+Sensors of one quantity with no stated numbers have `fusiond.consensus` instead. Here `consensus` joins that
+to a group's intake, and `screen` puts it in front of the filters.
 """

@@ -28,9 +28,8 @@ class Guard:
                     bias[row, self._spans[entry.sensor]] = LIMITS.learned_bias
         self._diagnosis = Diagnosis(self._spans, bias * np.sqrt(self._tails), repeats)
         self._disputes: dict[int, Disputes] = {}
-        self._alarms = (
-            LIMITS.gate * self._tails[:, None]
-        )  # the gates, but open or shut to steer the quick test
+        # The quick test's gates: shut while a dispute is open, and wide open for a distrusted sensor.
+        self._alarms = LIMITS.gate * self._tails[:, None]
         self._trusted = np.ones(self._tails.shape, bool)
         self._distrusts = False
         self._all = np.arange(len(self._groups))
@@ -41,13 +40,12 @@ class Guard:
         (rows, tick, _, stated, _), _, innovations, there = prediction
         slot = tick % self._window.length
         before = self._window.scores[slot, rows]
-        fresh = there & (before != before)
+        fresh = there & (before != before)  # a reading has no score until it is judged
         if not np.count_nonzero(fresh):
             return there
         present = there & (self._trusted[rows] | ~fresh) if self._distrusts else there
-        scores = self._filters.watch.scores(rows, tick, innovations, present, stated).reshape(
-            len(there), 2, -1
-        )
+        scores = self._filters.watch.scores(rows, tick, innovations, present, stated)
+        scores = scores.reshape(len(there), 2, -1)  # against all else, and against the prediction alone
         alarms = (np.abs(scores) > self._alarms[rows]) & fresh[:, None]
         if np.count_nonzero(alarms):
             present = present.copy()
