@@ -2,9 +2,11 @@
 
 import gc
 import itertools
+import pickle
 import resource
 import tempfile
 import time
+import tracemalloc
 from collections import Counter
 from pathlib import Path
 
@@ -17,7 +19,7 @@ from sensors_sim import Simulation
 from tests.benchmarks.markdown import print_table
 from tests.benchmarks.peers import ExactFilterPy, FilterPy, StoneSoup
 from tests.cases import known_start
-from tests.runs import channels, fusiond
+from tests.runs import channels, copies, fusiond
 
 LOSSY = {"delay": [0.5, 0.15, 0.1, 0.05]}  # 20% loss, up to 3 ticks of delay
 WARM_UP = 150  # ticks, so that what is timed is a service that has been running
@@ -240,6 +242,29 @@ def gap():
             costs.append(time.process_time() - began)
         rows.append((label, *(f"{10 * (cost / costs[0] - 1):.0f}" for cost in costs[1:])))
     print_table("The cost of a gap, in rows", ["group", "1,000 ticks", "1,000,000 ticks"], rows)
+
+
+def learning(count=20):
+    """Groups with nothing stated, once their records have filled, in turns with 1,000 standard groups."""
+    standard = standard_groups(1000, guard=True)
+    peer, turns, rows = Service(standard), iter(Simulation(standard, ticks=WARM_UP + 32)), []
+    for step in itertools.islice(turns, WARM_UP):
+        peer.feed([step])
+    for sensors in (3, 10):
+        groups = copies({"period": 1, "sensors": {f"s{i}": {} for i in range(sensors)}}, count)
+        steps, service = list(Simulation(groups, ticks=960)), Service(groups)
+        service.feed(steps[:704])
+        own, usual = np.divide(*service.feed(steps[704:])), np.divide(*peer.feed(itertools.islice(turns, 16)))
+        data = pickle.dumps(service.centre)
+        tracemalloc.start()  # a copy is as large, and is made much sooner under the tracer
+        twin = pickle.loads(data)
+        gc.collect()
+        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        del twin
+        rows.append((sensors, f"{1e6 * own:.0f}", f"{own / usual:.0f}", f"{size / count / 1000:.0f}"))
+    header = ["sensors", "CPU µs an estimate", "× a standard group's", "kB a group"]
+    print_table("Groups with nothing stated", header, rows)
 
 
 def scaling():

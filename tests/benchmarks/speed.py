@@ -10,6 +10,7 @@ PARTS = {
     "one-group": ("engine_speed", "one_group"),
     "table": ("engine_speed", "table"),
     "gap": ("engine_speed", "gap"),
+    "learning": ("engine_speed", "learning"),
     "release": ("release", "main"),
     "scaling": ("engine_speed", "scaling"),
     "many-sensors": ("engine_speed", "many_sensors"),
