@@ -60,7 +60,7 @@ def gather(site: Site, belief: Belief) -> Evidence:
     usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1))
     readings = np.where(usable, in_plane(site, belief, belief.heard) - np.matvec(rest, belief.mean), 0.0)
     strayed = (site.speed[:, None] * scheme.period * belief.age) ** 2
-    arrays = path_loss(site, belief), linear[..., :d], readings, variances, strayed, usable * 1.0
+    arrays = path_loss(site, belief), linear[..., :d], readings, variances, strayed, usable.astype(float)
     layout = Layout(scheme.kinds, site.layout.places[:, None], site.layout.rises[:, None])
     return Evidence(layout, *[array[:, None] for array in arrays])
 
