@@ -10,6 +10,7 @@ import subprocess
 import psutil
 
 from fusiond import examples
+from tests.runs import fusiond
 from tests.services import FUSIOND, PATIENCE, Process, fetch, run_fusiond, wait_for
 
 
@@ -60,6 +61,12 @@ def test_split_workers_are_processes_and_the_centre_outlives_one(tmp_path):
         assert demo.stop() == 0
     assert "times the fused" in demo.log and "Traceback" not in demo.log
     assert not any(worker.is_running() for worker in workers)
+
+
+def test_the_warehouse_names_its_blocked_anchor_with_split_workers():
+    summary = json.loads(fusiond("demo", "warehouse", "--split", "--seconds", 18, "--json").stdout)
+    assert summary["blocked"] == list(summary["reasons"]) == ["gate"]
+    assert summary["rmse"]["fused"] < 0.3
 
 
 def test_an_unknown_example_lists_the_known_ones():

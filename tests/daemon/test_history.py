@@ -82,6 +82,21 @@ def test_a_calibration_is_told_in_the_sensors_own_unit(figures, words):
     assert explain.calibration(GROUP, GROUP.sensors["f"], state(**figures), 20.0, line) == words
 
 
+@pytest.mark.parametrize(
+    ("keys", "figures", "words"),
+    [
+        ({"distance_from": [0, 0]}, (-0.123, 0.05), "Reads 0.12 m too short. Noise ±0.05 m."),
+        ({"signal_at": [0, 0]}, (-59.4, 4.2), "Reads −59 dBm at 1 m. Noise ±4.2 dB."),
+        ({"bearing_from": [0, 0]}, (1.5, 2), "Reads 1.5° clockwise. Noise ±2°."),
+    ],
+)
+def test_an_anchors_calibration_is_told_in_its_own_terms(keys, figures, words):
+    group = Group.model_validate({"period": 1, "sensors": {"a": keys}})
+    assert (
+        explain.calibration(group, group.sensors["a"], state(offset=figures[0], noise=figures[1]), 3) == words
+    )
+
+
 def test_the_worse_the_trouble_the_higher_a_group_stands():
     def rank(status, available=True, warnings=()):
         report = GroupReport(available, 9, 20, 1, 1, {"c": state(), "f": state(status)}, 2, warnings)

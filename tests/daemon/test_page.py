@@ -130,6 +130,48 @@ def test_on_a_phone_trouble_comes_first_and_the_day_outlasts_a_restart(tmp_path,
     browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
+def test_a_position_has_a_plan_that_outlasts_a_restart_and_fits_a_phone(tmp_path, mosquitto, heard, browser):
+    places = {"<b>": [0, 0], "b": [6, 0], "c": [0, 8]}
+    hall = {name: {"distance_from": place, "noise": 0.01, "offset": 0} for name, place in places.items()}
+    hall["b"] |= {"unit": "cm", "noise": 100}
+    groups = {
+        "hall": {"period": 0.1, "timeout": 60, "sensors": hall},
+        "pair": {"period": 0.1, "sensors": {name: hall[name] for name in "bc"}},
+        "phone": {"period": 0.1, "timeout": 60, "model": "location", "sensors": {"gps": {}}},
+    }
+    config = write_config(tmp_path, groups, mosquitto.url)
+
+    def figures():
+        for topic, y in (("hall/sensor/<b>", 5), ("hall/sensor/b", 500), ("hall/sensor/c", 5)):
+            heard.publish(f"fusiond/{topic}", {"y": y})
+        heard.publish("fusiond/phone/sensor/gps", {"y": [-17.25, 179.5]})
+        return [[float(n) for n in re.findall(r"-?[\d.]+", text)] for text in texts(browser, ".value")]
+
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    browser.get_log("browser")
+    with Daemon(config) as daemon:
+        browser.get(daemon.url)
+        wait_for(lambda: figures() == [pytest.approx([3, 4], abs=0.05), [], pytest.approx([-17.25, 179.5])])
+        assert texts(browser, ".state") == ["x, y", "x, y", "latitude, longitude"]
+        assert texts(browser, ".reading")[:3] == ["5 m", "500 cm", "5 m"]
+        assert texts(browser, ".calibration")[1] == "Noise ±10 cm."
+        assert "Two anchors cannot fix a position" in texts(browser, "main .warning")[1]
+        assert browser.execute_script(PAINTED) > 100 and texts(browser, "main b") == []
+        page = "const e = document.documentElement; return [e.scrollWidth, e.clientWidth]"
+        assert len(set(browser.execute_script(page))) == 1
+        assert daemon.metric("fusiond_estimate_coordinate", axis="longitude") == pytest.approx(179.5)
+        browser.find_element(By.CLASS_NAME, "day").click()
+        wait_for(lambda: browser.find_element(By.CLASS_NAME, "day").get_attribute("aria-pressed") == "true")
+        browser.find_element(By.CLASS_NAME, "recent").click()
+        assert browser.get_log("browser") == []
+        daemon.stop()
+    with Daemon(config) as daemon:
+        track = json.loads(daemon.get("/day.json?group=hall")[1])["plan"]["track"]
+        assert track[0][1:] == pytest.approx([3, 4], abs=0.05)
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
 def test_in_the_demo_a_viewer_breaks_a_sensor_and_it_loses_its_weight(tmp_path, browser):
     with Process([*FUSIOND, "demo", "--seconds", "120"], tmp_path, "demo") as demo:
         url = demo.wait_until(lambda: re.search(r"http://\S+", demo.log), "the page's address")[0]

@@ -131,6 +131,30 @@ def test_listening_warns_of_sensors_that_cannot_read_one_quantity(tmp_path, keys
     assert [expected in warning for warning in diagnosis.warnings()] == ([True] if expected else [])
 
 
+def test_listening_to_anchors_compares_no_units(tmp_path):
+    readings = {"near": (0.9, "distance_from"), "far": (900, "distance_from"), "radio": (-71, "signal_at")}
+    sensors = {
+        name: {"topic": name, kind: [i, i * i]} for i, (name, (_, kind)) in enumerate(readings.items())
+    }
+    sensors["radio"]["unit"] = "dBm"
+    config = load_config(write_config(tmp_path, {"tag": {"period": 1, "sensors": sensors}}))
+    diagnosis = Diagnosis(config, Centre(config.groups))
+    for second in range(20):
+        for name, (value, _) in readings.items():
+            diagnosis.hear(Heard(NOW + second, name, wire(value + second / 1000), False))
+    assert diagnosis.warnings() == []
+    assert diagnosis.verdicts()[2][2].endswith("-70.981 dBm")
+
+
+def test_check_describes_anchors_and_warns_of_their_places(tmp_path):
+    sensors = {"a": {"distance_from": [0, 0, 3], "unit": "cm"}, "b": {"distance_from": [9.5, 0, 3]}}
+    groups = {"tag": {"period": 1, "model": {"height": 1}, "sensors": sensors}}
+    said = fusiond("check", write_config(tmp_path, groups)).stdout
+    assert "follows a position in metres (x, y), at a height of 1 m\n" in said
+    assert "it reads the distance from [9.5, 0, 3]\n" in said and "its cm are converted to m\n" in said
+    assert "warning: two anchors cannot fix a position" in said and "sensors.b.offset" in said
+
+
 def run_beside_devices(broker, folder, *arguments):
     with (
         Process([*FUSIOND, *arguments, "--seconds", 1.5], folder, "tool") as tool,

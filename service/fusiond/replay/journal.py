@@ -104,6 +104,8 @@ class Journal:
         ):
             return
         figure = median(self._consistencies[name])
+        if group.model.preset == "location" and figure < 1:
+            return  # a receiver's accuracy counts errors too slow to show from one fix to the next
         if not FITTING[0] <= figure <= FITTING[1]:
             more, size, interval = ("more", "small", "narrow") if figure > 1 else ("less", "large", "wide")
             self.warn(

@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiond.config.document import dump
 from fusiond.config.group import Group
+from fusiond.config.positions import is_position
 from fusiond.config.units import conversions
 from fusiond.engine.centre import Centre
 from fusiond.errors import Key
@@ -22,9 +23,12 @@ _FILES = [
 def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: Centre, option: str) -> str:
     """`document` is the configuration as written, so a password stays `${NAME}`."""
     for name, group in groups.items():
-        for key, value in _as_stated(group, engine.learned(name)).items():
+        values = _as_stated(group, engine.learned(name))
+        for key, value in (_lasting(group, values) if is_position(group) else values).items():
             document = _with(document, ("groups", name, *key), _simplest(value))
     head = f"# Written by `fusiond replay {option}`. Write `learn` for a value to keep learning it.\n"
+    if any(is_position(group) for group in groups.values()):
+        head += "# A position's noises change with the place and the pace, so they are still learned.\n"
     return head + dump(document)
 
 
@@ -47,6 +51,20 @@ def _as_stated(group: Group, learned: Mapping[Key, Any]) -> dict[Key, Any]:
             )
             values[offset] = ((np.array(values[offset]) - shift * (1 - scale)) / gain).tolist()
     return values
+
+
+def _lasting(group: Group, values: Mapping[Key, Any]) -> dict[Key, Any]:
+    """What may be stated of a position: the offsets and the path loss.
+
+    A stated noise is taken as white and a stated offset as exact. With those of a real UWB recording, the
+    radius held 35% of the time. So an offset gets a `tolerance` of one deviation of the sensor's noise.
+    """
+    kept = {key: value for key, value in values.items() if key[-1] not in ("noise", "process_noise")}
+    for name, sensor in group.sensors.items():
+        noise = values.get(("sensors", name, "noise"), sensor.noise)
+        if ("sensors", name, "offset") in kept and sensor.tolerance is None and isinstance(noise, list):
+            kept["sensors", name, "tolerance"] = float(f"{np.max(noise) ** 0.5:.2g}")
+    return kept
 
 
 def with_references(document: dict[str, Any], groups: Mapping[str, Group]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ _MOMENTS = 24  # at which the error is drawn: more would hide the track
 _WIDER = 1.25  # a radius that exceeds the ellipse's own by this factor is drawn too
 _STRAY = 0.005  # of the track may leave the frame on each side, as a wild first fix does
 _PAD = 0.08  # of the frame's size
+_SHAPE = 1.4  # the frame's width over its height
 _BLUE, _RED = "#1f4fd8", "#c02626"
 
 
@@ -72,8 +73,11 @@ def _fixes(axes: Any, history: History, flat: Callable[[Array], Array]) -> Drawn
 def _errors(axes: Any, places: Array, covariances: Array, radii: Array) -> Drawn:
     from matplotlib.patches import Circle, Ellipse
 
-    shapes = {}
-    for index in set(np.linspace(0, len(places) - 1, _MOMENTS + 1)[1:].round().astype(int).tolist()):
+    shapes, shown = {}, list[int]()
+    for index in np.linspace(len(places) - 1, 0, _MOMENTS, endpoint=False).round().astype(int).tolist():
+        if (np.linalg.norm(places[shown] - places[index], axis=1) <= radius(covariances[index])).any():
+            continue  # a heap of ellipses would hide the track
+        shown.append(index)
         variances, directions = np.linalg.eigh(covariances[index])
         width, height = 2 * _ELLIPSE * np.sqrt(variances.clip(0))
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
@@ -81,7 +85,7 @@ def _errors(axes: Any, places: Array, covariances: Array, radii: Array) -> Drawn
         shapes["95% ellipse"] = axes.add_patch(ellipse)
         if radii[index] > _WIDER * radius(covariances[index]):
             circle = Circle(places[index], radii[index], fill=False, ec=(_BLUE, 0.6), lw=0.6, ls="--")
-            shapes["95% radius, all doubts counted"] = axes.add_patch(circle)
+            shapes["95% radius, where wider"] = axes.add_patch(circle)
     return [(shape, label) for label, shape in shapes.items()]
 
 
@@ -90,9 +94,7 @@ def _anchors(axes: Any, history: History, named: bool) -> Drawn:
     for name, place in zip(anchors(history.group), layout(history.group).places[:, :2], strict=True):
         axes.plot(*place, "^", color=colour(history.group, name), markersize=9)
         if history.distrusted(name):
-            (rings["anchor distrusted for a time"],) = axes.plot(
-                *place, "o", mfc="none", mec=_RED, ms=16, mew=1.5
-            )
+            (rings["distrusted for a time"],) = axes.plot(*place, "o", mfc="none", mec=_RED, ms=16, mew=1.5)
         if named:
             axes.annotate(name, place, xytext=(0, 12), textcoords="offset points", ha="center", bbox=LABEL)
     return [(ring, label) for label, ring in rings.items()]
@@ -104,9 +106,11 @@ def _frame(axes: Any, places: Array, radii: Array, fixed: Array) -> None:
         fixed = np.vstack([fixed, low - np.median(radii), high + np.median(radii)])
     if len(fixed):
         low, high = fixed.min(axis=0), fixed.max(axis=0)
-        pad = _PAD * (high - low).max() or 1.0
-        axes.dataLim.set_points(np.array([low - pad, high + pad]))
-        axes.margins(0)
-    axes.set_aspect("equal", adjustable="datalim")
+        middle, size = (low + high) / 2, high - low + (2 * _PAD * (high - low).max() or 1.0)
+        half = max(size[0] / _SHAPE, size[1]) * np.array([_SHAPE, 1]) / 2
+        axes.set(
+            xlim=(middle[0] - half[0], middle[0] + half[0]), ylim=(middle[1] - half[1], middle[1] + half[1])
+        )
+    axes.set_aspect("equal", anchor="W")
     axes.grid(color="#e3e7ee", linewidth=0.6)
     axes.set_axisbelow(True)

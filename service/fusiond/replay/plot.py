@@ -39,7 +39,9 @@ def draw(histories: Sequence[History], file: BinaryIO, kind: str) -> None:
                 legend(axes, drawn, each.marker_scale)
             if each.label is not None:
                 axes.set_ylabel(each.label)
-        picture.savefig(file, format=kind, dpi=120)
+        # A plan keeps its shape, so the layout cannot always make room for its legend.
+        crop = "tight" if any(history.dimensions for history in histories) else None
+        picture.savefig(file, format=kind, dpi=120, bbox_inches=crop)
 
 
 def legend(axes: Any, drawn: Drawn, marker_scale: float) -> None:

@@ -131,7 +131,7 @@ def _of_position(history: History, ending: Ending) -> dict[str, Any]:
         axes = picture.subplots()
         if drawn := plan.draw(axes, history, named=False):
             plot.legend(axes, drawn, 1)
-        series = [("From above", _embedded(picture))]
+        series = [("From above", _embedded(picture, "tight"))]
     if history.dimensions == 3:
         series.append((plot.state_label(history, 2), _series(history, 2)))
     with figure(10, 1.8) as picture:
@@ -160,8 +160,8 @@ def _residuals(history: History, sensor: str, errors: Array) -> str:
         return _embedded(picture)
 
 
-def _embedded(picture: Any) -> str:
-    picture.savefig(data := io.BytesIO(), format="png", dpi=170)
+def _embedded(picture: Any, crop: str | None = None) -> str:
+    picture.savefig(data := io.BytesIO(), format="png", dpi=170, bbox_inches=crop)
     return "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
 
 

@@ -1,5 +1,6 @@
 """Scoring a replay against the true states: those that `simulate --truth` wrote, or a table of them."""
 
+import re
 from array import array
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -23,6 +24,7 @@ from fusiond.replay.inputs import Input
 
 # The mean of a squared normalised error is 1. Outside these bounds the deviations are off by 40% or more.
 FITTING = 0.5, 2.0
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$")  # after a column's name
 _OTHER_NAMES = {"latitude": ["lat"], "longitude": ["lon", "lng", "long"]}
 
 
@@ -169,11 +171,14 @@ def _from_table(file: Input, group: Group, options: Options) -> Array:
     is_position, in_degrees = bool(coordinate_names(group)), group.model.preset == "location"
     offered = [series for series in table.series if series.level]
     names = [series.name for series in offered]
+    bare = [_UNIT.sub("", name) for name in names]
     found: dict[int, Series] = {}
     for index, state in enumerate(states):
         spellings = [state, f"x{index}", f"x.{index}", *(["truth", "value"] * (index == 0))]
         spellings = [state, *_OTHER_NAMES[state]] if in_degrees else spellings
-        if places := [place for name in spellings if (place := position(names, name)) is not None]:
+        if places := [
+            at for among in (names, bare) for n in spellings if (at := position(among, n)) is not None
+        ]:
             found[index] = offered[places[0]]
     if not (found or in_degrees) and len(offered) in (
         1,
