@@ -149,6 +149,7 @@ def test_a_position_has_a_plan_that_outlasts_a_restart_and_fits_a_phone(tmp_path
 
     phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    browser.get("about:blank")  # an earlier page would go on asking its stopped daemon
     browser.get_log("browser")
     with Daemon(config) as daemon:
         browser.get(daemon.url)
