@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Rows, block_diagonal
+from fusiond.estimation.linalg import Array, Rows, block_diagonal, reciprocal
 from fusiond.position import limits
 from fusiond.position.site import Site
 
@@ -32,6 +32,7 @@ class Belief(NamedTuple):
     readings: Array  # how many there have been
     score: Array  # the newest, in deviations from what the prediction and the others say
     error: Array  # the same in its unit
+    usual: Array  # the long mean of its offset and slow error together
     suspicion: Array  # the recent share of readings beyond the gate
     disputed: Array  # (values, 2): the seconds and the readings for which it has been suspect
     # The lock
@@ -77,6 +78,7 @@ def blank(site: Site) -> Belief:
         readings=nothing,
         score=nothing,
         error=nothing,
+        usual=nothing,
         suspicion=nothing,
         disputed=np.zeros((values, 2)),
         basis=zero,
@@ -96,6 +98,23 @@ def slow_variances(site: Site, belief: Belief) -> Array:
     scheme = site.scheme
     variances: Array = belief.scales @ scheme.scaled * scheme.habits.slow[scheme.with_slow] ** 2
     return variances
+
+
+def liveliness(site: Site, belief: Belief) -> Array:
+    """(groups, values): 1 for the newest reading, and less for each as it ages."""
+    older = (belief.age - belief.age.min(axis=1, keepdims=True)) * site.scheme.period
+    weights: Array = np.exp(-older / limits.TURN)
+    return weights
+
+
+def unrest(site: Site, belief: Belief) -> Array:
+    """(groups, slow errors): how far each offset and slow error lie from their long mean, less what a kind of
+    sensor has in common."""
+    scheme, errors = site.scheme, -belief.usual
+    errors[:, scheme.with_offset] += belief.mean[:, scheme.offsets]
+    errors = errors[:, scheme.with_slow] + belief.mean[:, scheme.slows]
+    result: Array = errors - errors @ scheme.scaled.T * reciprocal(scheme.scaled.sum(axis=1)) @ scheme.scaled
+    return result
 
 
 def renew_slow_errors(site: Site, belief: Belief) -> None:

@@ -4,13 +4,13 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, diagonal, identity, invert, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief
+from fusiond.position.belief import NEVER, Belief, liveliness, slow_variances, unrest
 from fusiond.position.radius import radius
 from fusiond.position.search import gather
 from fusiond.position.site import Site
 
 _Z95 = 1.96
-_FLAT = 1e-6  # of the anchors' widest scatter: a direction in which they have none
+_NONE = 1e-6  # m², or of the anchors' widest scatter: a direction in which they have none
 
 
 def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Array:
@@ -18,6 +18,8 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
     the true one adds its whole distance. With no position, it is half an interval for the first state."""
     scheme, d = site.scheme, max(site.scheme.dimensions, 1)
     own = radius(P[:, :d, :d]) if scheme.dimensions else _Z95 * np.sqrt(P[:, 0, 0])
+    if scheme.has_anchors and len(scheme.slows):
+        own = own * _excess(site, belief)
     if scheme.on_earth:  # the filter takes a part of the shared error for noise, so the larger counts most
         own = np.sqrt(np.hypot(own**2, radius(_shared(site, belief)[:, None, None] * identity(2)) ** 2))
     if site.tolerances.any():
@@ -27,6 +29,15 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
     else:
         own = own + belief.doubt
     return own
+
+
+def _excess(site: Site, belief: Belief) -> Array:
+    """By how much the lasting errors have proved larger than was learned. The likelihood looks mostly at their
+    changes from tick to tick, so it takes a large, smooth error for a small one."""
+    allowed = slow_variances(site, belief) + site.scheme.habits.own[site.scheme.with_slow] ** 2
+    visible = max(len(site.scheme.slows) - site.scheme.dimensions - 1, 1)  # the rest passes for position
+    excess: Array = np.sqrt(np.maximum((unrest(site, belief) ** 2 / allowed).sum(axis=1) / visible, 1.0))
+    return excess
 
 
 def _shared(site: Site, belief: Belief) -> Array:
@@ -50,18 +61,30 @@ def _tolerance(site: Site, belief: Belief, H: Array) -> Array:
 def _mirror(site: Site, belief: Belief, here: Array, own: Array) -> Array:
     """The distance to the image beyond the anchors' line or plane, while the target may be there: the
     readings would be the same, and the track has begun so or has come near the image since."""
-    scheme, evidence = site.scheme, gather(site, belief)
-    residuals, _, precisions, _ = evidence.compare(here[:, None])
-    live = scheme.anchored * evidence.usable[:, 0] * precisions[:, 0] * evidence.variances[:, 0]
+    live = site.scheme.anchored * liveliness(site, belief)
     live = live * reciprocal(live.sum(axis=1, keepdims=True))
     centre = np.vecmat(live, site.layout.places)
     spokes = site.layout.places - centre[:, None]
-    scatters, axes = np.linalg.eigh(np.nan_to_num(spokes.mT @ (spokes * live[..., None])))
-    flat = scatters <= np.maximum(scatters[:, :1], _FLAT * scatters[:, -1:] + _FLAT)
-    way = -2 * np.matvec(axes, flat * np.vecmat(here - centre, axes))
-    differences = evidence.compare((here + way)[:, None])[0] - residuals
+    scatters, axes = np.linalg.eigh(spokes.mT @ (spokes * live[..., None]))
+    across = scatters <= np.maximum(scatters[:, :1], _NONE * (scatters[:, -1:] + 1))
+    way = -2 * np.matvec(axes, across * np.vecmat(here - centre, axes))
     distance = np.linalg.norm(way, axis=1)
-    alike = np.vecdot(precisions, differences**2)[:, 0] < limits.ALIKE
-    belief.mirrored[...] = alike & ((belief.mirrored > 0) | (distance < 2 * own))
-    result: Array = belief.mirrored * np.maximum(distance - own / 2, 0.0)
+    possible = scatters[:, 0] <= limits.FLAT**2 * scatters[:, -1] + _NONE
+    possible &= (belief.mirrored > 0) | (distance < 2 * own)
+    if len(rows := np.flatnonzero(possible)):
+        possible[rows] = _misfit(site.take(rows), belief.take(rows), here[rows], way[rows]) < limits.ALIKE
+    belief.mirrored[...] = possible
+    result: Array = possible * distance
     return result
+
+
+def _misfit(site: Site, belief: Belief, here: Array, way: Array) -> Array:
+    """How much the readings would differ near `here` + `way`, at the place where they differ least."""
+    places = np.stack([here, here + way], axis=1)
+    residuals, slopes, precisions, _ = gather(site, belief, sceptical=True).compare(places)
+    differences, weighted = residuals[:, 1] - residuals[:, 0], slopes[:, 1] * precisions[:, 1, :, None]
+    near = reciprocal(np.vecdot(way, way) * limits.NEAR_IMAGE**2)[:, None, None] * identity(way.shape[1])
+    pull = np.vecmat(differences, weighted)
+    explained = np.vecdot(pull, np.matvec(invert(weighted.mT @ slopes[:, 1] + near), pull))
+    misfit: Array = np.vecdot(precisions[:, 1], differences**2) - explained
+    return misfit

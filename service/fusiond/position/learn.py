@@ -62,12 +62,22 @@ def learn_scales(
     )
     np.copyto(belief.scales_moving, scales, where=(linear.speed > 0)[:, None])
     if scheme.learns_pace:
-        scales[:, 0] = np.maximum(scales[:, 0], limits.AGILITY * linear.speed**2)
+        scales[:, 0] = np.maximum(scales[:, 0], least_pace(site, linear.speed, belief.age.min(axis=1)))
         # To first order, the covariance becomes what it would have been at the new pace all along.
         ratio = (scales[:, 0] / belief.scales[:, 0])[:, None, None]
         belief.covariance[...] += (ratio - 1) * W[:, 0]
         W[:, 0] *= ratio
     belief.scales[...], belief.mean_slopes[...], belief.covariance_slopes[...] = scales, slopes, W
+
+
+def least_pace(site: Site, speed: Array, unseen: Array) -> Array:
+    """Whatever has been learned, a target that moves may turn, and one that has gone `unseen` for so many
+    ticks may have set off. `speed` is a share of the site's."""
+    if not site.scheme.dimensions:
+        return np.zeros(len(speed))
+    walking = np.minimum(unseen * site.scheme.period / limits.TURN, 1.0) * limits.WALK / site.speed
+    pace: Array = limits.AGILITY * np.maximum(speed, walking) ** 2
+    return pace
 
 
 def _step(score: Array, information: Array, known: Array, memory: Array | float) -> Array:

@@ -22,7 +22,7 @@ class Habit(NamedTuple, Generic[T]):
 
 HABITS: Final = {
     DISTANCE: Habit(
-        0.2, 0.01, 0.1, 1.0, 0.05, 0.3, 0.0
+        0.2, 0.01, 0.1, 1.0, 0.15, 0.3, 0.0
     ),  # m: radio ranging with antenna delays left as they came
     SIGNAL: Habit(4.0, 0.5, 3.0, 3.0, 3.0, 20.0, -60.0),  # dB: Bluetooth and Wi-Fi indoors
     BEARING: Habit(3.0, 0.01, 1.0, 2.0, 2.0, 0.0, 0.0),  # degrees: an antenna array that was aligned by eye
@@ -33,14 +33,15 @@ PATH_LOSS: Final = 2.0, 0.5  # mean and deviation: free space has 2, corridors l
 PATH_LOSSES: Final = 0.8, 6.0  # beyond what buildings have shown; near 0 a signal would say nothing
 SHARED_FIX: Final = 3.0  # m: the error that receivers under one sky share, where they state no accuracy
 SLOW_TIME: Final = 120.0  # seconds in which a slow error fades at rest: doors, people and satellites move
+SMOOTH: Final = 3.0  # times a distance's slow error: the least way in which it can change by so much
 MOVING: Final = 2.0  # deviations of the speed, beyond which a target surely moves
 OFFSET_DRIFT: Final = 0.01  # of a slow error's variance: what joins the offset each time that it fades
 
 # Moving, until the pace is learned
 WALK: Final = 1.0  # m/s
 CROSSING: Final = 30.0  # seconds: in a large site, a target is taken to cross it in about this time
-TRAVEL: Final = 20.0  # m/s, for a location
 TURN: Final = 3.0  # seconds in which a target may change its course altogether
+TRAVEL: Final = 20.0, 20.0  # m/s and seconds: the same two for a location, which may be a car's
 AGILITY: Final = 0.5  # of the first guess at the pace, at that speed: whatever moves may turn, seen or not
 COASTING: Final = 5.0  # seconds for which signals alone are trusted to show a course
 MARGIN: Final = (
@@ -73,7 +74,10 @@ TAILS: Final = 3.0  # Student's degrees of freedom: one wild reading costs no mo
 ITERATIONS: Final = 10  # of Gauss and Newton, from each start; a start in the right basin needs half
 RECHECK: Final = 64  # ticks between two searches while nothing is amiss
 ELSEWHERE: Final = 12.0  # misfit by which another place must win: chance gives that once in 400 searches
+OTHER_SIDE: Final = 6.0  # the same over the best place nearby, which chance seldom beats at all
 CONFIRMED: Final = 3  # searches in a row that must say so; wild readings seldom agree for so long
 LOST: Final = 0.5  # of the distance to the anchors: with such a deviation, their slopes mean nothing
 VAGUE: Final = 25.0  # times the variance of a fix: the readings behind it are used again, and count once
-ALIKE: Final = 9.0  # misfit within which a mirror image cannot be told from the position
+FLAT: Final = 0.25  # anchors whose thinnest spread is less than this share of their widest have a mirror image
+ALIKE: Final = 16.0  # misfit within which a mirror image cannot be told from the position
+NEAR_IMAGE: Final = 0.1  # of the way to it: the deviation of a place that still counts as that image

@@ -9,7 +9,7 @@ from fusiond.errors import InputError
 from fusiond.estimation.form import Form
 from fusiond.estimation.linalg import Array, Mask, diagonal
 from fusiond.position import earth, limits
-from fusiond.position.belief import Belief, path_loss
+from fusiond.position.belief import Belief, path_loss, slow_variances
 from fusiond.position.geometry import DISTANCE, SIGNAL, View, look, wrap
 from fusiond.position.site import Function, Site
 
@@ -81,14 +81,15 @@ def _fading(site: Site, belief: Belief) -> tuple[Array, Array]:
     """An anchor's slow error fades with the way that the target is expected to go, and a little with time."""
     scheme, d, n = site.scheme, site.scheme.dimensions, site.scheme.states
     rate = np.full((len(belief.mean), len(scheme.slows)), scheme.period / limits.SLOW_TIME)
-    moving = np.zeros(len(rate))
-    if scheme.has_anchors and rate.size:
-        move = site.form.theta[:, :d, :n] - np.eye(d, n)
-        way = np.matvec(move, belief.mean[:, :n])
-        seen, unseen = np.vecdot(way, way), (move @ belief.covariance[:, :n, :n] * move).sum(axis=(1, 2))
-        rate += (np.sqrt(seen + unseen) / site.speed)[:, None] / scheme.habits.way[scheme.with_slow]
-        moving = (seen > limits.MOVING**2 * unseen) * np.sqrt(seen) / (site.speed * scheme.period)
-    return -np.expm1(-2 * rate), moving
+    if not (d and len(scheme.scaled)):
+        return rate, np.zeros(len(rate))
+    move = site.form.theta[:, :d, :n] - np.eye(d, n)
+    way = np.matvec(move, belief.mean[:, :n])
+    seen, unseen = np.vecdot(way, way), (move @ belief.covariance[:, :n, :n] * move).sum(axis=(1, 2))
+    least = limits.SMOOTH * np.sqrt(slow_variances(site, belief)) * (scheme.kinds[scheme.with_slow] == DISTANCE)
+    rate += np.sqrt(seen + unseen)[:, None] / np.maximum(site.speed[:, None] * scheme.habits.way[scheme.with_slow], least)
+    speed = (seen > limits.MOVING**2 * unseen) * np.sqrt(seen) / (site.speed * scheme.period)
+    return -np.expm1(-2 * rate), speed
 
 
 def _differentiate(function: Function, width: int, x: Array, P: Array) -> tuple[Array, Array]:

@@ -36,8 +36,8 @@ def recheck(site: Site, belief: Belief, present: Mask, strained: Mask) -> Indice
     rows = np.flatnonzero((strained | regular) & present.any(axis=1))
     if not len(rows):
         return rows
-    fix = search(site.take(rows), belief.take(rows))
-    better = fix.gain > limits.ELSEWHERE
+    fix = search(site.take(rows), belief.take(rows), sceptical=~strained[rows])
+    better = fix.gain > np.where(strained[rows], limits.ELSEWHERE, limits.OTHER_SIDE)
     belief.ticks[rows], belief.rivalry[rows] = 0, better * (belief.rivalry[rows] + 1)
     belief.doubt[rows] = better * np.linalg.norm(
         fix.place - belief.mean[rows, : site.scheme.dimensions], axis=1

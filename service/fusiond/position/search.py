@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, diagonal, identity, invert, reciprocal
+from fusiond.estimation.linalg import Array, Mask, diagonal, identity, invert, reciprocal
 from fusiond.position import limits
 from fusiond.position.belief import NEVER, Belief, path_loss, slow_variances
 from fusiond.position.geometry import DISTANCE, SIGNAL, Layout, look, wrap
@@ -50,7 +50,8 @@ class Evidence(NamedTuple):
         return residuals, slopes, precisions, view.distances
 
 
-def gather(site: Site, belief: Belief) -> Evidence:
+def gather(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Evidence:
+    """Where `sceptical`, each anchor's own offset counts as unknown, since it may fit a wrong place."""
     scheme, d, linear = site.scheme, site.scheme.dimensions, site.linear
     rest = linear.copy()
     rest[..., :d] = rest[..., scheme.slows] = 0.0
@@ -59,6 +60,14 @@ def gather(site: Site, belief: Belief) -> Evidence:
     variances += np.vecdot(rest @ belief.covariance, rest) - _shared(site, belief) @ _sharing(site).T
     usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1))
     readings = np.where(usable, in_plane(site, belief, belief.heard) - np.matvec(rest, belief.mean), 0.0)
+    if len(at := scheme.with_offset) and np.any(sceptical):
+        alike = (scheme.kinds[at, None] == scheme.kinds[at]) & (scheme.habits.shared[at] > 0)
+        offsets, doubted = (
+            belief.mean[:, scheme.offsets],
+            np.reshape(sceptical, (-1, 1)) * scheme.anchored[at],
+        )
+        readings[:, at] += doubted * (offsets - offsets @ alike * reciprocal(alike.sum(axis=0)))
+        variances[:, at] += doubted * scheme.habits.own[at] ** 2
     strayed = (site.speed[:, None] * scheme.period * belief.age) ** 2
     arrays = path_loss(site, belief), linear[..., :d], readings, variances, strayed, usable.astype(float)
     layout = Layout(scheme.kinds, site.layout.places[:, None], site.layout.rises[:, None])
@@ -81,8 +90,9 @@ def _shared(site: Site, belief: Belief) -> Array:
     return shared
 
 
-def search(site: Site, belief: Belief) -> Fix:
-    evidence, d = gather(site, belief), site.scheme.dimensions
+def search(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Fix:
+    """Where `sceptical`, the gain is over the best place near the estimate, which has that handicap too."""
+    evidence, d = gather(site, belief, sceptical), site.scheme.dimensions
     here = belief.mean[:, None, :d]
     centre, reach, starts = _starts(site, evidence, here)
     # The unknowns are the place and the shared offsets, each in deviations of its prior.
@@ -111,7 +121,7 @@ def search(site: Site, belief: Belief) -> Fix:
     return Fix(
         (centre + reach * unknowns[..., :d])[best],
         covariance[best][:, :d, :d] * reach**2,
-        misfits[0][:, 0] - misfits[-1][best],
+        np.where(sceptical, misfits[-1][:, 0], misfits[0][:, 0]) - misfits[-1][best],
         evidence.usable[:, 0].sum(axis=-1),
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 from fusiond.estimation import recursion
 from fusiond.estimation.linalg import Array, Mask, diagonal, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import Belief
+from fusiond.position.belief import Belief, liveliness
 from fusiond.position.linearise import Linear
 from fusiond.position.site import Site
 
@@ -24,7 +24,7 @@ class Selection(NamedTuple):
     doubted: Mask  # beyond the gate, whether refused or not
     scores: Array  # in deviations; 0 where there is no reading
     errors: Array  # the same in the reading's unit
-    strained: Mask  # (groups,): half the readings or more are doubted, so the prediction is in doubt too
+    strained: Mask  # (groups,): half the live sensors or more are doubted, so the prediction is in doubt too
 
 
 def select(site: Site, belief: Belief, linear: Linear) -> Selection:
@@ -52,8 +52,9 @@ def select(site: Site, belief: Belief, linear: Linear) -> Selection:
         rows = rows[((np.abs(scores[rows]) > limits.GATE) & ~doubted[rows]).any(axis=1)]
     strained = doubted.sum(axis=1) > 0
     if strained.any():
-        against, heard = doubted @ site.scheme.same_sensor, linear.present @ site.scheme.same_sensor
-        strained &= 2 * against.sum(axis=1) >= heard.sum(axis=1)
+        against = np.where(linear.present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
+        live = liveliness(site, belief)
+        strained &= 2 * np.vecdot(live, against) >= live.sum(axis=1)
     return Selection(known, believed, doubted, scores, errors, strained)
 
 

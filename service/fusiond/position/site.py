@@ -29,7 +29,7 @@ class Value(NamedTuple):
 
 @dataclass(frozen=True)
 class Scheme:
-    """What the groups of a batch share. The state is [x, offsets, slow errors, path loss, a lag's copies]."""
+    """What a batch's groups share. The state is [x, offsets, slow errors, path loss, a lag's copies]."""
 
     period: float
     states: int  # of x
@@ -180,7 +180,7 @@ def build(
     """One group's. `plant` has zeros where a slope goes."""
     count, dimensions = len(scheme.values), scheme.dimensions
     places, rises = np.zeros((count, dimensions)), np.zeros(count)
-    speed = limits.TRAVEL if scheme.on_earth else limits.WALK
+    speed, turn = limits.TRAVEL if scheme.on_earth else (limits.WALK, limits.TURN)
     if scheme.has_anchors:
         places[scheme.anchored], rises[scheme.anchored] = anchors.places, anchors.rises
         speed = max(speed, float(np.linalg.norm(np.ptp(anchors.places, axis=0))) / limits.CROSSING)
@@ -188,7 +188,7 @@ def build(
         kept = np.repeat([1.0, np.exp(-scheme.period / limits.COASTING)], dimensions)
         plant = replace(plant, transition=kept[:, None] * plant.transition)
     if scheme.learns_pace and dimensions:
-        plant = replace(plant, process_noise=plant.process_noise * _first_pace(scheme, plant, speed))
+        plant = replace(plant, process_noise=plant.process_noise * _first_pace(scheme, plant, speed, turn))
     form = _form(scheme, _with_errors(scheme, plant), lag)
     return Site(
         scheme,
@@ -201,9 +201,9 @@ def build(
     )
 
 
-def _first_pace(scheme: Scheme, plant: Plant, speed: float) -> float:
+def _first_pace(scheme: Scheme, plant: Plant, speed: float, turn: float) -> float:
     """The process noise with which a target strays as far in a turn's time as it would have gone."""
-    ticks, gamma = max(round(limits.TURN / scheme.period), scheme.states), plant.noise_input
+    ticks, gamma = max(round(turn / scheme.period), scheme.states), plant.noise_input
     _, strayed, _ = propagate(plant.transition, gamma @ gamma.T, np.zeros(scheme.states), ticks)
     variance = float(diagonal(strayed)[: scheme.dimensions].sum())
     return (speed * ticks * scheme.period / 2) ** 2 / variance if 0 < variance < np.inf else 1.0

@@ -10,7 +10,7 @@ from fusiond.position.belief import Belief, blank
 from fusiond.position.site import Scheme, Site
 from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
-_BY_VALUE = "noise_known", "heard", "stated", "age", "readings", "score", "error", "suspicion"
+_BY_VALUE = "noise_known", "heard", "stated", "age", "readings", "score", "error", "suspicion", "usual"
 _BY_SCALE = "scales", "scales_known", "scales_moving"
 
 

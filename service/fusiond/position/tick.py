@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation import recursion
-from fusiond.estimation.form import Form
 from fusiond.estimation.linalg import Array, Mask, invert, propagate, symmetrise
 from fusiond.position import earth, limits, lock
-from fusiond.position.belief import NEVER, Belief, renew_slow_errors, slow_variances
+from fusiond.position.belief import NEVER, Belief, renew_slow_errors, slow_variances, unrest
+from fusiond.position.confine import confine
 from fusiond.position.doubt import uncertainty
-from fusiond.position.learn import learn_noise, learn_scales
+from fusiond.position.learn import learn_noise, learn_scales, least_pace
 from fusiond.position.linearise import Linear, linearise
 from fusiond.position.select import Selection, record, select
 from fusiond.position.site import Site
@@ -75,7 +75,7 @@ def _filter(
 ) -> tuple[Array, Array, Array, Array]:
     """The estimate, its covariance, the readings' pulls on it, and F − K H."""
     form, size, n = linear.form, site.size, site.scheme.states
-    known = _by_geometry_alone(site, form, selection.known)
+    known = _by_geometry_alone(site, belief, linear, selection.known)
     step = recursion.step(form, belief.covariance, selection.believed, known=known)
     assert step.joint is not None
     rows = step.gain.shape[1]
@@ -94,16 +94,21 @@ def _filter(
     )
 
 
-def _by_geometry_alone(site: Site, form: Form, known: recursion.Innovation) -> recursion.Innovation:
+def _by_geometry_alone(
+    site: Site, belief: Belief, linear: Linear, known: recursion.Innovation
+) -> recursion.Innovation:
     """Let the calibration gain only from the part of the readings that no other position would explain.
 
     The rest would teach it through the model of motion, which prefers whatever offsets make the track look
-    smoother, and does so for ever. The covariance recursion is right for any gain.
+    smoother, and does so for ever. The covariance recursion is right for any gain. Anchors that speak in
+    turn have no such part, and nothing but the motion to join them.
     """
     scheme = site.scheme
     if not (len(at := scheme.calibration) and scheme.dimensions):
         return known
-    J = form.theta[:, -len(scheme.values) :, : scheme.dimensions]
+    at_once, ever = linear.present.sum(axis=1), (belief.age < NEVER).sum(axis=1)
+    in_turn = (at_once <= scheme.dimensions) & (2 * at_once <= ever) & (ever > scheme.dimensions)
+    J = linear.form.theta[:, -len(scheme.values) :, : scheme.dimensions] * ~in_turn[:, None, None]
     weighted, cross = known.inverse @ J, known.cross.copy()
     cross[:, at] -= cross[:, at] @ weighted @ invert(J.mT @ weighted) @ J.mT
     return known._replace(cross=cross)
@@ -117,6 +122,7 @@ def _renew(site: Site, belief: Belief, fading: Array) -> Array:
         drift = np.zeros(belief.noise.shape)
         drift[:, scheme.with_slow] = limits.OFFSET_DRIFT * renewed
         belief.covariance[:, scheme.offsets, scheme.offsets] += drift[:, scheme.with_offset]
+        belief.usual[:, scheme.with_slow] += limits.OFFSET_DRIFT * fading * unrest(site, belief)
     return renewed
 
 
@@ -127,11 +133,7 @@ def _tidy(site: Site, belief: Belief, strained: Mask) -> None:
     if scheme.path_loss is not None:
         belief.mean[:, scheme.path_loss] = belief.mean[:, scheme.path_loss].clip(*limits.PATH_LOSSES)
     if scheme.confined:
-        d, low, high = scheme.dimensions, site.layout.places.min(axis=1), site.layout.places.max(axis=1)
-        margin = np.maximum(limits.MARGIN[0] * (high - low).max(axis=1, keepdims=True), limits.MARGIN[1])
-        inside = belief.mean[:, :d].clip(low - margin, high + margin)
-        belief.mean[:, d : 2 * d] *= inside == belief.mean[:, :d]
-        belief.mean[:, :d] = inside
+        confine(site, belief)
     if scheme.on_earth:
         belief.frame[...] = earth.carried(belief.frame, belief.mean[:, :2])
         belief.mean[:, :2] = 0.0
@@ -142,6 +144,11 @@ def coast(site: Site, belief: Belief, ticks: int, control: Array | None) -> None
     scheme, form, size, count = site.scheme, site.form.one(0), site.size, len(site.scheme.values)
     F, gamma = form.theta[:size, :size].copy(), form.theta[:size, size:-count]
     F[scheme.slows, scheme.slows] = 0.0
+    belief.age[...] = np.minimum(belief.age + ticks, NEVER)
+    if scheme.learns_pace:
+        belief.scales[:, 0] = np.maximum(
+            belief.scales[:, 0], least_pace(site, np.zeros(1), belief.age.min(axis=1))
+        )
     noise = (
         gamma @ form.noise[:-count, :-count] @ gamma.T * (belief.scales[0, 0] if scheme.learns_pace else 1.0)
     )
@@ -154,6 +161,5 @@ def coast(site: Site, belief: Belief, ticks: int, control: Array | None) -> None
     if scheme.learns_pace:
         belief.covariance_slopes[:, 0] += noise
     renew_slow_errors(site, belief)
-    belief.age[...] = np.minimum(belief.age + ticks, NEVER)
     belief.ticks[...] += ticks
     belief.mirrored[...] = 1.0
