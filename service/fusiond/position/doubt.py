@@ -32,10 +32,12 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
 
 
 def _excess(site: Site, belief: Belief) -> Array:
-    """By how much the lasting errors have proved larger than was learned. The likelihood looks mostly at their
-    changes from tick to tick, so it takes a large, smooth error for a small one."""
-    allowed = slow_variances(site, belief) + site.scheme.habits.own[site.scheme.with_slow] ** 2
-    visible = max(len(site.scheme.slows) - site.scheme.dimensions - 1, 1)  # the rest passes for position
+    """By how much the lasting errors have proved larger than was learned. The likelihood looks mostly at
+    their changes from tick to tick, so it takes a large, smooth error for a small one."""
+    scheme = site.scheme
+    own = scheme.habits.own * np.array([value.offset for value in scheme.values])
+    allowed = slow_variances(site, belief) + own[scheme.with_slow] ** 2
+    visible = max(len(scheme.slows) - scheme.dimensions - 1, 1)  # the rest passes for position
     excess: Array = np.sqrt(np.maximum((unrest(site, belief) ** 2 / allowed).sum(axis=1) / visible, 1.0))
     return excess
 

@@ -78,6 +78,8 @@ OTHER_SIDE: Final = 6.0  # the same over the best place nearby, which chance sel
 CONFIRMED: Final = 3  # searches in a row that must say so; wild readings seldom agree for so long
 LOST: Final = 0.5  # of the distance to the anchors: with such a deviation, their slopes mean nothing
 VAGUE: Final = 25.0  # times the variance of a fix: the readings behind it are used again, and count once
-FLAT: Final = 0.25  # anchors whose thinnest spread is less than this share of their widest have a mirror image
+FLAT: Final = (
+    0.25  # anchors whose thinnest spread is less than this share of their widest have a mirror image
+)
 ALIKE: Final = 16.0  # misfit within which a mirror image cannot be told from the position
 NEAR_IMAGE: Final = 0.1  # of the way to it: the deviation of a place that still counts as that image

@@ -86,8 +86,12 @@ def _fading(site: Site, belief: Belief) -> tuple[Array, Array]:
     move = site.form.theta[:, :d, :n] - np.eye(d, n)
     way = np.matvec(move, belief.mean[:, :n])
     seen, unseen = np.vecdot(way, way), (move @ belief.covariance[:, :n, :n] * move).sum(axis=(1, 2))
-    least = limits.SMOOTH * np.sqrt(slow_variances(site, belief)) * (scheme.kinds[scheme.with_slow] == DISTANCE)
-    rate += np.sqrt(seen + unseen)[:, None] / np.maximum(site.speed[:, None] * scheme.habits.way[scheme.with_slow], least)
+    least = (
+        limits.SMOOTH * np.sqrt(slow_variances(site, belief)) * (scheme.kinds[scheme.with_slow] == DISTANCE)
+    )
+    rate += np.sqrt(seen + unseen)[:, None] / np.maximum(
+        site.speed[:, None] * scheme.habits.way[scheme.with_slow], least
+    )
     speed = (seen > limits.MOVING**2 * unseen) * np.sqrt(seen) / (site.speed * scheme.period)
     return -np.expm1(-2 * rate), speed
 

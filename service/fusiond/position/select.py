@@ -52,7 +52,9 @@ def select(site: Site, belief: Belief, linear: Linear) -> Selection:
         rows = rows[((np.abs(scores[rows]) > limits.GATE) & ~doubted[rows]).any(axis=1)]
     strained = doubted.sum(axis=1) > 0
     if strained.any():
-        against = np.where(linear.present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
+        against = (
+            np.where(linear.present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
+        )
         live = liveliness(site, belief)
         strained &= 2 * np.vecdot(live, against) >= live.sum(axis=1)
     return Selection(known, believed, doubted, scores, errors, strained)
