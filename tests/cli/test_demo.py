@@ -66,7 +66,7 @@ def test_split_workers_are_processes_and_the_centre_outlives_one(tmp_path):
 def test_the_warehouse_names_its_blocked_anchor_with_split_workers():
     summary = json.loads(fusiond("demo", "warehouse", "--split", "--seconds", 18, "--json").stdout)
     assert summary["blocked"] == list(summary["reasons"]) == ["gate"]
-    assert summary["rmse"]["fused"] < 0.3
+    assert summary["rmse"]["fused"] < 0.3 and summary["held"] > 0.85
 
 
 def test_an_unknown_example_lists_the_known_ones():
