@@ -1,9 +1,16 @@
+import gc
 import os
 
 import pytest
 
 # Test processes run side by side, and their matrices are far too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Simulations hold millions of small objects, which the collector would walk again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 def pytest_addoption(parser):

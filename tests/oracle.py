@@ -41,9 +41,10 @@ def regress(target, given, sizes):
     if not len(given):
         return np.zeros((len(target), 0))
     sizes = np.where(sizes > 0, sizes, 1.0)
-    left, values, right = np.linalg.svd(given / sizes[:, None], full_matrices=False)
+    involved = given.any(axis=0)  # most noises belong to other sensors, or to later ticks
+    left, values, right = np.linalg.svd(given[:, involved] / sizes[:, None], full_matrices=False)
     kept = values > RANK
-    return (target @ right[kept].T / values[kept]) @ left[:, kept].T / sizes
+    return (target[:, involved] @ right[kept].T / values[kept]) @ left[:, kept].T / sizes
 
 
 class Oracle:
