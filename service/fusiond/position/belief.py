@@ -6,6 +6,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Rows, block_diagonal, reciprocal
 from fusiond.position import limits
+from fusiond.position.geometry import DISTANCE
 from fusiond.position.site import Site
 
 NEVER = 1e9  # ticks: the age of a reading that there has not been
@@ -89,6 +90,8 @@ def blank(site: Site) -> Belief:
         consistency=zero + 1,
     )
     belief = Belief(*[np.repeat(array[None], groups, axis=0) for array in one])
+    coarse = (limits.COARSE * limits.CROSSING * site.speed[:, None]) ** 2 * (scheme.kinds == DISTANCE)
+    belief.noise[...] = np.maximum(belief.noise, coarse * scheme.learns_noise)
     renew_slow_errors(site, belief)
     return belief
 

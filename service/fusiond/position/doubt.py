@@ -19,7 +19,7 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
     scheme, d = site.scheme, max(site.scheme.dimensions, 1)
     own = radius(P[:, :d, :d]) if scheme.dimensions else _Z95 * np.sqrt(P[:, 0, 0])
     if scheme.has_anchors and len(scheme.slows):
-        own = own * _excess(site, belief)
+        own = own * np.maximum(_excess(site, belief), _surprise(belief))
     if scheme.on_earth:  # the filter takes a part of the shared error for noise, so the larger counts most
         own = np.sqrt(np.hypot(own**2, radius(_shared(site, belief)[:, None, None] * identity(2)) ** 2))
     if site.tolerances.any():
@@ -42,10 +42,18 @@ def _excess(site: Site, belief: Belief) -> Array:
     return excess
 
 
+def _surprise(belief: Belief) -> Array:
+    """By how much most of the newest readings lie further off than was expected, as they do until a coarse
+    kind of sensor has been learned."""
+    most: Array = np.sort(np.abs(belief.score))[:, (belief.score.shape[1] - 1) // 2] / _Z95
+    return most
+
+
 def _shared(site: Site, belief: Belief) -> Array:
     """Receivers under one sky err alike, for minutes on end. No average is better than the best of them."""
     claimed = belief.stated + diagonal(site.form.noise)[:, -len(site.scheme.values) :]
-    variances = np.where(claimed > 0, claimed, limits.SHARED_FIX**2)
+    variances = np.where(claimed > 0, claimed, limits.SHARED_FIX**2) + belief.noise
+    variances[:, site.scheme.with_slow] += slow_variances(site, belief)
     strayed = (limits.WALK * site.scheme.period * (belief.age - belief.age.min(axis=1, keepdims=True))) ** 2
     best: Array = np.where(belief.age < NEVER, variances + strayed, np.inf).min(axis=1)
     return best

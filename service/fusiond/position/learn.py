@@ -15,11 +15,12 @@ from fusiond.position.site import Site
 
 
 def learn_noise(site: Site, belief: Belief, linear: Linear, selection: Selection) -> None:
-    """A reading beyond the gate counts by its change alone, so that a blocked path is not taken for noise."""
+    """A reading beyond the gate counts by its change alone, and a disputed sensor's not at all, so that
+    a blocked path is not taken for noise."""
     scheme, scores, doubted = site.scheme, selection.scores, selection.doubted
     squares = np.where(doubted, np.minimum((scores - belief.score) ** 2 / 2, scores**2), scores**2)
     precisions = np.where(doubted, (scores / selection.errors) ** 2, diagonal(selection.known.inverse))
-    shares = belief.noise * precisions * linear.present
+    shares = belief.noise * precisions * (linear.present & (belief.disputed[..., 0] == 0))
     score = shares * (np.minimum(squares, limits.GATE**2) - 1) / 2
     step = _step(score, shares**2 / 2, belief.noise_known, limits.NOISE_MEMORY)
     least = scheme.learns_noise * scheme.habits.finest**2
@@ -34,40 +35,39 @@ def learn_scales(
     scheme, form, size, count = site.scheme, linear.form, site.size, len(site.scheme.values)
     H, inverse = form.theta[:, None, -count:, :size], selection.known.inverse[:, None]
     weighted, W = np.matvec(inverse, linear.innovations[:, None]), belief.covariance_slopes
-    moved, reach = np.matvec(H, belief.mean_slopes), H @ W
-    widened = reach @ H.mT  # the slope of S, as `moved` is of the expected readings
+    reach = H @ W
+    # The slopes of the expected readings and of S give those of the likelihood.
+    moved, widened = np.matvec(H, belief.mean_slopes), reach @ H.mT
     relative = inverse @ widened
-    score = (
-        np.vecdot(weighted, moved + np.matvec(widened, weighted) / 2) - diagonal(relative).sum(axis=-1) / 2
-    )
+    score = np.vecdot(weighted, moved + np.matvec(widened, weighted) / 2)
+    score -= diagonal(relative).sum(axis=-1) / 2
     information = np.vecdot(moved, np.matvec(inverse, moved)) + (relative * relative.mT).sum(axis=(2, 3)) / 2
+    memory = np.where(scheme.scaled.any(axis=1), limits.SLOW_MEMORY, limits.PACE_MEMORY)
+    proposed = belief.scales * np.exp(_step(score, information, belief.scales_known, memory))
+    scales = _within_reason(site, belief, proposed, linear.speed)
 
-    slopes = np.matvec(closed[:, None], belief.mean_slopes + np.vecmat(weighted, reach))
-    W = closed[:, None] @ W @ closed.mT.copy()[:, None]
+    belief.mean_slopes[...] = np.matvec(closed[:, None], belief.mean_slopes + np.vecmat(weighted, reach))
+    W[...] = closed[:, None] @ W @ closed.mT.copy()[:, None]
     W[:, :, scheme.slows, scheme.slows] += scheme.scaled * renewed[:, None]
-    memory, bounds = (
-        np.full(len(scheme.scaled), limits.SLOW_MEMORY),
-        [limits.SLOW_ERRORS] * len(scheme.scaled),
-    )
     if scheme.learns_pace:
         gamma = form.theta[:, :size, size:-count]
         W[:, 0] += gamma @ form.noise[:, :-count, :-count] @ gamma.mT
-        memory[0], bounds[0] = limits.PACE_MEMORY, limits.PACES if scheme.dimensions else limits.ANY_SCALE
-    scales = (belief.scales * np.exp(_step(score, information, belief.scales_known, memory))).clip(
-        *np.array(bounds).T
-    )
-    # At rest the slow errors stand still, which does not make them small.
-    scales = np.maximum(
-        scales, belief.scales_moving * (linear.speed == 0)[:, None] * scheme.scaled.any(axis=1)
-    )
-    np.copyto(belief.scales_moving, scales, where=(linear.speed > 0)[:, None])
-    if scheme.learns_pace:
-        scales[:, 0] = np.maximum(scales[:, 0], least_pace(site, linear.speed, belief.age.min(axis=1)))
         # To first order, the covariance becomes what it would have been at the new pace all along.
         ratio = (scales[:, 0] / belief.scales[:, 0])[:, None, None]
         belief.covariance[...] += (ratio - 1) * W[:, 0]
         W[:, 0] *= ratio
-    belief.scales[...], belief.mean_slopes[...], belief.covariance_slopes[...] = scales, slopes, W
+    belief.scales[...] = scales
+
+
+def _within_reason(site: Site, belief: Belief, proposed: Array, speed: Array) -> Array:
+    """At rest the slow errors stand still, which does not make them small: they keep what they had."""
+    scheme, moving = site.scheme, (speed > 0)[:, None]
+    scales: Array = np.maximum(proposed.clip(*limits.SLOW_ERRORS), belief.scales_moving * ~moving)
+    np.copyto(belief.scales_moving, scales, where=moving)
+    if scheme.learns_pace:
+        pace = proposed[:, 0].clip(*limits.PACES if scheme.dimensions else limits.ANY_SCALE)
+        scales[:, 0] = np.maximum(pace, least_pace(site, speed, belief.age.min(axis=1)))
+    return scales
 
 
 def least_pace(site: Site, speed: Array, unseen: Array) -> Array:
@@ -75,7 +75,7 @@ def least_pace(site: Site, speed: Array, unseen: Array) -> Array:
     ticks may have set off. `speed` is a share of the site's."""
     if not site.scheme.dimensions:
         return np.zeros(len(speed))
-    walking = np.minimum(unseen * site.scheme.period / limits.TURN, 1.0) * limits.WALK / site.speed
+    walking = np.minimum((unseen + 1) * site.scheme.period / limits.TURN, 1.0) ** 2 * limits.WALK / site.speed
     pace: Array = limits.AGILITY * np.maximum(speed, walking) ** 2
     return pace
 

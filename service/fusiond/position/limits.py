@@ -29,6 +29,11 @@ HABITS: Final = {
     FIX: Habit(5.0, 0.3, 3.0, inf, 0.0, 0.0, 0.0),  # m: a satellite receiver
     PLAIN: Habit(1.0, 1e-6, 0.0, inf, 1.0, 0.0, 0.0),  # its unit is unknown
 }
+COARSE: Final = 1e-3  # of a large site's extent: the first guess at the noise of its distances
+SIGNALS: Final = (
+    -200.0,
+    0.0,
+)  # dBm: no receiver hears less, and 0 or more is how they say that they do not know
 PATH_LOSS: Final = 2.0, 0.5  # mean and deviation: free space has 2, corridors less and walls more
 PATH_LOSSES: Final = 0.8, 6.0  # beyond what buildings have shown; near 0 a signal would say nothing
 SHARED_FIX: Final = 3.0  # m: the error that receivers under one sky share, where they state no accuracy
@@ -52,6 +57,7 @@ MARGIN: Final = (
 # Selecting. Deviations are those of a reading against the prediction and all the other readings.
 GATE: Final = 3.0  # deviations beyond which a reading counts for less
 REFUSAL: Final = 5.0  # deviations beyond which it counts for nothing: Gaussian noise never gets there
+READMISSION: Final = 2.0  # deviations within which a doubted sensor must come: a blockage must not seep in
 SUSPICION_MEMORY: Final = 8  # readings: a person who walks past does not make an anchor faulty
 SUSPECT, CLEARED = 0.7, 0.2  # shares of its recent readings beyond the gate; far apart, so as not to flap
 WILD: Final = 6.0  # times the noise of like anchors; near and far ones differ by half that
@@ -76,6 +82,8 @@ RECHECK: Final = 64  # ticks between two searches while nothing is amiss
 ELSEWHERE: Final = 12.0  # misfit by which another place must win: chance gives that once in 400 searches
 OTHER_SIDE: Final = 6.0  # the same over the best place nearby, which chance seldom beats at all
 CONFIRMED: Final = 3  # searches in a row that must say so; wild readings seldom agree for so long
+YOUNG: Final = 100  # readings of a sensor, before which a wrong lock voids all the calibration
+ABSURD: Final = 12.0  # dB of slow error, twice what buildings give: all that was learned came of junk
 LOST: Final = 0.5  # of the distance to the anchors: with such a deviation, their slopes mean nothing
 VAGUE: Final = 25.0  # times the variance of a fix: the readings behind it are used again, and count once
 FLAT: Final = (

@@ -4,7 +4,8 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, identity
 from fusiond.position import earth, limits
-from fusiond.position.belief import NEVER, Belief, blank, renew_slow_errors
+from fusiond.position.belief import NEVER, Belief, blank, liveliness, renew_slow_errors, slow_variances
+from fusiond.position.geometry import SIGNAL
 from fusiond.position.search import Fix, search
 from fusiond.position.site import Site
 
@@ -16,16 +17,22 @@ def find(site: Site, belief: Belief, present: Mask) -> None:
     if scheme.has_anchors:
         few = belief.basis <= d + 1  # a fix that could not check itself gives way to one that knows more
         lost |= few & ((belief.age < NEVER).sum(axis=1) > belief.basis)
-    if scheme.has_anchors and scheme.guard:
+    if scheme.has_anchors and scheme.guard and not scheme.confined:
         away = site.layout.places[:, scheme.anchored] - belief.mean[:, None, :d]
         spread = diagonal(belief.covariance)[:, :d].sum(axis=1)
         lost |= spread > limits.LOST**2 * np.vecdot(away, away).mean(axis=1)
-    if len(rows := np.flatnonzero(lost & present.any(axis=1))):
+    absurd = (
+        (slow_variances(site, belief) > limits.ABSURD**2) & (scheme.kinds[scheme.with_slow] == SIGNAL)
+    ).any(axis=1)
+    if len(rows := np.flatnonzero(absurd)):
+        heard = {name: getattr(belief, name)[rows] for name in ("heard", "stated", "age")}
+        belief.put(rows, blank(site.take(rows))._replace(**heard))
+    if len(rows := np.flatnonzero((lost | absurd) & present.any(axis=1))):
         own, there = belief.take(rows), site.take(rows)
         if scheme.on_earth:
             newest = own.heard.reshape(len(rows), -1, 2)[np.arange(len(rows)), own.age.argmin(axis=1) // 2]
             own.frame[...] = earth.frame_at(newest)
-        _start_at(there, own, search(there, own))
+        _start_at(there, own, search(there, own), there.speed)
         belief.put(rows, own)
 
 
@@ -33,36 +40,42 @@ def recheck(site: Site, belief: Belief, present: Mask, strained: Mask) -> Indice
     """Look elsewhere while the readings are against the prediction, and now and then in any case: learning
     can make a wrong lock look sound. Returns the groups that have started again."""
     regular = (belief.ticks >= limits.RECHECK) | (belief.rivalry > 0)
-    rows = np.flatnonzero((strained | regular) & present.any(axis=1))
+    rows: Indices = np.flatnonzero((strained | regular) & present.any(axis=1))
     if not len(rows):
         return rows
     fix = search(site.take(rows), belief.take(rows), sceptical=~strained[rows])
     better = fix.gain > np.where(strained[rows], limits.ELSEWHERE, limits.OTHER_SIDE)
-    belief.ticks[rows], belief.rivalry[rows] = 0, better * (belief.rivalry[rows] + 1)
-    belief.doubt[rows] = better * np.linalg.norm(
-        fix.place - belief.mean[rows, : site.scheme.dimensions], axis=1
-    )
-    moved = belief.rivalry[rows] >= limits.CONFIRMED
+    distance = better * np.linalg.norm(fix.place - belief.mean[rows, : site.scheme.dimensions], axis=1)
+    receding = np.abs(distance - belief.doubt[rows]) / (belief.ticks[rows] * site.scheme.period)
+    belief.ticks[rows], belief.doubt[rows] = 0, distance
+    belief.rivalry[rows] = better * (belief.rivalry[rows] + 1)
+    # Where most sensors are disputed, the fault is the calibration's: a tag has been swapped, say.
+    live = liveliness(site, belief)[rows]
+    outvoted = 2 * np.vecdot(live, belief.disputed[rows, :, 0] > 0) > live.sum(axis=1)
+    moved = (belief.rivalry[rows] >= limits.CONFIRMED) | outvoted
     if len(rows := rows[moved]):
         own, there = belief.take(rows), site.take(rows)
         _distrust_what_was_learned(there, own)
-        _start_at(there, own, Fix(*[part[moved] for part in fix]))
+        _start_at(there, own, search(there, own), np.maximum(there.speed, receding[moved]))
         belief.put(rows, own)
     return rows
 
 
 def _distrust_what_was_learned(site: Site, belief: Belief) -> None:
-    """It may have been learned at the wrong place."""
-    fresh = blank(site)
+    """It may have been learned at the wrong place. If it is young, it most likely was."""
+    fresh, young = blank(site), belief.readings.max(axis=1) < limits.YOUNG
+    belief.covariance[young] = 0.0
     belief.covariance[...] += fresh.covariance
+    for name in ("mean", "usual", "scales", "scales_moving"):
+        getattr(belief, name)[young] = getattr(fresh, name)[young]
     for name in ("scales_known", "noise_known", "suspicion", "disputed"):
         getattr(belief, name)[...] = getattr(fresh, name)
 
 
-def _start_at(site: Site, belief: Belief, fix: Fix) -> None:
-    """Forget x and the slow errors, and keep the calibration."""
+def _start_at(site: Site, belief: Belief, fix: Fix, speed: Array) -> None:
+    """Forget x and the slow errors, and keep the calibration. The target may move at about this `speed`."""
     scheme, d, n = site.scheme, site.scheme.dimensions, site.scheme.states
-    x, P = np.zeros((len(fix.place), n)), site.speed[:, None, None] ** 2 * identity(n)
+    x, P = np.zeros((len(fix.place), n)), speed[:, None, None] ** 2 * identity(n)
     x[:, :d], P[:, :d, :d] = fix.place, _vague(site, fix)
     start(site, belief, x, P)
     belief.basis[...] = np.maximum(fix.basis, 1)

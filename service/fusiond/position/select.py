@@ -2,6 +2,7 @@
 
 A reading is judged against the prediction and all the others, the worst first, so that one wild anchor does
 not cast doubt on the rest. Beyond the gate it counts for less, and only well beyond it for nothing.
+A sensor whose last few readings were beyond it counts for nothing until it plainly agrees again.
 """
 
 from typing import NamedTuple
@@ -9,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation import recursion
-from fusiond.estimation.linalg import Array, Mask, diagonal, reciprocal
+from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, outer, reciprocal
 from fusiond.position import limits
 from fusiond.position.belief import Belief, liveliness
+from fusiond.position.geometry import SIGNAL
 from fusiond.position.linearise import Linear
-from fusiond.position.site import Site
+from fusiond.position.site import Scheme, Site
 
 
 class Selection(NamedTuple):
@@ -27,37 +29,53 @@ class Selection(NamedTuple):
     strained: Mask  # (groups,): half the live sensors or more are doubted, so the prediction is in doubt too
 
 
+def possible(scheme: Scheme, readings: Array) -> Array:
+    """Readings as they came, with NaN for what no sensor of their kind can mean. A place must be whole and
+    on the globe, and not 0° 0°, which receivers give while they have no fix."""
+    if scheme.on_earth:
+        places = readings.reshape(len(readings), -1, 2)
+        real = (np.abs(places) <= (90, 360)).all(axis=-1, keepdims=True) & places.any(axis=-1, keepdims=True)
+        return np.where(real, places, np.nan).reshape(readings.shape)
+    low, high = limits.SIGNALS
+    return np.where((scheme.kinds != SIGNAL) | ((low < readings) & (readings < high)), readings, np.nan)
+
+
 def select(site: Site, belief: Belief, linear: Linear) -> Selection:
     sources = recursion.sources(linear.form, belief.covariance, linear.variances)
     known = recursion.innovation(linear.form, sources, linear.present)
     scores, errors = _scores(known.inverse, linear.innovations)
     believed, doubted = linear.present.copy(), np.zeros(scores.shape, bool)
-    rows = (
-        np.flatnonzero((np.abs(scores) > limits.GATE).any(axis=1)) if site.scheme.guard else np.zeros(0, int)
+    wary = belief.suspicion > limits.CLEARED
+    gates = np.where(wary, limits.READMISSION, limits.GATE if site.scheme.guard else np.inf)
+    while len(rows := np.flatnonzero(((np.abs(scores) > gates) & ~doubted).any(axis=1))):
+        at = rows, (np.abs(scores[rows]) / gates[rows] * ~doubted[rows]).argmax(axis=1)
+        doubted[at], believed[at] = True, (np.abs(scores[at]) < limits.REFUSAL) & ~wary[at]
+        _weaken(known, *at, kept=believed[at] * (limits.GATE / scores[at]) ** 2)
+        again = _scores(known.inverse[rows], linear.innovations[rows])
+        scores[rows], errors[rows] = np.where(doubted[rows], [scores[rows], errors[rows]], again)
+    return Selection(
+        known, believed, doubted, scores, errors, _strained(site, belief, linear.present, doubted)
     )
-    while len(rows):
-        worst = np.where(doubted[rows], 0.0, np.abs(scores[rows])).argmax(axis=1)
-        at, noise = (rows, worst), worst - len(site.scheme.values)
-        doubted[at], believed[at] = True, np.abs(scores[at]) < limits.REFUSAL
-        # The share of its precision that it keeps. With it, the reading lies on the gate.
-        kept = believed[at] * (limits.GATE / scores[at]) ** 2
-        column, precision = known.inverse[at], known.inverse[rows, worst, worst]
-        known.inverse[rows] -= ((1 - kept) / precision)[:, None, None] * column[..., None] * column[:, None]
-        known.inverse[rows] *= believed[rows, None] & believed[rows, :, None]
-        sources[rows, noise, noise] += believed[at] * (reciprocal(kept) - 1) / precision
-        for old, new in zip(
-            (scores, errors), _scores(known.inverse[rows], linear.innovations[rows]), strict=True
-        ):
-            old[rows] = np.where(doubted[rows], old[rows], new)
-        rows = rows[((np.abs(scores[rows]) > limits.GATE) & ~doubted[rows]).any(axis=1)]
-    strained = doubted.sum(axis=1) > 0
+
+
+def _weaken(known: recursion.Innovation, rows: Indices, values: Indices, kept: Array) -> None:
+    """Raise the noise of one reading in each of these groups, until it has this share of its precision."""
+    inverse, count = known.inverse, known.inverse.shape[-1]
+    column, precision = inverse[rows, values], inverse[rows, values, values]
+    inverse[rows] -= ((1 - kept) / precision)[:, None, None] * outer(column)
+    gone = rows[kept == 0], values[kept == 0]
+    inverse[gone[0], gone[1], :] = inverse[gone[0], :, gone[1]] = 0.0  # not even rounding is left of them
+    known.sources[rows, values - count, values - count] += np.maximum(reciprocal(kept) - 1, 0.0) / precision
+
+
+def _strained(site: Site, belief: Belief, present: Mask, doubted: Mask) -> Mask:
+    """Sensors that have no reading in this tick vote with their newest."""
+    strained: Mask = doubted.sum(axis=1) > 0
     if strained.any():
-        against = (
-            np.where(linear.present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
-        )
+        against = np.where(present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
         live = liveliness(site, belief)
         strained &= 2 * np.vecdot(live, against) >= live.sum(axis=1)
-    return Selection(known, believed, doubted, scores, errors, strained)
+    return strained
 
 
 def _scores(inverse: Array, innovations: Array) -> tuple[Array, Array]:
@@ -81,11 +99,9 @@ def record(site: Site, belief: Belief, present: Mask, selection: Selection) -> N
     belief.disputed[..., 0] += scheme.period
     belief.disputed[..., 1] += present
     belief.disputed[...] *= suspect[..., None]
-    if suspect.any():
-        _free_offsets(site, belief)
 
 
-def _free_offsets(site: Site, belief: Belief) -> None:
+def free_offsets(site: Site, belief: Belief) -> None:
     """A disagreement that has lasted so long is a new offset: the anchor was moved, or a shelf was."""
     scheme = site.scheme
     lasting = (belief.disputed >= limits.PATIENCE).all(axis=-1)

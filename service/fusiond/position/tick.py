@@ -12,7 +12,7 @@ from fusiond.position.confine import confine
 from fusiond.position.doubt import uncertainty
 from fusiond.position.learn import learn_noise, learn_scales, least_pace
 from fusiond.position.linearise import Linear, linearise
-from fusiond.position.select import Selection, record, select
+from fusiond.position.select import Selection, free_offsets, record, select
 from fusiond.position.site import Site
 
 
@@ -23,14 +23,13 @@ class Outcome(NamedTuple):
     P: Array
     uncertainty: Array
     frame: Array
-    refused: Mask  # (values,)
+    believed: Mask  # (values,)
     weights: Array  # (values,): each one's pull on the estimate
 
 
 def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, control: Array | None) -> Outcome:
     """Turns `belief` into that for the next tick. `readings` has NaN for none; `stated` are variances."""
     scheme = site.scheme
-    given, readings = np.isfinite(readings), _on_earth(readings) if scheme.on_earth else readings
     heard = _hear(belief, readings, stated)
     if scheme.dimensions:
         lock.find(site, belief, heard)
@@ -48,16 +47,9 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
     if len(scheme.scaled):
         learn_scales(site, belief, linear, selection, closed, renewed)
     width = uncertainty(site, belief, linear.form.theta[:, -len(scheme.values) :], x, P)
-    outcome = Outcome(x, P, width, belief.frame.copy(), given & ~selection.believed, weights)
+    outcome = Outcome(x, P, width, belief.frame.copy(), selection.believed, weights)
     _tidy(site, belief, selection.strained)
     return outcome
-
-
-def _on_earth(readings: Array) -> Array:
-    """Without half places, those off the globe, and 0° 0°, which receivers give while they have no fix."""
-    places = readings.reshape(len(readings), -1, 2)
-    real = (np.abs(places) <= (90, 360)).all(axis=-1, keepdims=True) & places.any(axis=-1, keepdims=True)
-    return np.where(real, places, np.nan).reshape(readings.shape)
 
 
 def _hear(belief: Belief, readings: Array, stated: Array | None) -> Mask:
@@ -130,6 +122,8 @@ def _tidy(site: Site, belief: Belief, strained: Mask) -> None:
     scheme, n = site.scheme, site.scheme.states
     if strained.any():  # so that no run of refusals can lock the sound readings out
         belief.covariance[strained, :n, :n] *= limits.STRAIN
+    if belief.disputed.any():
+        free_offsets(site, belief)
     if scheme.path_loss is not None:
         belief.mean[:, scheme.path_loss] = belief.mean[:, scheme.path_loss].clip(*limits.PATH_LOSSES)
     if scheme.confined:

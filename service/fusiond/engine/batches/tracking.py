@@ -20,6 +20,7 @@ from fusiond.errors import Key
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, reciprocal
 from fusiond.position import verdicts
 from fusiond.position.belief import Belief, slow_variances
+from fusiond.position.select import possible
 from fusiond.position.tick import Outcome
 from fusiond.tuning.stored import Saved
 
@@ -56,9 +57,10 @@ class TrackingBatch(CentreBatch):
             if self.groups[row].next is not None:
                 intake.reopen(row, start)
         for rows, at in intake.ticks():
-            readings = self.calibration.apply(self.window.readings(rows, at))  # calibrate
+            given = self.window.readings(rows, at)
+            readings = self.calibration.apply(given._replace(values=possible(self._scheme, given.values)))
             outcome, belief = self.tracks.step(readings)  # select, filter and learn
-            self._count_refused(self._all[rows], at, outcome.refused, tick)
+            self._count_refused(self._all[rows], at, np.isfinite(given.values) & ~outcome.believed, tick)
         self._judge(intake, belief)
         return self._result(intake, outcome, belief)  # publish
 
