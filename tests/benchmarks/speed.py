@@ -14,6 +14,7 @@ PARTS = {
     "release": ("release", "main"),
     "scaling": ("engine_speed", "scaling"),
     "many-sensors": ("engine_speed", "many_sensors"),
+    "tags": ("tags", "main"),
     "daemon": ("daemon", "main"),
     "latency": ("latency", "main"),
     "footprint": ("footprint", "main"),

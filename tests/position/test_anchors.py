@@ -69,6 +69,15 @@ def test_a_blocked_anchor_is_refused_named_and_trusted_again():
     assert run.centre.learned("g0")["sensors", "a1", "offset"][0] == pytest.approx(0, abs=0.1)
 
 
+def test_a_start_from_rest_that_only_one_of_three_anchors_sees_does_not_lock_that_one_out():
+    random, places = np.random.default_rng(17), np.array([[0, 0], [20, 0], [10, 12.0]])
+    away = 0.12 * np.maximum(np.arange(-400, 70), 0)[:, None] * np.array([0.77, -0.64])
+    track = np.tile(np.array([5.2, 6.2]) + away, (8, 1, 1))
+    run = Run(anchored(places), 8).feed(ranges(random, track, places, loss=0))
+    assert run.errors(track)[:, 430:].max() < 0.6 and not run.faulty[:, 430:].any()
+    assert lies(run, track) < 0.002
+
+
 def test_an_anchor_that_was_moved_for_good_is_calibrated_afresh_with_no_jump():
     random = np.random.default_rng(4)
     track = walks(random, 2, 500, 0.5)
@@ -128,7 +137,8 @@ def test_a_position_in_space_is_found():
     random, places = np.random.default_rng(9), np.c_[HALL, [3, 0.3, 3, 0.3, 0.3, 3, 3, 0.3]]
     track = walks(random, 3, 300, 0.1, low=(1, 1, 0.5), high=(19, 11, 2))
     run = Run(anchored(places), 3).feed(ranges(random, track, places, 0.2))
-    assert rms(run.errors(track)[:, 50:]) < 0.25
+    assert rms(run.errors(track[..., :2])[:, 50:]) < 0.15
+    assert rms(run.errors(track)[:, 50:]) < 0.4  # the anchors span 20 m, and only 2.7 m in height
     assert held(run, track) > 0.9
 
 

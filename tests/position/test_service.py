@@ -1,5 +1,8 @@
 """Positions through restarts, changes of sensors and split roles, and what their configuration refuses."""
 
+import zlib
+from pathlib import Path
+
 import msgpack
 import numpy as np
 import pytest
@@ -56,6 +59,16 @@ def test_anchors_may_come_go_and_move_while_the_others_keep_their_offsets():
     statuses = fresh.estimates["g0", 600].sensors
     assert [name for name, status in statuses.items() if status == "learning"] == ["a2", "a5"]
     assert rms(fresh.feed(readings[:, 601:, [0, 2, 3, 4, 5]]).errors(track)[:, 600:]) < 0.1
+
+
+def test_a_stored_checkpoint_of_format_2_resumes_with_its_calibration():
+    track, readings = recording(310)
+    snapshot = msgpack.unpackb(zlib.decompress((Path(__file__).parent / "checkpoint-2.zlib").read_bytes()))
+    fresh, reasons = restarted(Run(anchored(HALL[:6])), anchored(HALL[:6]), snapshot)
+    fresh.tick = 300
+    assert not reasons and rms(fresh.feed(readings[:, 300:]).errors(track)) < 0.1
+    assert set(fresh.estimates["g0", 300].sensors.values()) <= {"ok", "late"}
+    assert fresh.centre.learned("g0")["sensors", "a3", "offset"][0] == pytest.approx(0.6, abs=0.07)
 
 
 def test_a_damaged_checkpoint_is_set_aside():

@@ -34,6 +34,7 @@ class Belief(NamedTuple):
     score: Array  # the newest, in deviations from what the prediction and the others say
     error: Array  # the same in its unit
     usual: Array  # the long mean of its offset and slow error together
+    fadings: Array  # how many slow errors that mean is of
     suspicion: Array  # the recent share of readings beyond the gate
     disputed: Array  # (values, 2): the seconds and the readings for which it has been suspect
     # The lock
@@ -80,6 +81,7 @@ def blank(site: Site) -> Belief:
         score=nothing,
         error=nothing,
         usual=nothing,
+        fadings=nothing + limits.FIRST_GUESS,
         suspicion=nothing,
         disputed=np.zeros((values, 2)),
         basis=zero,

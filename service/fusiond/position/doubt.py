@@ -35,8 +35,9 @@ def _excess(site: Site, belief: Belief) -> Array:
     """By how much the lasting errors have proved larger than was learned. The likelihood looks mostly at
     their changes from tick to tick, so it takes a large, smooth error for a small one."""
     scheme = site.scheme
-    own = scheme.habits.own * np.array([value.offset for value in scheme.values])
-    allowed = slow_variances(site, belief) + own[scheme.with_slow] ** 2
+    unknown = np.zeros(belief.noise.shape)
+    unknown[:, scheme.with_offset] = belief.covariance[:, scheme.offsets, scheme.offsets]
+    allowed = slow_variances(site, belief) + np.minimum(unknown, scheme.habits.own**2)[:, scheme.with_slow]
     visible = max(len(scheme.slows) - scheme.dimensions - 1, 1)  # the rest passes for position
     excess: Array = np.sqrt(np.maximum((unrest(site, belief) ** 2 / allowed).sum(axis=1) / visible, 1.0))
     return excess
@@ -69,9 +70,9 @@ def _tolerance(site: Site, belief: Belief, H: Array) -> Array:
 
 
 def _mirror(site: Site, belief: Belief, here: Array, own: Array) -> Array:
-    """The distance to the image beyond the anchors' line or plane, while the target may be there: the
-    readings would be the same, and the track has begun so or has come near the image since."""
-    live = site.scheme.anchored * liveliness(site, belief)
+    """The distance to the image beyond the anchors' line or plane, while the target may be there: from the
+    start of the track, or from when it came near the image, until the readings rule that out."""
+    live = site.scheme.anchored * liveliness(site, belief) * (belief.suspicion <= limits.CLEARED)
     live = live * reciprocal(live.sum(axis=1, keepdims=True))
     centre = np.vecmat(live, site.layout.places)
     spokes = site.layout.places - centre[:, None]
@@ -89,12 +90,15 @@ def _mirror(site: Site, belief: Belief, here: Array, own: Array) -> Array:
 
 
 def _misfit(site: Site, belief: Belief, here: Array, way: Array) -> Array:
-    """How much the readings would differ near `here` + `way`, at the place where they differ least."""
+    """How much worse the newest sound readings fit near `here` + `way` than near `here`."""
     places = np.stack([here, here + way], axis=1)
     residuals, slopes, precisions, _ = gather(site, belief, sceptical=True).compare(places)
-    differences, weighted = residuals[:, 1] - residuals[:, 0], slopes[:, 1] * precisions[:, 1, :, None]
-    near = reciprocal(np.vecdot(way, way) * limits.NEAR_IMAGE**2)[:, None, None] * identity(way.shape[1])
-    pull = np.vecmat(differences, weighted)
-    explained = np.vecdot(pull, np.matvec(invert(weighted.mT @ slopes[:, 1] + near), pull))
-    misfit: Array = np.vecdot(precisions[:, 1], differences**2) - explained
-    return misfit
+    precisions = precisions * (np.abs(belief.score) < limits.GATE)[:, None]
+    weighted = slopes * precisions[..., None]
+    near = reciprocal(np.vecdot(way, way) * limits.NEAR_IMAGE**2)[:, None, None, None] * identity(
+        way.shape[1]
+    )
+    pull = np.vecmat(residuals, weighted)
+    explained = np.vecdot(pull, np.matvec(invert(weighted.mT @ slopes + near), pull))
+    misfits: Array = np.vecdot(precisions, residuals**2) - explained
+    return misfits[:, 1] - misfits[:, 0]

@@ -21,19 +21,14 @@ class Habit(NamedTuple, Generic[T]):
 
 
 HABITS: Final = {
-    DISTANCE: Habit(
-        0.2, 0.01, 0.1, 1.0, 0.15, 0.3, 0.0
-    ),  # m: radio ranging with antenna delays left as they came
+    DISTANCE: Habit(0.2, 0.01, 0.1, 1.5, 0.15, 0.3, 0.0),  # m: UWB with antenna delays as they came
     SIGNAL: Habit(4.0, 0.5, 3.0, 3.0, 3.0, 20.0, -60.0),  # dB: Bluetooth and Wi-Fi indoors
     BEARING: Habit(3.0, 0.01, 1.0, 2.0, 2.0, 0.0, 0.0),  # degrees: an antenna array that was aligned by eye
     FIX: Habit(5.0, 0.3, 3.0, inf, 0.0, 0.0, 0.0),  # m: a satellite receiver
     PLAIN: Habit(1.0, 1e-6, 0.0, inf, 1.0, 0.0, 0.0),  # its unit is unknown
 }
 COARSE: Final = 1e-3  # of a large site's extent: the first guess at the noise of its distances
-SIGNALS: Final = (
-    -200.0,
-    0.0,
-)  # dBm: no receiver hears less, and 0 or more is how they say that they do not know
+SIGNALS: Final = -200.0, 0.0  # dBm: no receiver hears less, and 0 or more is their word for "unknown"
 PATH_LOSS: Final = 2.0, 0.5  # mean and deviation: free space has 2, corridors less and walls more
 PATH_LOSSES: Final = 0.8, 6.0  # beyond what buildings have shown; near 0 a signal would say nothing
 SHARED_FIX: Final = 3.0  # m: the error that receivers under one sky share, where they state no accuracy
@@ -49,10 +44,7 @@ TURN: Final = 3.0  # seconds in which a target may change its course altogether
 TRAVEL: Final = 20.0, 20.0  # m/s and seconds: the same two for a location, which may be a car's
 AGILITY: Final = 0.5  # of the first guess at the pace, at that speed: whatever moves may turn, seen or not
 COASTING: Final = 5.0  # seconds for which signals alone are trusted to show a course
-MARGIN: Final = (
-    0.1,
-    2.0,
-)  # share of the anchors' extent, and at least so many metres, that signals may lead outside
+MARGIN: Final = 0.1, 2.0  # of the anchors' extent, and at least metres: the rooms reach past the receivers
 
 # Selecting. Deviations are those of a reading against the prediction and all the other readings.
 GATE: Final = 3.0  # deviations beyond which a reading counts for less
@@ -86,8 +78,6 @@ YOUNG: Final = 100  # readings of a sensor, before which a wrong lock voids all 
 ABSURD: Final = 12.0  # dB of slow error, twice what buildings give: all that was learned came of junk
 LOST: Final = 0.5  # of the distance to the anchors: with such a deviation, their slopes mean nothing
 VAGUE: Final = 25.0  # times the variance of a fix: the readings behind it are used again, and count once
-FLAT: Final = (
-    0.25  # anchors whose thinnest spread is less than this share of their widest have a mirror image
-)
-ALIKE: Final = 16.0  # misfit within which a mirror image cannot be told from the position
+FLAT: Final = 0.25  # the anchors' thinnest spread over their widest: below it, a mirror image may fit
+ALIKE: Final = 16.0  # misfit by which a mirror image must lose: the true place does so once in 30,000 ticks
 NEAR_IMAGE: Final = 0.1  # of the way to it: the deviation of a place that still counts as that image

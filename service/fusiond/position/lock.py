@@ -39,8 +39,9 @@ def find(site: Site, belief: Belief, present: Mask) -> None:
 def recheck(site: Site, belief: Belief, present: Mask, strained: Mask) -> Indices:
     """Look elsewhere while the readings are against the prediction, and now and then in any case: learning
     can make a wrong lock look sound. Returns the groups that have started again."""
-    regular = (belief.ticks >= limits.RECHECK) | (belief.rivalry > 0)
-    rows: Indices = np.flatnonzero((strained | regular) & present.any(axis=1))
+    learns = len(site.scheme.calibration) + len(site.scheme.scaled) > 0
+    regular = (belief.ticks >= limits.RECHECK) & learns | (belief.rivalry > 0)
+    rows = np.flatnonzero((strained | regular) & present.any(axis=1))
     if not len(rows):
         return rows
     fix = search(site.take(rows), belief.take(rows), sceptical=~strained[rows])
@@ -53,7 +54,8 @@ def recheck(site: Site, belief: Belief, present: Mask, strained: Mask) -> Indice
     live = liveliness(site, belief)[rows]
     outvoted = 2 * np.vecdot(live, belief.disputed[rows, :, 0] > 0) > live.sum(axis=1)
     moved = (belief.rivalry[rows] >= limits.CONFIRMED) | outvoted
-    if len(rows := rows[moved]):
+    rows = np.extract(moved, rows)
+    if len(rows):
         own, there = belief.take(rows), site.take(rows)
         _distrust_what_was_learned(there, own)
         _start_at(there, own, search(there, own), np.maximum(there.speed, receding[moved]))
@@ -66,7 +68,7 @@ def _distrust_what_was_learned(site: Site, belief: Belief) -> None:
     fresh, young = blank(site), belief.readings.max(axis=1) < limits.YOUNG
     belief.covariance[young] = 0.0
     belief.covariance[...] += fresh.covariance
-    for name in ("mean", "usual", "scales", "scales_moving"):
+    for name in ("mean", "usual", "fadings", "scales", "scales_moving"):
         getattr(belief, name)[young] = getattr(fresh, name)[young]
     for name in ("scales_known", "noise_known", "suspicion", "disputed"):
         getattr(belief, name)[...] = getattr(fresh, name)

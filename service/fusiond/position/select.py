@@ -26,7 +26,7 @@ class Selection(NamedTuple):
     doubted: Mask  # beyond the gate, whether refused or not
     scores: Array  # in deviations; 0 where there is no reading
     errors: Array  # the same in the reading's unit
-    strained: Mask  # (groups,): half the live sensors or more are doubted, so the prediction is in doubt too
+    strained: Mask  # (groups,): the prediction is in doubt too
 
 
 def possible(scheme: Scheme, readings: Array) -> Array:
@@ -69,12 +69,14 @@ def _weaken(known: recursion.Innovation, rows: Indices, values: Indices, kept: A
 
 
 def _strained(site: Site, belief: Belief, present: Mask, doubted: Mask) -> Mask:
-    """Sensors that have no reading in this tick vote with their newest."""
+    """Half the live sensors are against the prediction, or too few anchors are left to check each other.
+    Those with no reading in this tick vote with their newest."""
     strained: Mask = doubted.sum(axis=1) > 0
     if strained.any():
         against = np.where(present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
         live = liveliness(site, belief)
-        strained &= 2 * np.vecdot(live, against) >= live.sum(axis=1)
+        doubters, rest = np.vecdot(live, against), np.vecdot(live, ~against)
+        strained &= (doubters >= rest) | (rest.round() <= site.scheme.dimensions * site.scheme.has_anchors)
     return strained
 
 

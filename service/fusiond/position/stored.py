@@ -10,7 +10,18 @@ from fusiond.position.belief import Belief, blank
 from fusiond.position.site import Scheme, Site
 from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
-_BY_VALUE = "noise_known", "heard", "stated", "age", "readings", "score", "error", "suspicion", "usual"
+_BY_VALUE = (
+    "noise_known",
+    "heard",
+    "stated",
+    "age",
+    "readings",
+    "score",
+    "error",
+    "suspicion",
+    "usual",
+    "fadings",
+)
 _BY_SCALE = "scales", "scales_known", "scales_moving"
 
 
@@ -36,7 +47,7 @@ def load(site: Site, saved: Saved, values: Indices, unchanged: bool) -> Belief:
         belief = Belief(*[old[name].reshape(array.shape) for name, array in belief._asdict().items()])
     else:
         _carry(site, belief, old, saved["meaning"], values)
-    positive = belief.scales, belief.scales_known, belief.noise_known
+    positive = belief.scales, belief.scales_known, belief.noise_known, belief.fadings
     if not (all((array > 0).all() for array in positive) and (belief.noise >= 0).all()):
         raise ValueError("a variance is out of range")
     if not is_covariance(belief.covariance[0, : site.scheme.states, : site.scheme.states]):

@@ -114,7 +114,9 @@ def _renew(site: Site, belief: Belief, fading: Array) -> Array:
         drift = np.zeros(belief.noise.shape)
         drift[:, scheme.with_slow] = limits.OFFSET_DRIFT * renewed
         belief.covariance[:, scheme.offsets, scheme.offsets] += drift[:, scheme.with_offset]
-        belief.usual[:, scheme.with_slow] += limits.OFFSET_DRIFT * fading * unrest(site, belief)
+        fadings = np.minimum(belief.fadings[:, scheme.with_slow] + fading, 1 / limits.OFFSET_DRIFT)
+        belief.usual[:, scheme.with_slow] += fading / fadings * unrest(site, belief)
+        belief.fadings[:, scheme.with_slow] = fadings
     return renewed
 
 
