@@ -112,6 +112,17 @@ def liveliness(site: Site, belief: Belief) -> Array:
     return weights
 
 
+def least_pace(site: Site, belief: Belief, speed: Array) -> Array:
+    """Whatever has been learned, a target that moves may turn, and one that has gone unseen may have set
+    off. `speed` is a share of the site's."""
+    if not site.scheme.dimensions:
+        return np.zeros(len(speed))
+    unseen = (belief.age.min(axis=1) + 1) * site.scheme.period
+    walking = np.minimum(unseen / limits.TURN, 1.0) ** 2 * limits.WALK / site.speed
+    pace: Array = limits.AGILITY * np.maximum(speed, walking) ** 2
+    return pace
+
+
 def unrest(site: Site, belief: Belief) -> Array:
     """(groups, slow errors): how far each offset and slow error lie from their long mean, less what a kind of
     sensor has in common."""

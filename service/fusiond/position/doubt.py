@@ -24,11 +24,9 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
         own = np.sqrt(np.hypot(own**2, radius(_shared(site, belief)[:, None, None] * identity(2)) ** 2))
     if site.tolerances.any():
         own = np.hypot(own, _tolerance(site, belief, H[..., :d]))
-    if scheme.has_anchors:
-        own = own + np.maximum(belief.doubt, _mirror(site, belief, x[:, :d], own))
-    else:
-        own = own + belief.doubt
-    return own
+    image = _mirror(site, belief, x[:, :d], own) if scheme.has_anchors else 0.0
+    whole: Array = own + np.maximum(belief.doubt, image)
+    return whole
 
 
 def _excess(site: Site, belief: Belief) -> Array:
@@ -95,9 +93,8 @@ def _misfit(site: Site, belief: Belief, here: Array, way: Array) -> Array:
     residuals, slopes, precisions, _ = gather(site, belief, sceptical=True).compare(places)
     precisions = precisions * (np.abs(belief.score) < limits.GATE)[:, None]
     weighted = slopes * precisions[..., None]
-    near = reciprocal(np.vecdot(way, way) * limits.NEAR_IMAGE**2)[:, None, None, None] * identity(
-        way.shape[1]
-    )
+    spread = np.vecdot(way, way) * limits.NEAR_IMAGE**2
+    near = reciprocal(spread)[:, None, None, None] * identity(way.shape[1])
     pull = np.vecmat(residuals, weighted)
     explained = np.vecdot(pull, np.matvec(invert(weighted.mT @ slopes + near), pull))
     misfits: Array = np.vecdot(precisions, residuals**2) - explained

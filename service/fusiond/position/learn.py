@@ -8,7 +8,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, diagonal
 from fusiond.position import limits
-from fusiond.position.belief import Belief
+from fusiond.position.belief import Belief, least_pace
 from fusiond.position.linearise import Linear
 from fusiond.position.select import Selection
 from fusiond.position.site import Site
@@ -66,18 +66,8 @@ def _within_reason(site: Site, belief: Belief, proposed: Array, speed: Array) ->
     np.copyto(belief.scales_moving, scales, where=moving)
     if scheme.learns_pace:
         pace = proposed[:, 0].clip(*limits.PACES if scheme.dimensions else limits.ANY_SCALE)
-        scales[:, 0] = np.maximum(pace, least_pace(site, speed, belief.age.min(axis=1)))
+        scales[:, 0] = np.maximum(pace, least_pace(site, belief, speed))
     return scales
-
-
-def least_pace(site: Site, speed: Array, unseen: Array) -> Array:
-    """Whatever has been learned, a target that moves may turn, and one that has gone `unseen` for so many
-    ticks may have set off. `speed` is a share of the site's."""
-    if not site.scheme.dimensions:
-        return np.zeros(len(speed))
-    walking = np.minimum((unseen + 1) * site.scheme.period / limits.TURN, 1.0) ** 2 * limits.WALK / site.speed
-    pace: Array = limits.AGILITY * np.maximum(speed, walking) ** 2
-    return pace
 
 
 def _step(score: Array, information: Array, known: Array, memory: Array | float) -> Array:

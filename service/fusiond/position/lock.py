@@ -21,9 +21,8 @@ def find(site: Site, belief: Belief, present: Mask) -> None:
         away = site.layout.places[:, scheme.anchored] - belief.mean[:, None, :d]
         spread = diagonal(belief.covariance)[:, :d].sum(axis=1)
         lost |= spread > limits.LOST**2 * np.vecdot(away, away).mean(axis=1)
-    absurd = (
-        (slow_variances(site, belief) > limits.ABSURD**2) & (scheme.kinds[scheme.with_slow] == SIGNAL)
-    ).any(axis=1)
+    shadows = slow_variances(site, belief) * (scheme.kinds[scheme.with_slow] == SIGNAL)
+    absurd = (shadows > limits.ABSURD**2).any(axis=1)
     if len(rows := np.flatnonzero(absurd)):
         heard = {name: getattr(belief, name)[rows] for name in ("heard", "stated", "age")}
         belief.put(rows, blank(site.take(rows))._replace(**heard))

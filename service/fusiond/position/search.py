@@ -18,7 +18,7 @@ from fusiond.position.linearise import in_plane
 from fusiond.position.site import Site
 
 _ANYWHERE = 1e8  # m: the deviation of a position of which nothing is known
-_TIE = 1e-3  # misfit by which the estimate's own start wins a tie, so that it does not hop between mirrors
+_TIE = 1e-3  # misfit by which an earlier start wins a tie, so that the estimate does not hop between mirrors
 
 
 class Fix(NamedTuple):
@@ -62,10 +62,8 @@ def gather(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Eviden
     readings = np.where(usable, in_plane(site, belief, belief.heard) - np.matvec(rest, belief.mean), 0.0)
     if len(at := scheme.with_offset) and np.any(sceptical):
         alike = (scheme.kinds[at, None] == scheme.kinds[at]) & (scheme.habits.shared[at] > 0)
-        offsets, doubted = (
-            belief.mean[:, scheme.offsets],
-            np.reshape(sceptical, (-1, 1)) * scheme.anchored[at],
-        )
+        offsets = belief.mean[:, scheme.offsets]
+        doubted = np.reshape(sceptical, (-1, 1)) * scheme.anchored[at]
         readings[:, at] += doubted * (offsets - offsets @ alike * reciprocal(alike.sum(axis=0)))
         variances[:, at] += doubted * scheme.habits.own[at] ** 2
     strayed = (site.speed[:, None] * scheme.period * belief.age) ** 2
@@ -114,10 +112,8 @@ def search(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Fix:
             length = reach[..., 0] * np.linalg.norm(step[..., :d], axis=-1)
             longest = distances.mean(axis=-1) / 2 if site.scheme.has_anchors else np.inf
             unknowns = unknowns + step * np.minimum(longest * reciprocal(length), 1.0)[..., None]
-    best = (
-        np.arange(len(here)),
-        np.nan_to_num(misfits[-1] + _TIE * np.arange(starts.shape[1]), nan=np.inf).argmin(axis=1),
-    )
+    ranked = np.nan_to_num(misfits[-1] + _TIE * np.arange(starts.shape[1]), nan=np.inf)
+    best = np.arange(len(here)), ranked.argmin(axis=1)
     return Fix(
         (centre + reach * unknowns[..., :d])[best],
         covariance[best][:, :d, :d] * reach**2,
@@ -151,13 +147,8 @@ def _starts(site: Site, evidence: Evidence, here: Array) -> tuple[Array, Array, 
 def _directions(dimensions: int) -> Array:
     """To the corners of a cube and, in the plane, to the middles of its sides. Those below come first: of a
     position and its image beyond the ceiling, they win the tie."""
-    steps = np.array(
-        [
-            step[::-1]
-            for step in product((-1, 0, 1) if dimensions == 2 else (-1, 1), repeat=dimensions)
-            if any(step)
-        ]
-    )
+    along = (-1, 0, 1) if dimensions == 2 else (-1, 1)
+    steps = np.array([step[::-1] for step in product(along, repeat=dimensions) if any(step)])
     skewed = steps + 0.1 * np.roll(steps, 1, axis=1) * np.arange(1, dimensions + 1)  # off any line of anchors
     directions: Array = skewed / np.linalg.norm(skewed, axis=1, keepdims=True)
     return directions

@@ -10,8 +10,9 @@ from fusiond.engine.model import GroupModel
 from fusiond.estimation.linalg import Array, Indices, Rows
 from fusiond.position import lock, stored
 from fusiond.position.belief import Belief, blank
+from fusiond.position.filter import coast
 from fusiond.position.site import join
-from fusiond.position.tick import Outcome, coast, tick
+from fusiond.position.tick import Outcome, tick
 from fusiond.tuning.stored import Saved
 
 

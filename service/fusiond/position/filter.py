@@ -1,0 +1,94 @@
+"""Carries a belief to the next tick, through the recursion that every linear group uses, or over a gap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.estimation import recursion
+from fusiond.estimation.linalg import Array, invert, propagate, symmetrise
+from fusiond.position import limits
+from fusiond.position.belief import NEVER, Belief, least_pace, renew_slow_errors, slow_variances, unrest
+from fusiond.position.linearise import Linear
+from fusiond.position.select import Selection
+from fusiond.position.site import Site
+
+
+class Update(NamedTuple):
+    x: Array
+    P: Array
+    weights: Array  # each reading's pull on the estimate
+    closed: Array  # F − K H
+    renewed: Array  # the variance that each slow error has gained
+
+
+def update(site: Site, belief: Belief, linear: Linear, selection: Selection, control: Array | None) -> Update:
+    """Use the believed readings, and make `belief` the prediction of the next tick."""
+    form, size, n = linear.form, site.size, site.scheme.states
+    known = _by_geometry_alone(site, belief, linear, selection.known)
+    step = recursion.step(form, belief.covariance, selection.believed, known=known)
+    assert step.joint is not None
+    rows = step.gain.shape[1]
+    means = np.matvec(form.theta[:, :rows, :size], belief.mean) + np.matvec(step.gain, linear.innovations)
+    if control is not None:
+        means += np.matvec(form.drive[:, :rows], control)
+    belief.mean[...], belief.covariance[...] = means[:, :size], step.carried
+    future = form.future * belief.scales[:, :1, None] if site.scheme.learns_pace else form.future
+    d = max(site.scheme.dimensions, 1)
+    weights = np.abs(np.vecdot(step.gain[:, size : size + d].mT, form.theta[:, rows:, :d]))
+    P, renewed = symmetrise(step.joint + future)[:, :n, :n], _renew(site, belief, linear.fading)
+    return Update(means[:, size : size + n], P, weights, step.closed_loop[..., :size], renewed)
+
+
+def _by_geometry_alone(
+    site: Site, belief: Belief, linear: Linear, known: recursion.Innovation
+) -> recursion.Innovation:
+    """Let the calibration gain only from the part of the readings that no other position would explain.
+
+    The rest would teach it through the model of motion, which prefers whatever offsets make the track look
+    smoother, and does so for ever. The covariance recursion is right for any gain. Anchors that speak in
+    turn have no such part, and nothing but the motion to join them.
+    """
+    scheme = site.scheme
+    if not (len(at := scheme.calibration) and scheme.dimensions):
+        return known
+    at_once, ever = linear.present.sum(axis=1), (belief.age < NEVER).sum(axis=1)
+    in_turn = (at_once <= scheme.dimensions) & (2 * at_once <= ever) & (ever > scheme.dimensions)
+    J = linear.form.theta[:, -len(scheme.values) :, : scheme.dimensions] * ~in_turn[:, None, None]
+    weighted, cross = known.inverse @ J, known.cross.copy()
+    cross[:, at] -= cross[:, at] @ weighted @ invert(J.mT @ weighted) @ J.mT
+    return known._replace(cross=cross)
+
+
+def _renew(site: Site, belief: Belief, fading: Array) -> Array:
+    """Returns the variance that each slow error gains. A little of it goes to the offset."""
+    scheme, renewed = site.scheme, fading * slow_variances(site, belief)
+    if renewed.size:
+        belief.covariance[:, scheme.slows, scheme.slows] += renewed
+        drift = np.zeros(belief.noise.shape)
+        drift[:, scheme.with_slow] = limits.OFFSET_DRIFT * renewed
+        belief.covariance[:, scheme.offsets, scheme.offsets] += drift[:, scheme.with_offset]
+        fadings = np.minimum(belief.fadings[:, scheme.with_slow] + fading, 1 / limits.OFFSET_DRIFT)
+        belief.usual[:, scheme.with_slow] += fading / fadings * unrest(site, belief)
+        belief.fadings[:, scheme.with_slow] = fadings
+    return renewed
+
+
+def coast(site: Site, belief: Belief, ticks: int, control: Array | None) -> None:
+    """So many ticks of one group with no reading, in one go. Slow errors outlast no such silence."""
+    scheme, form, size, count = site.scheme, site.form.one(0), site.size, len(site.scheme.values)
+    F, gamma = form.theta[:size, :size].copy(), form.theta[:size, size:-count]
+    F[scheme.slows, scheme.slows] = 0.0
+    noise = gamma @ form.noise[:-count, :-count] @ gamma.T
+    drive = np.zeros(size) if control is None else form.drive[:size] @ control
+    F, noise, drive = propagate(F, noise, drive, ticks)
+    belief.age[...] = np.minimum(belief.age + ticks, NEVER)
+    belief.mean[...], belief.mean_slopes[...] = belief.mean @ F.T + drive, belief.mean_slopes @ F.T
+    belief.covariance_slopes[...] = F @ belief.covariance_slopes @ F.T
+    if scheme.learns_pace:
+        belief.scales[:, 0] = np.maximum(belief.scales[:, 0], least_pace(site, belief, np.zeros(1)))
+        noise = noise * belief.scales[0, 0]
+        belief.covariance_slopes[:, 0] += noise
+    belief.covariance[...] = F @ belief.covariance @ F.T + noise
+    renew_slow_errors(site, belief)
+    belief.ticks[...] += ticks
+    belief.mirrored[...] = 1.0
