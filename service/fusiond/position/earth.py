@@ -14,12 +14,10 @@ RADIUS = 6_371_008.8  # m: the Earth's mean
 
 def frame_at(degrees: Array) -> Array:
     """East, north and up at [latitude, longitude]: (..., 2) to (..., 3, 3)."""
-    latitude, longitude = np.moveaxis(np.radians(degrees), -1, 0)
+    longitude = np.radians(degrees[..., 1])
     east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], axis=-1)
     up = pointing(degrees)
-    north = np.stack(
-        [-np.sin(latitude) * east[..., 1], np.sin(latitude) * east[..., 0], np.cos(latitude)], -1
-    )
+    north = np.cross(up, east)
     return np.stack([east, north, up], axis=-2)
 
 

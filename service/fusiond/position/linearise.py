@@ -69,16 +69,16 @@ def _bend(site: Site, belief: Belief, view: View) -> Array:
     """The variance of what the slopes leave out: the second-order term, over the prediction's spread."""
     d = site.scheme.dimensions
     P = belief.covariance[:, :d, :d]
-    along = np.vecdot(view.slopes @ P, view.slopes) * (
-        site.scheme.kinds == DISTANCE
-    )  # that way it is straight
+    straight = site.scheme.kinds == DISTANCE  # along the line of sight
+    along = np.vecdot(view.slopes @ P, view.slopes) * straight
     across = diagonal(P).sum(axis=-1)[:, None] - along
     variances: Array = np.vecdot(view.slopes, view.slopes) * (across / view.distances) ** 2 / 2
     return variances
 
 
 def _fading(site: Site, belief: Belief) -> tuple[Array, Array]:
-    """An anchor's slow error fades with the way that the target is expected to go, and a little with time."""
+    """`Linear.fading` and `Linear.speed`. An anchor's slow error fades with the way that the target is
+    expected to go, and a little with time."""
     scheme, d, n = site.scheme, site.scheme.dimensions, site.scheme.states
     rate = np.full((len(belief.mean), len(scheme.slows)), scheme.period / limits.SLOW_TIME)
     if not (d and len(scheme.scaled)):
@@ -86,12 +86,9 @@ def _fading(site: Site, belief: Belief) -> tuple[Array, Array]:
     move = site.form.theta[:, :d, :n] - np.eye(d, n)
     way = np.matvec(move, belief.mean[:, :n])
     seen, unseen = np.vecdot(way, way), (move @ belief.covariance[:, :n, :n] * move).sum(axis=(1, 2))
-    least = (
-        limits.SMOOTH * np.sqrt(slow_variances(site, belief)) * (scheme.kinds[scheme.with_slow] == DISTANCE)
-    )
-    rate += np.sqrt(seen + unseen)[:, None] / np.maximum(
-        site.speed[:, None] * scheme.habits.way[scheme.with_slow], least
-    )
+    metres = np.sqrt(slow_variances(site, belief)) * (scheme.kinds[scheme.with_slow] == DISTANCE)
+    lasts = np.maximum(site.speed[:, None] * scheme.habits.way[scheme.with_slow], limits.SMOOTH * metres)
+    rate += np.sqrt(seen + unseen)[:, None] / lasts
     speed = (seen > limits.MOVING**2 * unseen) * np.sqrt(seen) / (site.speed * scheme.period)
     return -np.expm1(-2 * rate), speed
 

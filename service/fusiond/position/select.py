@@ -53,9 +53,8 @@ def select(site: Site, belief: Belief, linear: Linear) -> Selection:
         _weaken(known, *at, kept=believed[at] * (limits.GATE / scores[at]) ** 2)
         again = _scores(known.inverse[rows], linear.innovations[rows])
         scores[rows], errors[rows] = np.where(doubted[rows], [scores[rows], errors[rows]], again)
-    return Selection(
-        known, believed, doubted, scores, errors, _strained(site, belief, linear.present, doubted)
-    )
+    strained = _strained(site, belief, linear.present, doubted)
+    return Selection(known, believed, doubted, scores, errors, strained)
 
 
 def _weaken(known: recursion.Innovation, rows: Indices, values: Indices, kept: Array) -> None:

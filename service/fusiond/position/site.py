@@ -118,9 +118,8 @@ class Scheme:
         alike = np.equal.outer(self.kinds[at], self.kinds[at])
         mean, deviation = np.array([limits.PATH_LOSS] * self.learns_path_loss).reshape(-1, 2).T
         blocks = [np.diag(own[at] ** 2) + alike * shared[at] ** 2, np.diag(slow[self.with_slow] ** 2)]
-        return np.r_[usual[at], np.zeros(len(self.slows)), mean], block_diagonal(
-            [*blocks, np.diag(deviation**2)]
-        )
+        means = np.r_[usual[at], np.zeros(len(self.slows)), mean]
+        return means, block_diagonal([*blocks, np.diag(deviation**2)])
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,17 +11,9 @@ from fusiond.position.site import Scheme, Site
 from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 _BY_VALUE = (
-    "noise_known",
-    "heard",
-    "stated",
-    "age",
-    "readings",
-    "score",
-    "error",
+    "noise", "noise_known", "heard", "stated", "age", "readings", "score", "error", "usual", "fadings",
     "suspicion",
-    "usual",
-    "fadings",
-)
+)  # fmt: skip
 _BY_SCALE = "scales", "scales_known", "scales_moving"
 
 
@@ -60,7 +52,6 @@ def _carry(site: Site, belief: Belief, old: Saved, meaning: Saved, values: Indic
     scheme, n = site.scheme, site.scheme.states
     for name in _BY_VALUE:
         getattr(belief, name)[0] = carry_over(old[name], values, getattr(belief, name)[0])
-    belief.noise[0] = carry_over(old["noise"], values, belief.noise[0])
     scales = np.array([_place(meaning["scales"], name) for name in scheme.scale_names], np.intp)
     for name in _BY_SCALE if len(scales) else ():
         getattr(belief, name)[0] = carry_over(old[name], scales, 1.0)

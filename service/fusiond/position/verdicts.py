@@ -19,9 +19,8 @@ def verdicts(scheme: Scheme, belief: Belief, before: Indices) -> Indices:
     learns[scheme.with_offset] = True
     found = LEARNING * (learns & (belief.readings < limits.SETTLED))
     if scheme.guard:
-        found = np.where(
-            belief.disputed[..., 0] > 0, DISPUTED, np.maximum(found, NOISY * _noisy(scheme, belief, before))
-        )
+        found = np.maximum(found, NOISY * _noisy(scheme, belief, before))
+        found = np.maximum(found, DISPUTED * (belief.disputed[..., 0] > 0))
     result: Indices = found
     return result
 

@@ -94,12 +94,8 @@ class TrackingBatch(CentreBatch):
                 value = channel.span.start + int(found[place, channel.span].argmax())
                 new, old = found[place, value], before[place, channel.span].max()
                 if new >= verdicts.NOISY and new != old:
-                    group.judge(
-                        sensor,
-                        "faulty",
-                        verdicts.reason(self._scheme, belief, place, value, new),
-                        intake.tick,
-                    )
+                    reason = verdicts.reason(self._scheme, belief, place, value, new)
+                    group.judge(sensor, "faulty", reason, intake.tick)
                 elif new != old:
                     why = "it agrees with the others again" if old >= verdicts.NOISY else None
                     group.judge(sensor, "learning" if new else None, why, intake.tick)
@@ -109,9 +105,7 @@ class TrackingBatch(CentreBatch):
         x, P, places = outcome.x, outcome.P, None
         self._weights[intake.rows] = outcome.weights
         fixed = belief.basis > 0
-        sound = np.isfinite(
-            outcome.uncertainty + x.sum(axis=1) + P.sum(axis=(1, 2)) + belief.mean.sum(axis=1)
-        )
+        sound = np.isfinite(np.c_[outcome.uncertainty, x, diagonal(P), belief.mean].sum(axis=1))
         if self._places is not None:
             x, P, places = self._places.locate(self._all[intake.rows], outcome, fixed & sound)
         for place in np.flatnonzero(fixed & ~sound):
@@ -144,11 +138,8 @@ class TrackingBatch(CentreBatch):
             return Figures(None, [SensorFigures()] * len(channels))
         belief, offsets, gains, noise = known
         shares = self._weights[row] * reciprocal(self._weights[row].sum())
-        own = np.where(
-            belief.readings[0] > 0,
-            [belief.score[0], offsets, gains, np.sqrt(noise + belief.stated[0])],
-            np.nan,
-        )
+        deviations = np.sqrt(noise + belief.stated[0])
+        own = np.where(belief.readings[0] > 0, [belief.score[0], offsets, gains, deviations], np.nan)
         sensors = [
             SensorFigures(float(shares[c.span].sum()), *own[:, c.span.start].tolist()) for c in channels
         ]
@@ -160,10 +151,8 @@ class TrackingBatch(CentreBatch):
         (belief, offsets, _, noise), scheme = known, self._scheme
         values: dict[Key, Any] = {}
         if scheme.learns_pace:
-            process = slice(-len(scheme.values))
-            values["model", "process_noise"] = (
-                self.tracks.site.form.noise[row, process, process] * belief.scales[0, 0]
-            ).tolist()
+            guess = self.tracks.site.form.noise[row, : -len(noise), : -len(noise)]
+            values["model", "process_noise"] = (guess * belief.scales[0, 0]).tolist()
         if scheme.path_loss is not None:
             values["model", "path_loss"] = float(belief.mean[0, scheme.path_loss])
         for channel in self.groups[row].channels:
