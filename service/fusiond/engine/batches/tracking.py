@@ -35,7 +35,6 @@ class TrackingBatch(CentreBatch):
         self._places = Places(len(models)) if self._scheme.on_earth else None
         self._weights = np.zeros(self.window.raw.shape[1:])
         self._verdicts = np.full(self._weights.shape, verdicts.SOUND)
-        self._taught: dict[int, tuple[Saved, Match]] = {}  # by row: an earlier pass, to start from
 
     def step(self, tick: int, groups: list[GroupIntake], wanted: bool) -> Estimates | None:
         try:
@@ -68,10 +67,6 @@ class TrackingBatch(CentreBatch):
         start = waking.catch_up(group, tick, self.window, self.tracks)
         if group.parked is None:
             self.tracks.clear(group.row, start)
-            if group.row in self._taught:
-                saved, match = self._taught.pop(group.row)
-                self.tracks.load(group.row, start, saved, match.values, match.unchanged)
-                self.tracks.before(start).basis[group.row] = 0
             group.caught_up(start, group.origin, group.began, group.floor)
         return start
 
@@ -178,5 +173,4 @@ class TrackingBatch(CentreBatch):
         self.groups[row].load(saved["intake"], match.sensors, running, verdicts=False)
 
     def load_learned(self, row: int, saved: Saved, match: Match) -> None:
-        if "track" in saved:
-            self._taught[row] = saved["track"], match
+        """Nothing: only smoothing makes a second pass, and it refuses these groups."""
