@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from numpy.linalg import LinAlgError
+
 from fusiond.engine.checkpoint import Match
 from fusiond.engine.intake.group import GroupIntake
 from fusiond.engine.intake.schedule import Schedule
 from fusiond.engine.model import GroupModel
-from fusiond.engine.publish.publisher import Publisher
+from fusiond.engine.publish.publisher import Publisher, Result
 from fusiond.engine.records import Estimates, Figures, Settled
 from fusiond.errors import Key
 from fusiond.tuning.stored import Saved
@@ -57,9 +59,19 @@ class Batch(ABC):
 
 
 class CentreBatch(Batch):
-    @abstractmethod
     def step(self, tick: int, groups: list[GroupIntake], wanted: bool) -> Estimates | None:
         """One tick of some groups. Estimates that are not `wanted` are computed but not published."""
+        try:
+            result = self._tick(tick, groups)
+        except (LinAlgError, ArithmeticError):
+            for group in groups:
+                self.start_again(group, "the estimate has overflowed")
+            return None
+        return self.publisher.publish(tick, result) if result is not None and wanted else None
+
+    @abstractmethod
+    def _tick(self, tick: int, groups: list[GroupIntake]) -> Result | None:
+        """The stages in order. None if no group has an estimate."""
 
     @abstractmethod
     def flush(self) -> None:

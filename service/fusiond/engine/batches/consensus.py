@@ -12,7 +12,7 @@ from fusiond.engine.intake.queue import Late
 from fusiond.engine.intake.schedule import Schedule
 from fusiond.engine.model import GroupModel
 from fusiond.engine.publish.publisher import Result
-from fusiond.engine.records import Estimates, Figures, Settled
+from fusiond.engine.records import Figures, Settled
 from fusiond.engine.select.consensus import GroupConsensus
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array
@@ -28,7 +28,7 @@ class ConsensusBatch(CentreBatch):
         # By row, then tick: the readings as they came and as they were believed, for `on_settled`.
         self._unsettled: dict[int, dict[int, tuple[list[float], Settled | None]]] = {}
 
-    def step(self, tick: int, groups: list[GroupIntake], wanted: bool) -> Estimates | None:
+    def _tick(self, tick: int, groups: list[GroupIntake]) -> Result | None:
         stepped, uncertainty, spread = [], [], []
         numbers: list[float] = []
         for group in groups:
@@ -56,14 +56,12 @@ class ConsensusBatch(CentreBatch):
                 numbers += outcome.value, outcome.variance
                 uncertainty.append(outcome.uncertainty)
                 spread.append(outcome.spread)
-        if not (stepped and wanted):
+        if not stepped:
             return None
         both = np.array(numbers)
         x, P = both[::2, None], both[1::2, None, None]
         local = self._own_estimates(stepped) if self._local else None
-        return self.publisher.publish(
-            tick, Result(stepped, x, P, uncertainty, spread if self._spreads else None, local)
-        )
+        return Result(stepped, x, P, uncertainty, spread if self._spreads else None, local)
 
     def _own_estimates(self, groups: list[GroupIntake]) -> Array:
         """What each sensor says alone: its newest reading, calibrated."""

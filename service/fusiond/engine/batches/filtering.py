@@ -20,7 +20,7 @@ from fusiond.engine.model import GroupModel
 from fusiond.engine.publish.interval import Bounds
 from fusiond.engine.publish.monitor import Monitor
 from fusiond.engine.publish.publisher import Result
-from fusiond.engine.records import Z95, Estimates, Figures, SensorFigures, Settled
+from fusiond.engine.records import Z95, Figures, SensorFigures, Settled
 from fusiond.engine.select.guard import Guard
 from fusiond.engine.select.screen import Screen
 from fusiond.engine.split.estimates import WorkersEstimates
@@ -64,15 +64,6 @@ class FilterBatch(CentreBatch):
         self._all = np.arange(len(models))
         self._unreviewed = np.full(len(models), NEVER)  # each group's first such tick
         self._fresh: set[int] = set()  # the groups that have begun afresh since their last review
-
-    def step(self, tick: int, groups: list[GroupIntake], wanted: bool) -> Estimates | None:
-        try:
-            result = self._tick(tick, groups)
-        except (np.linalg.LinAlgError, ArithmeticError):
-            for group in groups:
-                self.start_again(group, "the estimate has overflowed")
-            return None
-        return self.publisher.publish(tick, result) if result is not None and wanted else None
 
     def _tick(self, tick: int, groups: list[GroupIntake]) -> Result | None:
         window, calibration, guard, filters = self.window, self.calibration, self.guard, self.filters

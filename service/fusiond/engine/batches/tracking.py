@@ -15,7 +15,7 @@ from fusiond.engine.intake.window import Intake, Window
 from fusiond.engine.model import GroupModel
 from fusiond.engine.publish.places import Places
 from fusiond.engine.publish.publisher import Result
-from fusiond.engine.records import Estimates, Figures, SensorFigures
+from fusiond.engine.records import Figures, SensorFigures
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, reciprocal
 from fusiond.position import verdicts
@@ -35,15 +35,6 @@ class TrackingBatch(CentreBatch):
         self._places = Places(len(models)) if self._scheme.on_earth else None
         self._weights = np.zeros(self.window.raw.shape[1:])
         self._verdicts = np.full(self._weights.shape, verdicts.SOUND)
-
-    def step(self, tick: int, groups: list[GroupIntake], wanted: bool) -> Estimates | None:
-        try:
-            result = self._tick(tick, groups)
-        except (np.linalg.LinAlgError, ArithmeticError):
-            for group in groups:
-                self.start_again(group, "the estimate has overflowed")
-            return None
-        return self.publisher.publish(tick, result) if result is not None and wanted else None
 
     def _tick(self, tick: int, groups: list[GroupIntake]) -> Result | None:
         starts = {group.row: self._catch_up(group, tick) for group in groups if group.waking}
