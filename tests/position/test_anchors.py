@@ -163,6 +163,14 @@ def test_signals_give_a_position_with_power_offsets_and_path_loss_unknown():
     )
 
 
+def test_hours_at_rest_do_not_carry_the_calibration_of_signals_away():
+    random, track = np.random.default_rng(18), np.tile([4.0, 3.0], (8, 2000, 1))
+    readings = -60 - 20 * np.log10(distances(track, HALL[:6])) + random.normal(0, 4, (8, 2000, 6))
+    run = Run(anchored(HALL[:6], "signal_at", period=10), 8).feed(readings)
+    assert rms(run.errors(track)[:, 1500:]) < 1.2 * rms(run.errors(track)[:, :200])
+    assert held(run, track) > 0.9
+
+
 def test_a_tag_that_is_swapped_for_a_far_weaker_one_is_calibrated_afresh():
     random = np.random.default_rng(16)
     track = walks(random, 4, 400, 0.5, low=(3, 3), high=(17, 9), speed=0.5)

@@ -117,7 +117,7 @@ def least_pace(site: Site, belief: Belief, speed: Array) -> Array:
     off. `speed` is a share of the site's."""
     if not site.scheme.dimensions:
         return np.zeros(len(speed))
-    unseen = (belief.age.min(axis=1) + 1) * site.scheme.period
+    unseen = belief.age.min(axis=1) * site.scheme.period
     walking = np.minimum(unseen / limits.TURN, 1.0) ** 2 * limits.WALK / site.speed
     pace: Array = limits.AGILITY * np.maximum(speed, walking) ** 2
     return pace

@@ -21,6 +21,9 @@ def confine(site: Site, belief: Belief) -> None:
     share, least = limits.MARGIN
     margin = np.maximum(share * (high - low).max(axis=1), least)
     rate, mean, P = min(site.scheme.period / limits.TURN, 1.0), belief.mean, belief.covariance
+    # They help to calibrate at first. In the long run they would calibrate every place into the middle.
+    moved = np.ones(mean.shape)
+    moved[:, site.scheme.calibration] = 1 - limits.OFFSET_DRIFT * belief.fadings.max(axis=1, keepdims=True)
     for axis in range(site.scheme.dimensions):
         walls = np.array([low[:, axis] - margin, high[:, axis] + margin])
         inside = mean[:, axis].clip(*walls)
@@ -31,6 +34,7 @@ def confine(site: Site, belief: Belief) -> None:
         heights = np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi) * reciprocal(ndtr(ends[1]) - ndtr(ends[0]))
         shift = heights[0] - heights[1]
         lost = shift**2 - ends[0] * heights[0] + ends[1] * heights[1]
-        along = P[:, axis] * scale[:, None]
+        whole = P[:, axis] * scale[:, None]
+        along = whole * moved
         mean += rate * shift[:, None] * along
-        P -= rate * lost.clip(0.0, 1.0)[:, None, None] * outer(along)
+        P -= rate * lost.clip(0.0, 1.0)[:, None, None] * (outer(whole) - outer(whole - along))

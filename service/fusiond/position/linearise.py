@@ -58,6 +58,8 @@ def linearise(site: Site, belief: Belief, readings: Array) -> Linear:
 
     fading, moving = _fading(site, belief)
     theta[:, scheme.slows, scheme.slows] = np.sqrt(1 - fading)
+    if len(scheme.offsets) and len(scheme.slows):
+        theta[:, scheme.offsets[:, None], scheme.offsets] -= _relapse(site, belief, fading)
     if scheme.learns_pace:
         noise, process = noise.copy(), slice(-len(scheme.values))
         noise[:, process, process] *= belief.scales[:, :1, None]
@@ -91,6 +93,15 @@ def _fading(site: Site, belief: Belief) -> tuple[Array, Array]:
     rate += np.sqrt(seen + unseen)[:, None] / lasts
     speed = (seen > limits.MOVING**2 * unseen) * np.sqrt(seen) / (site.speed * scheme.period)
     return -np.expm1(-2 * rate), speed
+
+
+def _relapse(site: Site, belief: Belief, fading: Array) -> Array:
+    """How the offsets sink back toward their kind's mean. It just balances their drift, which would else
+    carry them and a target at rest away together."""
+    scheme, slow, shares = site.scheme, slow_variances(site, belief), np.zeros(belief.noise.shape)
+    shares[:, scheme.with_slow] = fading * slow / (slow + scheme.habits.own[scheme.with_slow] ** 2)
+    relapse: Array = limits.OFFSET_DRIFT / 2 * shares[:, scheme.with_offset, None] * scheme.own_part
+    return relapse
 
 
 def _differentiate(function: Function, width: int, x: Array, P: Array) -> tuple[Array, Array]:

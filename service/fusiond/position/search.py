@@ -61,10 +61,8 @@ def gather(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Eviden
     usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1))
     readings = np.where(usable, in_plane(site, belief, belief.heard) - np.matvec(rest, belief.mean), 0.0)
     if len(at := scheme.with_offset) and np.any(sceptical):
-        alike = (scheme.kinds[at, None] == scheme.kinds[at]) & (scheme.habits.shared[at] > 0)
-        offsets = belief.mean[:, scheme.offsets]
         doubted = np.reshape(sceptical, (-1, 1)) * scheme.anchored[at]
-        readings[:, at] += doubted * (offsets - offsets @ alike * reciprocal(alike.sum(axis=0)))
+        readings[:, at] += doubted * (belief.mean[:, scheme.offsets] @ scheme.own_part)
         variances[:, at] += doubted * scheme.habits.own[at] ** 2
     strayed = (site.speed[:, None] * scheme.period * belief.age) ** 2
     arrays = path_loss(site, belief), linear[..., :d], readings, variances, strayed, usable.astype(float)

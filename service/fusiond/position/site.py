@@ -90,6 +90,14 @@ class Scheme:
         return self.states + len(self.offsets) + len(self.slows) if self.learns_path_loss else None
 
     @cached_property
+    def own_part(self) -> Array:
+        """(offsets, offsets): takes off what a kind has in common."""
+        at = self.with_offset
+        alike = (self.kinds[at, None] == self.kinds[at]) & (self.habits.shared[at] > 0)
+        own: Array = np.eye(len(at)) - alike / np.maximum(alike.sum(axis=0), 1)
+        return own
+
+    @cached_property
     def calibration(self) -> Indices:
         """The places of the offsets and the path loss."""
         return np.append(self.offsets, np.array([self.path_loss] * self.learns_path_loss, np.intp))
