@@ -74,7 +74,7 @@ class Run:
         readings = np.asarray(readings, float)
         readings = readings if readings.ndim == 4 else readings[..., None]
         sensors, period, first = list(self.group.sensors), self.group.period, self.tick
-        arriving = [[] for _ in range(readings.shape[1] + self.group.max_delay + 1)]
+        arriving = [[] for _ in range(readings.shape[1] + np.max(0 if delays is None else delays))]
         for run, tick, sensor in np.argwhere(np.isfinite(readings).any(axis=-1)).tolist():
             arriving[tick + (0 if delays is None else delays[run, tick, sensor])].append((run, tick, sensor))
         for now in range(readings.shape[1]):

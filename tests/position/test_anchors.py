@@ -78,6 +78,39 @@ def test_a_start_from_rest_that_only_one_of_three_anchors_sees_does_not_lock_tha
     assert lies(run, track) < 0.002
 
 
+@pytest.mark.parametrize("frozen", [[2], [2, 3]], ids=["one", "two"])
+def test_frozen_anchors_are_named_stuck_and_do_not_drag_the_estimate(frozen):
+    random = np.random.default_rng(19)
+    track = walks(random, 8, 400, 0.1, rest=2.0)
+    readings = ranges(random, track, HALL[:4], loss=0).round(2)
+    readings[:, 200:, frozen] = readings[:, 200:201, frozen]
+    run = Run(anchored(HALL[:4]), 8).feed(readings)
+    assert np.median(run.errors(track)[:, 200:]) < 0.15 and held(run, track, since=200) > 0.93
+    assert np.mean(run.each(lambda e: e.sensors["a2"] == "stuck")[:, 300:]) > 0.8
+    assert not run.faulty[..., :2].any()
+
+
+@pytest.mark.parametrize(("count", "since"), [(3, 150), (4, 0), (5, 0)])
+def test_a_parked_tag_with_a_blocked_anchor_gets_no_confident_wrong_place(count, since):
+    random = np.random.default_rng(20)
+    track = random.uniform((3, 3), (17, 9), (12, 1, 2)).repeat(250, axis=1)
+    readings = ranges(random, track, HALL[:count], loss=0)
+    readings[:, since:, 1] += 2
+    run = Run(anchored(HALL[:count]), 12).feed(readings)
+    assert (run.errors(track) < 1.5 * run.radii)[:, since + 20 :].all()
+
+
+@pytest.mark.parametrize("mistake", ["feet", "swapped"])
+def test_distances_that_fit_no_position_are_warned_of(mistake):
+    random = np.random.default_rng(21)
+    track = walks(random, 4, 300, 0.1, rest=1.0)
+    readings = ranges(random, track, HALL[:4], 0.3)
+    wrong = readings / 0.3048 if mistake == "feet" else readings[..., [1, 0, 2, 3]]
+    run = Run(anchored(HALL[:4]), 8).feed(np.concatenate([wrong, readings]))
+    told = [event.group for event in run.centre.events() if "fit no position" in event.text]
+    assert sorted(told) == run.names[:4]
+
+
 def test_an_anchor_that_was_moved_for_good_is_calibrated_afresh_with_no_jump():
     random = np.random.default_rng(4)
     track = walks(random, 2, 500, 0.5)
@@ -242,4 +275,5 @@ def test_no_junk_leaves_a_lasting_mark(key):
     ]
     run = Run(anchored(HALL[:6], key), 12).feed(np.where(spoilt, junk, readings))
     assert np.isfinite(run.radii[:, 50:]).all()
-    assert (run.errors(track)[:, -1] < np.minimum(run.radii[:, -1], 1.5)).all()
+    clean = Run(anchored(HALL[:6], key)).feed(readings[:1]).radii[0, -1]
+    assert (run.errors(track)[:, -1] < clean / 2).all() and (run.radii[:, -1] < 4 * clean).all()

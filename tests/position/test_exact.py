@@ -1,6 +1,7 @@
 """With everything stated, against FilterPy's extended filter and the posterior Cramér–Rao bound."""
 
 import copy
+import math
 
 import numpy as np
 import pytest
@@ -112,8 +113,9 @@ def test_a_function_with_the_wrong_number_of_values_is_named():
         fuser.step({"a": 1})
 
 
-def test_a_function_that_has_no_value_at_the_estimate_loses_only_its_own_reading():
-    sensors = {"root": {"function": np.sqrt, "noise": 1}, "plain": {"noise": 1}}
+@pytest.mark.parametrize("root", [np.sqrt, lambda x: math.sqrt(x[0])], ids=["numpy", "math"])
+def test_a_function_that_has_no_value_at_the_estimate_loses_only_its_own_reading(root):
+    sensors = {"root": {"function": root, "noise": 1}, "plain": {"noise": 1}}
     fuser = Fuser(
         {
             "period": 1,

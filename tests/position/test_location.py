@@ -85,6 +85,21 @@ def test_a_wild_fix_is_doubted_and_a_real_journey_is_followed():
     assert (errors(run, np.array([-33.9, 151.2])) < run.radii)[0, 70:].all() and run.radii[0, 75:].max() < 15
 
 
+def test_a_phone_that_seldom_speaks_is_believed_at_once_after_a_trip():
+    metres, places = np.random.default_rng(5).normal(0, 10, (1, 721, 1, 2)), np.full((1, 721, 1, 2), np.nan)
+    metres[:, 720] += 15_000
+    places[:, ::90] = moved((48, 11), metres[:, ::90])
+    run = Run(receivers(1, period=10, accuracy="acc")).feed(places, accuracy=10.0)
+    assert errors(run, places[0, 720, 0])[0, 720] < 5 and run.radii[0, 720] < 50
+
+
+def test_a_fix_that_comes_late_counts_at_its_own_time():
+    track = np.arange(80)[None, :, None] * np.array([140.0, 0.0])
+    run = Run(receivers(1, period=10, accuracy="acc"))
+    run.feed(moved((48, 11), track)[:, :, None], np.full((1, 80, 1), 9), accuracy=10.0)
+    assert (errors(run, moved((48, 11), track)) < run.radii)[0, 15:].all()
+
+
 def test_a_receiver_that_is_far_out_is_named():
     metres = np.random.default_rng(3).normal(0, 2, (1, 150, 3, 2))
     metres[0, 80:, 2] += 60, 80

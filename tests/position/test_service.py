@@ -123,6 +123,7 @@ ANCHOR = {"distance_from": [0, 0]}
         ({"model": {"path_loss": 2}}, ANCHOR, "model.path_loss.*signal_at"),
         ({"model": {"path_loss": -2}}, {"signal_at": [0, 0]}, "free space has 2"),
         ({}, {"distance_from": [1]}, r"must be \[x, y\] or \[x, y, z\]"),
+        ({}, {"distance_from": {"x": 1, "y": 2}}, r"must be \[x, y\] or"),
         ({}, {"bearing_from": [0, 0, 1]}, r"must be \[x, y\]"),
         ({}, {**ANCHOR, "signal_at": [0, 0]}, "has both"),
         ({}, {**ANCHOR, "unit": "°C"}, "cannot be converted to m"),

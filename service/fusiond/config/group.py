@@ -198,6 +198,15 @@ def _fading(value: Any) -> Distribution | Learn:
     return "learn" if is_learn(value) else Distribution.model_validate(value)
 
 
+def _place(value: Any) -> Any:
+    if isinstance(value, dict | str):
+        raise ValueError(f"must be [x, y] or [x, y, z], in metres, not {shown(value)}")
+    return value
+
+
+Place = Annotated[Numbers, BeforeValidator(_place)]
+
+
 def _function(value: Any) -> Any:
     if value is not None and not callable(value):
         raise ValueError("must be a Python function of the state, so it goes only in `fusiond.Fuser`")
@@ -208,13 +217,13 @@ class Sensor(Source):
     """reading = scale · y + offset, with y = (μ C + r C̃) x + D w + η."""
 
     observation: Matrix | None = Field(default=None, description="C. Default: the value, or the positions.")
-    distance_from: Numbers | None = Field(
+    distance_from: Place | None = Field(
         default=None, description="[x, y] or [x, y, z]: it reads the target's distance from there."
     )
-    signal_at: Numbers | None = Field(
+    signal_at: Place | None = Field(
         default=None, description="[x, y] or [x, y, z]: it reads the target's signal strength there, in dBm."
     )
-    bearing_from: Numbers | None = Field(
+    bearing_from: Place | None = Field(
         default=None,
         description="[x, y]: it reads the target's bearing, in degrees clockwise from the y axis.",
     )

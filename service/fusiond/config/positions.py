@@ -8,6 +8,7 @@ from fusiond.config.group import ANCHOR_KEYS, Group, Sensor
 from fusiond.errors import ConfigError, Key
 from fusiond.position.geometry import Layout
 
+_LATE = 300.0, 60  # seconds by which a phone's fix may be late, and at most so many ticks, which cost memory
 _FAR = 1e8  # m: past the satellites, and past where a double holds a micrometre
 
 
@@ -60,7 +61,7 @@ def prepare(group: Group) -> Group:
     _check_keys(group)
     if model.preset == "location":
         _check_location(group)
-        dimensions = 2
+        group, dimensions = _patient(group), 2
     elif has_anchors(group):
         dimensions = _dimensions(group)
     elif model.initial is None:
@@ -110,6 +111,18 @@ def _check_keys(group: Group) -> None:
     _refuse(unfit, what)
     if is_position(group) and group.output.unit not in (None, "m"):
         raise ConfigError(("output", "unit"), "must be m, since a position is in metres")
+
+
+def _patient(group: Group) -> Group:
+    """A phone's clock is right and its messages are often late. Taken for a wrong clock, an old fix would
+    pass for a new one."""
+    sensors = {
+        name: sensor if "clock" in sensor.model_fields_set else sensor.model_copy(update={"clock": "trust"})
+        for name, sensor in group.sensors.items()
+    }
+    ticks = max(min(round(_LATE[0] / group.period), _LATE[1]), group.max_delay)
+    stated = "max_delay" in group.model_fields_set
+    return group.model_copy(update={"sensors": sensors, "max_delay": group.max_delay if stated else ticks})
 
 
 def _check_location(group: Group) -> None:

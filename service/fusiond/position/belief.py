@@ -28,6 +28,8 @@ class Belief(NamedTuple):
     noise_known: Array  # (values,): information
     # Each value's record
     heard: Array  # the newest reading
+    repeats: Array  # how often that has come again, to the digit
+    usual_repeats: Array  # the running mean of that, over the values that it has left
     stated: Array  # the variance that it came with
     age: Array  # its age in ticks
     readings: Array  # how many there have been
@@ -75,6 +77,8 @@ def blank(site: Site) -> Belief:
         noise=scheme.learns_noise * scheme.habits.white**2,
         noise_known=nothing + limits.FIRST_GUESS,
         heard=nothing,
+        repeats=nothing,
+        usual_repeats=nothing + 1,
         stated=nothing,
         age=nothing + NEVER,
         readings=nothing,
@@ -123,10 +127,10 @@ def least_pace(site: Site, belief: Belief, speed: Array) -> Array:
     return pace
 
 
-def unrest(site: Site, belief: Belief) -> Array:
-    """(groups, slow errors): how far each offset and slow error lie from their long mean, less what a kind of
-    sensor has in common."""
-    scheme, errors = site.scheme, -belief.usual
+def lasting(site: Site, belief: Belief, usual: Array | float = 0.0) -> Array:
+    """(groups, slow errors): how far each offset and slow error together lie from the `usual`, less what a
+    kind of sensor has in common."""
+    scheme, errors = site.scheme, np.zeros(belief.usual.shape) - usual
     errors[:, scheme.with_offset] += belief.mean[:, scheme.offsets]
     errors = errors[:, scheme.with_slow] + belief.mean[:, scheme.slows]
     result: Array = errors - errors @ scheme.scaled.T * reciprocal(scheme.scaled.sum(axis=1)) @ scheme.scaled

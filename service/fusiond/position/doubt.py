@@ -4,9 +4,10 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, diagonal, identity, invert, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, liveliness, slow_variances, unrest
+from fusiond.position.belief import NEVER, Belief, lasting, liveliness, slow_variances
 from fusiond.position.radius import radius
 from fusiond.position.search import gather
+from fusiond.position.select import frozen
 from fusiond.position.site import Site
 
 _Z95 = 1.96
@@ -24,21 +25,45 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
         own = np.sqrt(np.hypot(own**2, radius(_shared(site, belief)[:, None, None] * identity(2)) ** 2))
     if site.tolerances.any():
         own = np.hypot(own, _tolerance(site, belief, H[..., :d]))
-    image = _mirror(site, belief, x[:, :d], own) if scheme.has_anchors else 0.0
-    whole: Array = own + np.maximum(belief.doubt, image)
+    elsewhere = [belief.doubt]
+    if scheme.has_anchors:
+        elsewhere += [_mirror(site, belief, x[:, :d], own), _undecided(site, belief, H[..., :d])]
+    whole: Array = own + np.max(elsewhere, axis=0)
     return whole
 
 
 def _excess(site: Site, belief: Belief) -> Array:
-    """By how much the lasting errors have proved larger than was learned. The likelihood looks mostly at
-    their changes from tick to tick, so it takes a large, smooth error for a small one."""
-    scheme = site.scheme
-    unknown = np.zeros(belief.noise.shape)
+    """By how much the lasting errors have proved larger than the model has them.
+
+    The likelihood looks mostly at their changes from tick to tick, so it takes a large, smooth error for a
+    small one. And offsets far beyond the usual are as likely a blocked path or a wrong place.
+    """
+    scheme, slow = site.scheme, slow_variances(site, belief)
+    own, unknown = scheme.habits.own[scheme.with_slow] ** 2, np.zeros(belief.noise.shape)
     unknown[:, scheme.with_offset] = belief.covariance[:, scheme.offsets, scheme.offsets]
-    allowed = slow_variances(site, belief) + np.minimum(unknown, scheme.habits.own**2)[:, scheme.with_slow]
+    restless = lasting(site, belief, belief.usual) ** 2 / (
+        slow + np.minimum(unknown[:, scheme.with_slow], own)
+    )
+    unusual = lasting(site, belief) ** 2 / (slow + own) - limits.USUAL_OFFSETS
     visible = max(len(scheme.slows) - scheme.dimensions - 1, 1)  # the rest passes for position
-    excess: Array = np.sqrt(np.maximum((unrest(site, belief) ** 2 / allowed).sum(axis=1) / visible, 1.0))
+    excess: Array = np.sqrt((np.maximum(restless.sum(axis=1), unusual.sum(axis=1)) / visible).clip(1.0))
     return excess
+
+
+def _undecided(site: Site, belief: Belief, H: Array) -> Array:
+    """Where too few anchors are left to check each other, one that keeps objecting may be the right one. This
+    is how far the target would then be."""
+    against = (belief.suspicion > limits.CLEARED) & (np.abs(belief.score) > limits.READMISSION)
+    if not against.any():
+        return np.zeros(len(H))
+    against &= ~frozen(site, belief)
+    live = liveliness(site, belief)
+    # If it has never agreed, the offset that the others share has taken up one more of them.
+    never = (against & (belief.readings - belief.disputed[..., 1] < 2 * limits.SETTLED)).any(axis=1)
+    few = np.vecdot(live, ~against).round() <= site.scheme.dimensions + never
+    metres = against * live.round() * np.abs(belief.error) * reciprocal(np.linalg.norm(H, axis=-1))
+    furthest: Array = few * metres.max(axis=1)
+    return furthest
 
 
 def _surprise(belief: Belief) -> Array:
@@ -70,7 +95,8 @@ def _tolerance(site: Site, belief: Belief, H: Array) -> Array:
 def _mirror(site: Site, belief: Belief, here: Array, own: Array) -> Array:
     """The distance to the image beyond the anchors' line or plane, while the target may be there: from the
     start of the track, or from when it came near the image, until the readings rule that out."""
-    live = site.scheme.anchored * liveliness(site, belief) * (belief.suspicion <= limits.CLEARED)
+    sound = (belief.suspicion <= limits.CLEARED) & ~frozen(site, belief)
+    live = site.scheme.anchored * liveliness(site, belief) * sound
     live = live * reciprocal(live.sum(axis=1, keepdims=True))
     centre = np.vecmat(live, site.layout.places)
     spokes = site.layout.places - centre[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 from fusiond.estimation import recursion
 from fusiond.estimation.linalg import Array, invert, propagate, symmetrise
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, least_pace, renew_slow_errors, slow_variances, unrest
+from fusiond.position.belief import NEVER, Belief, lasting, least_pace, renew_slow_errors, slow_variances
 from fusiond.position.linearise import Linear
 from fusiond.position.select import Selection
 from fusiond.position.site import Site
@@ -68,7 +68,7 @@ def _renew(site: Site, belief: Belief, fading: Array) -> Array:
         drift[:, scheme.with_slow] = limits.OFFSET_DRIFT * renewed
         belief.covariance[:, scheme.offsets, scheme.offsets] += drift[:, scheme.with_offset]
         fadings = np.minimum(belief.fadings[:, scheme.with_slow] + fading, 1 / limits.OFFSET_DRIFT)
-        belief.usual[:, scheme.with_slow] += fading / fadings * unrest(site, belief)
+        belief.usual[:, scheme.with_slow] += fading / fadings * lasting(site, belief, belief.usual)
         belief.fadings[:, scheme.with_slow] = fadings
     return renewed
 

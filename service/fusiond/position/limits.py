@@ -42,6 +42,7 @@ WALK: Final = 1.0  # m/s
 CROSSING: Final = 30.0  # seconds: in a large site, a target is taken to cross it in about this time
 TURN: Final = 3.0  # seconds in which a target may change its course altogether
 TRAVEL: Final = 20.0, 20.0  # m/s and seconds: the same two for a location, which may be a car's
+TOP_SPEED: Final = 90.0  # m/s: a fast train
 AGILITY: Final = 0.5  # of the first guess at the pace, at that speed: whatever moves may turn, seen or not
 COASTING: Final = 5.0  # seconds for which signals alone are trusted to show a course
 MARGIN: Final = 0.1, 2.0  # of the anchors' extent, and at least metres: the rooms reach past the receivers
@@ -49,9 +50,12 @@ MARGIN: Final = 0.1, 2.0  # of the anchors' extent, and at least metres: the roo
 # Selecting. Deviations are those of a reading against the prediction and all the other readings.
 GATE: Final = 3.0  # deviations beyond which a reading counts for less
 REFUSAL: Final = 5.0  # deviations beyond which it counts for nothing: Gaussian noise never gets there
+ABRUPT: Final = 10.0  # deviations: a blocked path begins with more, and a target that sets off with less
 READMISSION: Final = 2.0  # deviations within which a doubted sensor must come: a blockage must not seep in
 SUSPICION_MEMORY: Final = 8  # readings: a person who walks past does not make an anchor faulty
 SUSPECT, CLEARED = 0.7, 0.2  # shares of its recent readings beyond the gate; far apart, so as not to flap
+FROZEN: Final = 1e-5  # the chance, by its own habit, below which an anchor's repeats are no readings
+REPEATS: Final = 0.1  # the least chance of a repeat that is assumed: steps of a centimetre give so much
 WILD: Final = 6.0  # times the noise of like anchors; near and far ones differ by half that
 PATIENCE: Final = 120.0, 100  # seconds and readings of steady disagreement, after which it is a new offset
 STRAIN: Final = 2.0  # times by which the prediction's variance grows while most readings are against it
@@ -66,6 +70,9 @@ PACES: Final = 1e-4, 1e4  # times the first guess; from below this, a start from
 SLOW_ERRORS: Final = 1e-2, 1e6  # times the first guess
 ANY_SCALE: Final = 1e-12, 1e12  # times the first guess, where the unit is unknown
 SETTLED: Final = 10  # readings after which a sensor is no longer `learning`
+
+USUAL_OFFSETS: Final = 1.5  # mean square of the lasting errors, in their habits, that chance often gives
+UNFIT: Final = 1.0, 0.02  # m, and share of a large site: more disagreement than delays and walls explain
 
 # Searching. A misfit is a χ² with heavy tails.
 TAILS: Final = 3.0  # Student's degrees of freedom: one wild reading costs no more than a few poor ones

@@ -51,8 +51,11 @@ def linearise(site: Site, belief: Belief, readings: Array) -> Linear:
     for row, functions in enumerate(site.functions) if site.functions[0] else ():
         for span, function in functions:
             x, P = belief.mean[row, : scheme.states], belief.covariance[row]
-            values, H[row, span, : scheme.states] = _differentiate(function, span.stop - span.start, x, P)
+            values, H[row, span, : scheme.states], bend = _differentiate(
+                function, span.stop - span.start, x, P
+            )
             expected[row, span] += values
+            variances[row, span] += bend * scheme.guard
     innovations = wrap(scheme.kinds, in_plane(site, belief, readings) - expected)
     present = np.isfinite(innovations)
 
@@ -104,14 +107,29 @@ def _relapse(site: Site, belief: Belief, fading: Array) -> Array:
     return relapse
 
 
-def _differentiate(function: Function, width: int, x: Array, P: Array) -> tuple[Array, Array]:
-    """Its values and its slopes, by central differences. NaN where either is not finite."""
-    steps = np.maximum(_STEP * np.sqrt(diagonal(P)[: len(x)]), _ROUNDING * np.abs(x))
+def _differentiate(function: Function, width: int, x: Array, P: Array) -> tuple[Array, Array, Array]:
+    """Its values, its slopes by central differences, and its `_bend`. NaN where it has no value or slope."""
+    variances = diagonal(P)[: len(x)]
+    steps = np.maximum(_STEP * np.sqrt(variances), _ROUNDING * np.abs(x))
     steps = np.where(steps > 0, np.minimum(steps, _STEP * np.maximum(np.abs(x), 1.0)), _ROUNDING)
-    results = [np.ravel(function(at)) for at in (x.copy(), *(x + np.diag(steps)), *(x - np.diag(steps)))]
-    if len(results[0]) != width:
-        raise InputError(f"a `function` gives {len(results[0])} value(s), but its `noise` is for {width}")
-    values, above, below = np.split(np.array(results, float), [1, 1 + len(x)])
+    results = [_call(function, width, at) for at in (x.copy(), *(x + np.diag(steps)), *(x - np.diag(steps)))]
+    values, above, below = np.split(np.array(results), [1, 1 + len(x)])
     slopes = (above - below).T / (2 * steps)
-    sound = np.isfinite(slopes).all(axis=1)
-    return np.where(sound, values[0], np.nan), np.where(sound[:, None], slopes, 0.0)
+    bend = (((above + below - 2 * values).T / steps**2 * variances) ** 2).sum(axis=1) / 2
+    sound = np.isfinite(bend)
+    return (
+        np.where(sound, values[0], np.nan),
+        np.where(sound[:, None], slopes, 0.0),
+        np.where(sound, bend, 0.0),
+    )
+
+
+def _call(function: Function, width: int, x: Array) -> Array:
+    try:
+        result = function(x)
+    except (ArithmeticError, ValueError):  # as `math` says that x is outside the domain
+        return np.full(width, np.nan)
+    if result is None or np.size(result) != width:
+        count = 0 if result is None else np.size(result)
+        raise InputError(f"a `function` gives {count} value(s), but its `noise` is for {width}")
+    return np.ravel(result).astype(float)

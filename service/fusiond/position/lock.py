@@ -35,9 +35,10 @@ def find(site: Site, belief: Belief, present: Mask) -> None:
         belief.put(rows, own)
 
 
-def recheck(site: Site, belief: Belief, present: Mask, strained: Mask) -> Indices:
+def recheck(site: Site, belief: Belief, present: Mask, strained: Mask, unseen: Array) -> Indices:
     """Look elsewhere while the readings are against the prediction, and now and then in any case: learning
-    can make a wrong lock look sound. Returns the groups that have started again."""
+    can make a wrong lock look sound. `unseen` is the seconds since the readings before these. Returns the
+    groups that have started again."""
     learns = len(site.scheme.calibration) + len(site.scheme.scaled) > 0
     regular = (belief.ticks >= limits.RECHECK) & learns | (belief.rivalry > 0)
     rows = np.flatnonzero((strained | regular) & present.any(axis=1))
@@ -51,8 +52,10 @@ def recheck(site: Site, belief: Belief, present: Mask, strained: Mask) -> Indice
     belief.rivalry[rows] = better * (belief.rivalry[rows] + 1)
     # Where most sensors are disputed, the fault is the calibration's: a tag has been swapped, say.
     live = liveliness(site, belief)[rows]
-    outvoted = 2 * np.vecdot(live, belief.disputed[rows, :, 0] > 0) > live.sum(axis=1)
-    moved = (belief.rivalry[rows] >= limits.CONFIRMED) | outvoted
+    miscalibrated = 2 * np.vecdot(live, belief.disputed[rows, :, 0] > 0) > live.sum(axis=1)
+    moved = (belief.rivalry[rows] >= limits.CONFIRMED) | miscalibrated
+    if site.scheme.on_earth:  # a phone that seldom speaks has simply travelled, and will not say so twice
+        moved |= better & (unseen[rows] > limits.TRAVEL[1]) & (distance < limits.TOP_SPEED * unseen[rows])
     rows = np.extract(moved, rows)
     if len(rows):
         own, there = belief.take(rows), site.take(rows)

@@ -15,6 +15,7 @@ from fusiond.position import limits
 from fusiond.position.belief import NEVER, Belief, path_loss, slow_variances
 from fusiond.position.geometry import DISTANCE, SIGNAL, Layout, look, wrap
 from fusiond.position.linearise import in_plane
+from fusiond.position.select import frozen
 from fusiond.position.site import Site
 
 _ANYWHERE = 1e8  # m: the deviation of a position of which nothing is known
@@ -58,7 +59,7 @@ def gather(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Eviden
     variances = belief.noise + diagonal(site.form.noise)[:, -len(scheme.values) :] + belief.stated
     variances[:, scheme.with_slow] += slow_variances(site, belief)
     variances += np.vecdot(rest @ belief.covariance, rest) - _shared(site, belief) @ _sharing(site).T
-    usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1))
+    usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1)) & ~frozen(site, belief)
     readings = np.where(usable, in_plane(site, belief, belief.heard) - np.matvec(rest, belief.mean), 0.0)
     if len(at := scheme.with_offset) and np.any(sceptical):
         doubted = np.reshape(sceptical, (-1, 1)) * scheme.anchored[at]

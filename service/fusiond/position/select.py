@@ -26,7 +26,7 @@ class Selection(NamedTuple):
     doubted: Mask  # beyond the gate, whether refused or not
     scores: Array  # in deviations; 0 where there is no reading
     errors: Array  # the same in the reading's unit
-    strained: Mask  # (groups,): the prediction is in doubt too
+    strained: Mask  # (groups,): the prediction is more likely wrong than the readings
 
 
 def possible(scheme: Scheme, readings: Array) -> Array:
@@ -44,17 +44,41 @@ def select(site: Site, belief: Belief, linear: Linear) -> Selection:
     sources = recursion.sources(linear.form, belief.covariance, linear.variances)
     known = recursion.innovation(linear.form, sources, linear.present)
     scores, errors = _scores(known.inverse, linear.innovations)
-    believed, doubted = linear.present.copy(), np.zeros(scores.shape, bool)
+    believed, judged = linear.present.copy(), np.zeros(scores.shape, bool)
+    still = frozen(site, belief) & linear.present
+
+    def weaken(rows: Indices, values: Indices, kept: Array) -> None:
+        """The readings that are yet to be judged are scored again."""
+        _weaken(known, rows, values, kept)
+        judged[rows, values], believed[rows, values] = True, kept > 0
+        again = _scores(known.inverse[rows], linear.innovations[rows])
+        scores[rows], errors[rows] = np.where(judged[rows], [scores[rows], errors[rows]], again)
+
+    for value in np.flatnonzero(still.any(axis=0)):
+        rows = np.flatnonzero(still[:, value])
+        weaken(rows, np.full(len(rows), value), np.zeros(len(rows)))
     wary = belief.suspicion > limits.CLEARED
     gates = np.where(wary, limits.READMISSION, limits.GATE if site.scheme.guard else np.inf)
-    while len(rows := np.flatnonzero(((np.abs(scores) > gates) & ~doubted).any(axis=1))):
-        at = rows, (np.abs(scores[rows]) / gates[rows] * ~doubted[rows]).argmax(axis=1)
-        doubted[at], believed[at] = True, (np.abs(scores[at]) < limits.REFUSAL) & ~wary[at]
-        _weaken(known, *at, kept=believed[at] * (limits.GATE / scores[at]) ** 2)
-        again = _scores(known.inverse[rows], linear.innovations[rows])
-        scores[rows], errors[rows] = np.where(doubted[rows], [scores[rows], errors[rows]], again)
-    strained = _strained(site, belief, linear.present, doubted)
+    while len(rows := np.flatnonzero(((np.abs(scores) > gates) & ~judged).any(axis=1))):
+        at = rows, (np.abs(scores[rows]) / gates[rows] * ~judged[rows]).argmax(axis=1)
+        # One of a sensor's first readings would leave its mark on the offset.
+        refused = (np.abs(scores[at]) > limits.REFUSAL) | wary[at] | (belief.readings[at] < limits.SETTLED)
+        weaken(*at, ~refused * (limits.GATE / scores[at]) ** 2)
+    doubted = judged & (np.abs(scores) > gates)
+    strained = _strained(site, belief, linear.present, doubted, scores)
     return Selection(known, believed, doubted, scores, errors, strained)
+
+
+def frozen(site: Site, belief: Belief) -> Mask:
+    """The anchors that have repeated one value for too long, while at least as many others have not. Such a
+    reading strays so gently that it would take the estimate with it."""
+    if limits.REPEATS ** belief.repeats.max() >= limits.FROZEN or not site.scheme.guard:
+        return np.zeros(belief.repeats.shape, bool)
+    chance = np.maximum(belief.usual_repeats / (belief.usual_repeats + 1), limits.REPEATS)
+    still: Mask = (chance**belief.repeats < limits.FROZEN) & site.scheme.anchored
+    live = liveliness(site, belief)
+    still &= (2 * np.vecdot(live, still) <= live.sum(axis=1) + 0.5)[:, None]
+    return still
 
 
 def _weaken(known: recursion.Innovation, rows: Indices, values: Indices, kept: Array) -> None:
@@ -67,15 +91,17 @@ def _weaken(known: recursion.Innovation, rows: Indices, values: Indices, kept: A
     known.sources[rows, values - count, values - count] += np.maximum(reciprocal(kept) - 1, 0.0) / precision
 
 
-def _strained(site: Site, belief: Belief, present: Mask, doubted: Mask) -> Mask:
-    """Half the live sensors are against the prediction, or too few anchors are left to check each other.
-    Those with no reading in this tick vote with their newest."""
+def _strained(site: Site, belief: Belief, present: Mask, doubted: Mask, scores: Array) -> Mask:
+    """Half the live sensors are against the prediction; or one has only just edged away, and too few anchors
+    are left to check each other. Sensors with no reading in this tick vote with their newest."""
     strained: Mask = doubted.sum(axis=1) > 0
     if strained.any():
         against = np.where(present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
         live = liveliness(site, belief)
-        doubters, rest = np.vecdot(live, against), np.vecdot(live, ~against)
-        strained &= (doubters >= rest) | (rest.round() <= site.scheme.dimensions * site.scheme.has_anchors)
+        rest = np.vecdot(live, ~against)
+        few = rest.round() <= site.scheme.dimensions * site.scheme.has_anchors
+        gentle = (np.abs(scores).max(axis=1) < limits.ABRUPT) & ~belief.disputed.any(axis=(1, 2))
+        strained &= (np.vecdot(live, against) >= rest) | (few & gentle)
     return strained
 
 
@@ -105,6 +131,6 @@ def record(site: Site, belief: Belief, present: Mask, selection: Selection) -> N
 def free_offsets(site: Site, belief: Belief) -> None:
     """A disagreement that has lasted so long is a new offset: the anchor was moved, or a shelf was."""
     scheme = site.scheme
-    lasting = (belief.disputed >= limits.PATIENCE).all(axis=-1)
+    lasting = (belief.disputed >= limits.PATIENCE).all(axis=-1) & ~frozen(site, belief)
     belief.covariance[:, scheme.offsets, scheme.offsets] += (lasting * belief.error**2)[:, scheme.with_offset]
     belief.disputed[lasting] = scheme.period, 0

@@ -10,11 +10,12 @@ from fusiond.position.belief import Belief, blank
 from fusiond.position.site import Scheme, Site
 from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
+# What outlasts a change of sensors. How well it is known does not: it may have been learned of a mistake.
 _BY_VALUE = (
-    "noise", "noise_known", "heard", "stated", "age", "readings", "score", "error", "usual", "fadings",
-    "suspicion",
+    "noise", "heard", "repeats", "usual_repeats", "stated", "age", "readings", "score", "error", "usual",
+    "fadings", "suspicion",
 )  # fmt: skip
-_BY_SCALE = "scales", "scales_known", "scales_moving"
+_BY_SCALE = "scales", "scales_moving"
 
 
 def _meaning(scheme: Scheme) -> dict[str, Any]:

@@ -30,12 +30,17 @@ class Outcome(NamedTuple):
 def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, control: Array | None) -> Outcome:
     """Turns `belief` into that for the next tick. `readings` has NaN for none; `stated` are variances."""
     scheme = site.scheme
+    unseen = (belief.age.min(axis=1) + 1) * scheme.period
     heard = _hear(belief, readings, stated)
     if scheme.dimensions:
         lock.find(site, belief, heard)
     linear = linearise(site, belief, readings)
     selection = select(site, belief, linear)
-    if scheme.guard and scheme.dimensions and len(lock.recheck(site, belief, heard, selection.strained)):
+    if (
+        scheme.guard
+        and scheme.dimensions
+        and len(lock.recheck(site, belief, heard, selection.strained, unseen))
+    ):
         linear = linearise(site, belief, readings)
         selection = select(site, belief, linear)
     if scheme.learns_noise.any():
@@ -55,6 +60,9 @@ def _hear(belief: Belief, readings: Array, stated: Array | None) -> Mask:
     heard = np.isfinite(readings)
     belief.ticks[...] += 1
     belief.age[...] = np.where(heard, 0.0, np.minimum(belief.age + 1, NEVER))
+    changed = heard & (readings != belief.heard)
+    belief.usual_repeats[...] += changed * (belief.repeats - belief.usual_repeats) / limits.SUSPICION_MEMORY
+    belief.repeats[...] = (belief.repeats + heard) * ~changed
     np.copyto(belief.heard, readings, where=heard)
     if stated is not None:
         np.copyto(belief.stated, stated, where=heard)

@@ -2,27 +2,40 @@
 
 import numpy as np
 
-from fusiond.estimation.linalg import Indices, Mask
+from fusiond.estimation.linalg import Array, Indices, Mask
 from fusiond.position import limits
-from fusiond.position.belief import Belief
+from fusiond.position.belief import Belief, lasting
 from fusiond.position.geometry import BEARING, DISTANCE, FIX, PLAIN, SIGNAL
-from fusiond.position.site import Scheme
+from fusiond.position.select import frozen
+from fusiond.position.site import Scheme, Site
 
-SOUND, LEARNING, NOISY, DISPUTED = range(4)  # each outranks those before it
+SOUND, LEARNING, NOISY, DISPUTED, STUCK = range(5)  # each outranks those before it
 _UNITS = {DISTANCE: " m", SIGNAL: " dB", BEARING: "°", FIX: " m", PLAIN: ""}
 _PEERS = 3  # sensors of a kind that it takes to tell which is the odd one
 
 
-def verdicts(scheme: Scheme, belief: Belief, before: Indices) -> Indices:
+def verdicts(site: Site, belief: Belief, before: Indices) -> Indices:
     """(groups, values). `before` has the last ones."""
-    learns = scheme.learns_noise.copy()
+    scheme, learns = site.scheme, site.scheme.learns_noise.copy()
     learns[scheme.with_offset] = True
     found = LEARNING * (learns & (belief.readings < limits.SETTLED))
     if scheme.guard:
         found = np.maximum(found, NOISY * _noisy(scheme, belief, before))
-        found = np.maximum(found, DISPUTED * (belief.disputed[..., 0] > 0))
+        found = np.maximum(
+            found, np.where(frozen(site, belief), STUCK, DISPUTED) * (belief.disputed[..., 0] > 0)
+        )
     result: Indices = found
     return result
+
+
+def misfit(site: Site, belief: Belief) -> Array:
+    """(groups,): how far the distances typically disagree with nothing learned, over what is bearable."""
+    scheme = site.scheme
+    if not (at := scheme.kinds[scheme.with_slow] == DISTANCE).any():
+        return np.zeros(len(belief.mean))
+    refused = (belief.error * (belief.disputed[..., 0] > 0))[:, scheme.with_slow]
+    typical: Array = np.sort(np.abs(lasting(site, belief) + refused)[:, at])[:, at.sum() // 2]
+    return typical / np.maximum(limits.UNFIT[0], limits.UNFIT[1] * limits.CROSSING * site.speed)
 
 
 def _noisy(scheme: Scheme, belief: Belief, before: Indices) -> Mask:
@@ -39,6 +52,9 @@ def _noisy(scheme: Scheme, belief: Belief, before: Indices) -> Mask:
 def reason(scheme: Scheme, belief: Belief, row: int, value: int, verdict: int) -> str:
     kind = scheme.values[value].kind
     unit, error = _UNITS[kind], float(belief.error[row, value])
+    if verdict == STUCK:
+        times = belief.repeats[row, value] + 1
+        return f"it has sent one value {times:.0f} times, and is now {abs(error):.3g}{unit} out"
     if verdict == NOISY:
         noise = np.sqrt(belief.noise[row])
         usual = np.median(noise[scheme.learns_noise & (scheme.kinds == kind)])

@@ -24,6 +24,8 @@ from fusiond.position.select import possible
 from fusiond.position.tick import Outcome
 from fusiond.tuning.stored import Saved
 
+_UNFIT = "the distances fit no position well: check the anchors' places, topics and units"
+
 
 class TrackingBatch(CentreBatch):
     def __init__(self, schedule: Schedule, models: list[GroupModel]) -> None:
@@ -35,6 +37,7 @@ class TrackingBatch(CentreBatch):
         self._places = Places(len(models)) if self._scheme.on_earth else None
         self._weights = np.zeros(self.window.raw.shape[1:])
         self._verdicts = np.full(self._weights.shape, verdicts.SOUND)
+        self._unfit, self._warned = np.zeros((2, len(models)), bool)
 
     def _tick(self, tick: int, groups: list[GroupIntake]) -> Result | None:
         starts = {group.row: self._catch_up(group, tick) for group in groups if group.waking}
@@ -72,8 +75,8 @@ class TrackingBatch(CentreBatch):
                     channel.refuse(tick)
 
     def _judge(self, intake: Intake, belief: Belief) -> None:
-        before = self._verdicts[intake.rows]
-        found = verdicts.verdicts(self._scheme, belief, before)
+        site, before = self.tracks.site.take(intake.rows), self._verdicts[intake.rows]
+        found = verdicts.verdicts(site, belief, before)
         for place in np.flatnonzero((found != before).any(axis=1)).tolist():
             group = intake.groups[place]
             for sensor, channel in enumerate(group.channels):
@@ -81,11 +84,17 @@ class TrackingBatch(CentreBatch):
                 new, old = found[place, value], before[place, channel.span].max()
                 if new >= verdicts.NOISY and new != old:
                     reason = verdicts.reason(self._scheme, belief, place, value, new)
-                    group.judge(sensor, "faulty", reason, intake.tick)
+                    group.judge(sensor, "stuck" if new == verdicts.STUCK else "faulty", reason, intake.tick)
                 elif new != old:
                     why = "it agrees with the others again" if old >= verdicts.NOISY else None
                     group.judge(sensor, "learning" if new else None, why, intake.tick)
         self._verdicts[intake.rows] = found
+        told = self._unfit[intake.rows]  # it stays so until the misfit has halved
+        unfit = verdicts.misfit(site, belief) > 1 / (1 + told)
+        for place in np.flatnonzero(unfit & ~self._warned[intake.rows]).tolist():
+            intake.groups[place].tell("mismatch", None, _UNFIT)
+        self._unfit[intake.rows] = unfit
+        self._warned[intake.rows] |= unfit
 
     def _result(self, intake: Intake, outcome: Outcome, belief: Belief) -> Result:
         x, P, places = outcome.x, outcome.P, None
@@ -129,7 +138,7 @@ class TrackingBatch(CentreBatch):
         sensors = [
             SensorFigures(float(shares[c.span].sum()), *own[:, c.span.start].tolist()) for c in channels
         ]
-        return Figures(float(belief.consistency[0]), sensors)
+        return Figures(float(belief.consistency[0]), sensors, (_UNFIT,) * bool(self._unfit[row]))
 
     def learned(self, row: int) -> dict[Key, Any]:
         if (known := self._known(row)) is None:

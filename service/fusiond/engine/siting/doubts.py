@@ -9,6 +9,7 @@ from fusiond.position.geometry import BEARING, SIGNAL
 
 # Shares of the floor's sides at which it is tried: uneven, so that they miss its middle and its diagonals.
 _ACROSS, _ALONG = (0.11, 0.37, 0.66, 0.93), (0.05, 0.29, 0.58, 0.82)
+_HUDDLED = 0.05  # m: no two antennas are so near, and a town spans so many degrees
 _MOSTLY = 0.5  # of those places: a weak corner is for `design` to show
 _AVERAGED = 1.0  # dB of a signal's noise that is left after some seconds; one reading's would blur any layout
 
@@ -16,6 +17,8 @@ _AVERAGED = 1.0  # dB of a signal's noise that is left after some seconds; one r
 def doubts(resolved: Group) -> list[str]:
     """Of a group with anchors, every one of whose sensors is in use."""
     survey = Survey(resolved, _AVERAGED)
+    if 0 < np.ptp(survey.layout.places, axis=0).max() < _HUDDLED:
+        return ["the anchors stand within centimetres of each other: their places are in metres, not degrees"]
     low, high = survey.floor()
     places = low + (high - low) * np.array([(across, along) for across in _ACROSS for along in _ALONG])
     if survey.dimensions == 3:
