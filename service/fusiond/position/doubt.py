@@ -100,7 +100,13 @@ def _mirror(site: Site, belief: Belief, here: Array, own: Array) -> Array:
     live = live * reciprocal(live.sum(axis=1, keepdims=True))
     centre = np.vecmat(live, site.layout.places)
     spokes = site.layout.places - centre[:, None]
-    scatters, axes = np.linalg.eigh(spokes.mT @ (spokes * live[..., None]))
+    scatter = spokes.mT @ (spokes * live[..., None])
+    if here.shape[1] == 2:  # a bound on the thinnest spread, at a tenth of the cost, settles most floors
+        (a, b), (_, c) = scatter.transpose(1, 2, 0)
+        if (a * c - b * b > (limits.FLAT * (a + c)) ** 2 + _NONE * (a + c)).all():
+            belief.mirrored[...] = 0.0
+            return np.zeros(len(here))
+    scatters, axes = np.linalg.eigh(scatter)
     across = scatters <= np.maximum(scatters[:, :1], _NONE * (scatters[:, -1:] + 1))
     way = -2 * np.matvec(axes, across * np.vecmat(here - centre, axes))
     distance = np.linalg.norm(way, axis=1)
