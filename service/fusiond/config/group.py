@@ -267,6 +267,10 @@ class Sensor(Source):
     )
 
     @property
+    def learns_noise(self) -> bool:
+        return self.noise == "learn" or (self.noise is None and self.accuracy is None)
+
+    @property
     def tolerance_parts(self) -> tuple[float, float]:
         """The bound is the first plus the second times the size of the value. Zeros if none is stated."""
         if isinstance(self.tolerance, str):

@@ -31,7 +31,7 @@ def resolve(group: Group) -> Group:
         _check_one_quantity(group)
     model = _with_turn(group)
     preset = model.preset or ("level" if model.transition is None else None)
-    seen = None
+    seen = model.dimensions if positions.is_position(group) else None
     if preset is not None:
         model, seen = _write_out(model, preset, group.period)
     assert model.transition is not None
@@ -45,7 +45,6 @@ def resolve(group: Group) -> Group:
     sensors = {}
     for name, sensor in group.sensors.items():
         if sensor.observation is None:
-            seen = seen or (model.dimensions if positions.is_position(group) else None)
             rows = positions.placeholder(sensor, states) or np.eye(seen or 1, states).tolist()
             sensor = sensor.model_copy(update={"observation": rows})
         _check_sensor(("sensors", name), sensor, model)

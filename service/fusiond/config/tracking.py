@@ -3,28 +3,24 @@
 import numpy as np
 
 from fusiond.config import positions
-from fusiond.config.group import Group, Sensor
+from fusiond.config.group import Group
 from fusiond.errors import Key
 from fusiond.estimation.plant import Plant
 from fusiond.position import site
 from fusiond.position.geometry import FIX, PLAIN, SIGNAL
 
 
-def _learns_noise(sensor: Sensor) -> bool:
-    return sensor.noise == "learn" or (sensor.noise is None and sensor.accuracy is None)
-
-
 def scheme(group: Group) -> site.Scheme:
     """An anchor's offset is learned unless it is stated, or all the noises are: such a model is taken to be
     complete. A signal has no offset that goes without saying."""
     model, sensors = group.model, group.sensors.values()
-    complete = model.process_noise != "learn" and not any(map(_learns_noise, sensors))
+    complete = model.process_noise != "learn" and not any(sensor.learns_noise for sensor in sensors)
     values = []
     for place, sensor in enumerate(sensors):
         kind = own[0] if (own := positions.anchor(sensor)) else FIX if model.preset == "location" else PLAIN
         unasked = kind == SIGNAL or (own is not None and not complete and not sensor.reference)
         offset = sensor.offset == "learn" or (sensor.offset is None and unasked)
-        values += [site.Value(kind, _learns_noise(sensor), offset, place)] * len(sensor.observation or ())
+        values += [site.Value(kind, sensor.learns_noise, offset, place)] * len(sensor.observation or ())
     return site.Scheme(
         period=group.period,
         states=len(model.transition or ()),
@@ -39,8 +35,8 @@ def scheme(group: Group) -> site.Scheme:
     )
 
 
-def learned_keys(group: Group) -> list[Key]:
-    own, names = scheme(group), list(group.sensors)
+def learned_keys(group: Group, own: site.Scheme) -> list[Key]:
+    names = list(group.sensors)
     keys: list[Key] = [("model", "process_noise")] * own.learns_pace
     keys += [("model", "path_loss")] * own.learns_path_loss
     for key in ("noise", "offset"):
@@ -50,10 +46,10 @@ def learned_keys(group: Group) -> list[Key]:
     return keys
 
 
-def build_site(group: Group, plant: Plant) -> site.Site:
+def build_site(group: Group, own: site.Scheme, plant: Plant) -> site.Site:
     sensors, path_loss = group.sensors.values(), group.model.path_loss
     return site.build(
-        scheme(group),
+        own,
         plant,
         group.lag,
         positions.layout(group),

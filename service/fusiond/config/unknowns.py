@@ -25,7 +25,7 @@ def find_unknowns(stated: Group, resolved: Group, plant: Plant) -> tuple[Unknown
         cells = _cells(len(plant.process_noise), full=model.preset is None)
         entries += [Entry("process_noise", -1, *cell) for cell in cells]
     for index, sensor in enumerate(sensors):
-        if sensor.noise == "learn" or (sensor.noise is None and sensor.accuracy is None):
+        if sensor.learns_noise:
             cells = _cells(len(plant.sensors[index].noise), full=sensor.observation is not None)
             entries += [Entry("noise", index, *cell) for cell in cells]
     for index, sensor in enumerate(sensors):

@@ -142,7 +142,7 @@ class GroupModel:
     @property
     def learned(self) -> list[Key]:
         if self.scheme is not None:
-            return tracking.learned_keys(self.group)
+            return tracking.learned_keys(self.group, self.scheme)
         keys = [entry.key(self.plant) for entry in self.unknowns.entries]
         for kind, flags in (("offset", self.unknowns.offsets), ("scale", self.unknowns.scales)):
             keys += [

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, diagonal, identity, invert, reciprocal
+from fusiond.estimation.linalg import Array, identity, invert, reciprocal
 from fusiond.position import limits
 from fusiond.position.belief import NEVER, Belief, lasting, liveliness, slow_variances
 from fusiond.position.radius import radius
@@ -75,7 +75,7 @@ def _surprise(belief: Belief) -> Array:
 
 def _shared(site: Site, belief: Belief) -> Array:
     """Receivers under one sky err alike, for minutes on end. No average is better than the best of them."""
-    claimed = belief.stated + diagonal(site.form.noise)[:, -len(site.scheme.values) :]
+    claimed = belief.stated + site.stated_noise
     variances = np.where(claimed > 0, claimed, limits.SHARED_FIX**2) + belief.noise
     variances[:, site.scheme.with_slow] += slow_variances(site, belief)
     strayed = (limits.WALK * site.scheme.period * (belief.age - belief.age.min(axis=1, keepdims=True))) ** 2
@@ -85,7 +85,7 @@ def _shared(site: Site, belief: Belief) -> Array:
 
 def _tolerance(site: Site, belief: Belief, H: Array) -> Array:
     """How far the position moves if each sensor is out by its bound: like sensors may all be."""
-    variances = belief.noise + belief.stated + diagonal(site.form.noise)[:, -H.shape[1] :]
+    variances = belief.noise + belief.stated + site.stated_noise
     weighted = H * ((belief.age < NEVER) * reciprocal(variances))[..., None]
     pull = weighted @ invert(weighted.mT @ H)
     bound: Array = np.linalg.norm(np.vecmat(site.tolerances, np.abs(pull)), axis=-1)

@@ -18,9 +18,8 @@ def find(site: Site, belief: Belief, present: Mask) -> None:
         few = belief.basis <= d + 1  # a fix that could not check itself gives way to one that knows more
         lost |= few & ((belief.age < NEVER).sum(axis=1) > belief.basis)
     if scheme.has_anchors and scheme.guard and not scheme.confined:
-        away = site.layout.places[:, scheme.anchored] - belief.mean[:, None, :d]
         spread = diagonal(belief.covariance)[:, :d].sum(axis=1)
-        lost |= spread > limits.LOST**2 * np.vecdot(away, away).mean(axis=1)
+        lost |= spread > limits.LOST**2 * _reach(site, belief.mean[:, :d])
     shadows = slow_variances(site, belief) * (scheme.kinds[scheme.with_slow] == SIGNAL)
     absurd = (shadows > limits.ABSURD**2).any(axis=1)
     if len(rows := np.flatnonzero(absurd)):
@@ -87,13 +86,19 @@ def _start_at(site: Site, belief: Belief, fix: Fix, speed: Array) -> None:
         belief.scales[:, 0] = np.maximum(belief.scales[:, 0], 1.0)
 
 
+def _reach(site: Site, places: Array) -> Array:
+    """The mean square distance from each group's place to its anchors."""
+    away = site.layout.places[:, site.scheme.anchored] - places[:, None]
+    squares: Array = np.vecdot(away, away).mean(axis=1)
+    return squares
+
+
 def _vague(site: Site, fix: Fix) -> Array:
     """Wider than the fix, but not so wide that the target would count as lost again at once."""
     scheme = site.scheme
     if not scheme.has_anchors:
         return limits.VAGUE * fix.covariance
-    away = site.layout.places[:, scheme.anchored] - fix.place[:, None]
-    room = (limits.LOST / 2) ** 2 * np.vecdot(away, away).mean(axis=1) / diagonal(fix.covariance).sum(axis=1)
+    room = (limits.LOST / 2) ** 2 * _reach(site, fix.place) / diagonal(fix.covariance).sum(axis=1)
     covariance: Array = room.clip(1.0, limits.VAGUE)[:, None, None] * fix.covariance
     return covariance
 

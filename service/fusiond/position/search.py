@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask, diagonal, identity, invert, reciprocal
+from fusiond.estimation.linalg import Array, Mask, identity, invert, reciprocal
 from fusiond.position import limits
 from fusiond.position.belief import NEVER, Belief, path_loss, slow_variances
 from fusiond.position.geometry import DISTANCE, SIGNAL, Layout, look, wrap
@@ -56,7 +56,7 @@ def gather(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Eviden
     scheme, d, linear = site.scheme, site.scheme.dimensions, site.linear
     rest = linear.copy()
     rest[..., :d] = rest[..., scheme.slows] = 0.0
-    variances = belief.noise + diagonal(site.form.noise)[:, -len(scheme.values) :] + belief.stated
+    variances = belief.noise + site.stated_noise + belief.stated
     variances[:, scheme.with_slow] += slow_variances(site, belief)
     variances += np.vecdot(rest @ belief.covariance, rest) - _shared(site, belief) @ _sharing(site).T
     usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1)) & ~frozen(site, belief)

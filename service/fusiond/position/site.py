@@ -1,13 +1,13 @@
 """What stays the same from tick to tick: the states, the form that carries them, and the anchors."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.form import Form, stack
+from fusiond.estimation.form import Batcher, Form, stack
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows, block_diagonal, diagonal, propagate
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.sight import Scales, sight
@@ -154,6 +154,11 @@ class Site:
         return self.form.shape.carried
 
     @property
+    def stated_noise(self) -> Array:
+        """(groups, values): the variances that the configuration gives; 0 where they are learned."""
+        return diagonal(self.form.noise)[:, -len(self.scheme.values) :]
+
+    @property
     def linear(self) -> Array:
         """H without the slopes: (groups, values, size)."""
         return self.form.theta[:, -len(self.scheme.values) :, : self.size]
@@ -165,10 +170,10 @@ def join(sites: Sequence[Site]) -> Site:
     def joined(name: str, owners: Sequence[Any]) -> Any:
         return np.concatenate([getattr(owner, name) for owner in owners])
 
-    first, forms, layouts = sites[0], [site.form for site in sites], [site.layout for site in sites]
+    first, layouts = sites[0], [site.layout for site in sites]
     return Site(
         first.scheme,
-        Form(first.form.shape, *[joined(field.name, forms) for field in fields(Form)[1:]]),
+        _batch([site.form.one(0) for site in sites]),
         Layout(first.layout.kinds, joined("places", layouts), joined("rises", layouts)),
         *[joined(name, sites) for name in ("path_loss", "tolerances", "speed")],  # type: ignore[call-arg]
         [functions for site in sites for functions in site.functions],
@@ -199,13 +204,20 @@ def build(
     form = _form(scheme, _with_errors(scheme, plant), lag)
     return Site(
         scheme,
-        Form(form.shape, *[getattr(form, field.name)[None] for field in fields(Form)[1:]]),
+        _batch([form]),
         Layout(scheme.kinds, places[None], rises[None]),
         np.array([[path_loss]]),
         tolerances[None],
         np.array([speed]),
         [functions],
     )
+
+
+def _batch(forms: Sequence[Form]) -> Form:
+    batcher = Batcher(forms[0])
+    for form in forms:
+        batcher.add(form)
+    return batcher.result()
 
 
 def _first_pace(scheme: Scheme, plant: Plant, speed: float, turn: float) -> float:

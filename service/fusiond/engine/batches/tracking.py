@@ -124,7 +124,7 @@ class TrackingBatch(CentreBatch):
         offsets, noise = np.zeros(len(scheme.values)), belief.noise[0].copy()
         offsets[scheme.with_offset] = belief.mean[0, scheme.offsets]
         noise[scheme.with_slow] += slow_variances(site, belief)[0]
-        noise += diagonal(site.form.noise[0])[-len(noise) :]
+        noise += site.stated_noise[0]
         return belief, *self.calibration.composed(row, offsets, np.ones(len(offsets))), noise
 
     def figures(self, row: int) -> Figures:

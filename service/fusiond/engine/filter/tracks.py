@@ -19,7 +19,9 @@ from fusiond.tuning.stored import Saved
 class Tracks:
     def __init__(self, models: list[GroupModel], depth: int) -> None:
         """`depth` is how many ticks are kept."""
-        self.models, self.site = models, join([build_site(model.group, model.plant) for model in models])
+        self.models, scheme = models, models[0].scheme
+        assert scheme is not None
+        self.site = join([build_site(model.group, scheme, model.plant) for model in models])
         self._beliefs = [blank(self.site) for _ in range(depth)]
 
     def before(self, at: int) -> Belief:
