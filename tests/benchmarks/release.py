@@ -1,4 +1,7 @@
-"""This engine beside that of the last release, which is taken from the repository's history."""
+"""This engine and daemon beside those of the first release, which is taken from the repository's history.
+
+The two take short turns, and a ratio is the median over the pairs of turns: a host's speed changes by the second.
+"""
 
 import io
 import os
@@ -7,53 +10,77 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
+from tests.benchmarks.daemon import GROUPS, LIBRARIES, PERIOD, cost
+from tests.benchmarks.daemon_load import Load, megabytes, site
+from tests.benchmarks.engine_speed import LOSSY
 from tests.benchmarks.markdown import print_table
 from tests.cases import BAD_LINK, case
 from tests.runs import copies, simulate
+from tests.services import Daemon, Mosquitto
 
 RELEASE = "6bb6287"
 ROOT = Path(__file__).parents[2]
-TURNS = 3  # of which the best counts, since a busy host only ever slows one down
+TURNS = 21
+CHECKPOINT = 10  # seconds
 
-# Each runs in both trees, on that tree's own helpers.
+# Each runs in both trees, on that tree's own helpers, and defines a `turn`.
 SPEED = """
-import psutil
-from tests.benchmarks.engine_speed import Service, Simulation, standard_groups
+import itertools
+from tests.benchmarks.engine_speed import WARM_UP, Service, Simulation, standard_groups
 count, link, ticks = given
 groups = standard_groups(count, link, guard=True)
-steps = list(Simulation(groups, ticks=100 + ticks))
-before, service = psutil.Process().memory_info().rss, Service(groups)
-for step in steps[:100]:
+steps, service = iter(Simulation(groups)), Service(groups)
+for step in itertools.islice(steps, WARM_UP):
     service.feed([step])
-grown = psutil.Process().memory_info().rss - before
-seconds, estimates = service.feed(steps[100:])
-result = 1e6 * seconds / estimates, grown / count / 1000
+def turn():
+    seconds, estimates = service.feed(list(itertools.islice(steps, ticks)))
+    return 1e6 * seconds / estimates
 """
 REPLAY = """
 from tests.runs import copies, estimates
-runs = [estimates(copies(plain, 2), packets) for plain, packets in given]
-result = [{(e.group, e.t): (e.x, e.P) for e in run} for run in runs]
+def turn():
+    runs = [estimates(copies(plain, 2), packets) for plain, packets in given]
+    return [{(e.group, e.t): (e.x, e.P) for e in run} for run in runs]
 """
-_READ = "import pickle, sys\ngiven = pickle.load(sys.stdin.buffer)"
-_WRITE = "pickle.dump(result, sys.stdout.buffer)"
+_SERVE = """
+import pickle, sys
+given = pickle.load(sys.stdin.buffer)
+{}
+while sys.stdin.buffer.read(1):
+    pickle.dump(turn(), sys.stdout.buffer)
+    sys.stdout.flush()
+"""
 
 
-def _run(tree, code, given):
-    program = "\n".join([_READ, code, _WRITE])
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree / "service"), str(tree)])}
-    done = subprocess.run(
-        [sys.executable, "-c", program],
-        input=pickle.dumps(given),
-        stdout=subprocess.PIPE,
-        cwd=tree,
-        env=environment,
-        check=True,
-    )
-    return pickle.loads(done.stdout)
+def _imports_from(tree):
+    return {"PYTHONPATH": os.pathsep.join([str(tree / "service"), str(tree)])}
+
+
+@contextmanager
+def _running(tree, code, given):
+    """A function that has the code take its next turn, and returns the result."""
+    command, pipe = [sys.executable, "-c", _SERVE.format(code)], subprocess.PIPE
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, cwd=tree, env=os.environ | _imports_from(tree)
+    ) as child:
+
+        def turn():
+            child.stdin.write(b".")
+            child.stdin.flush()
+            return pickle.load(child.stdout)
+
+        pickle.dump(given, child.stdin)
+        yield turn
+
+
+def _row(label, turns):
+    then, now = np.transpose(turns)
+    return label, f"{np.median(then):.1f}", f"{np.median(now):.1f}", f"{np.median(now / then):.2f}"
 
 
 def _agreement(old):
@@ -67,7 +94,9 @@ def _agreement(old):
     ]
     given = [(plain, [tuple(packet) for packet in simulate(copies(plain, 2), 120)]) for plain in groups]
     largest = count = 0
-    for then, now in zip(_run(old, REPLAY, given), _run(ROOT, REPLAY, given), strict=True):
+    with _running(old, REPLAY, given) as before, _running(ROOT, REPLAY, given) as after:
+        runs = before(), after()
+    for then, now in zip(*runs, strict=True):
         assert then.keys() == now.keys()
         count += len(then)
         largest = max(
@@ -77,23 +106,50 @@ def _agreement(old):
     print(f"{count:,} estimates of {len(groups)} stated groups differ by at most {largest:.1g}.\n")
 
 
+def _engines(old):
+    for label, given in {
+        "1,000 groups, on time": (1000, None, 16),
+        "1,000 groups, loss and delay": (1000, LOSSY, 16),
+        "One group, on time": (1, None, 480),
+        "One group, loss and delay": (1, LOSSY, 192),
+    }.items():
+        with _running(old, SPEED, given) as before, _running(ROOT, SPEED, given) as after:
+            yield _row(f"{label}: CPU µs an estimate", [(before(), after()) for _ in range(TURNS)])
+
+
+@contextmanager
+def _daemon(tree, count, **broker_keys):
+    """A tree's daemon on a broker of its own, with that broker's port and the groups."""
+    with tempfile.TemporaryDirectory() as folder, Mosquitto(folder) as broker:
+        path, groups = site(
+            folder, {"url": broker.url, **broker_keys}, count, PERIOD, checkpoint_interval=CHECKPOINT
+        )
+        with Daemon(path, env=_imports_from(tree)) as daemon:
+            yield daemon, broker.port, groups
+
+
+def _kilobytes_a_group(tree):
+    sizes = []
+    for count in (1, GROUPS):
+        with _daemon(tree, count) as (daemon, port, groups), Load(port, groups) as load:
+            load.run(2.5 * CHECKPOINT)
+            sizes.append(megabytes(daemon))
+    return 1000 * (sizes[1] - sizes[0]) / (GROUPS - 1)
+
+
+def _daemons(old):
+    for library in LIBRARIES:
+        with ExitStack() as stack:
+            both = [stack.enter_context(_daemon(tree, GROUPS, client=library)) for tree in (old, ROOT)]
+            turns = [[cost(*daemon, seconds=3) for daemon in both] for _ in range(TURNS // 3)]
+        yield _row(f"The daemon with {library}: CPU µs a reading", turns)
+    yield _row("The daemon: kB a group", [[_kilobytes_a_group(tree) for tree in (old, ROOT)]])
+
+
 def main():
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    rows = []
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(old := Path(folder), filter="data")
         _agreement(old)
-        lossy = {"delay": [0.5, 0.15, 0.1, 0.05]}
-        for label, given in {
-            "1,000 groups, on time": (1000, None, 48),
-            "200 groups, loss and delay": (200, lossy, 48),
-            "One group, on time": (1, None, 3000),
-            "One group, loss and delay": (1, lossy, 1000),
-        }.items():
-            turns = [[_run(tree, SPEED, given) for tree in (old, ROOT)] for _ in range(TURNS)]
-            (then, memory_then), (now, memory_now) = np.min(turns, axis=0)
-            rows.append((f"{label}: CPU µs an estimate", f"{then:.1f}", f"{now:.1f}", f"{now / then:.2f}"))
-            if given[0] == 1000:
-                figures = f"{memory_then:.1f}", f"{memory_now:.1f}", f"{memory_now / memory_then:.2f}"
-                rows.append((f"{label}: kB of the engine for each", *figures))
+        rows = [*_engines(old), *_daemons(old)]
     print_table("Standard groups with the guard", ["", RELEASE, "now", "ratio"], rows)

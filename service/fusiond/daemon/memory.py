@@ -10,6 +10,11 @@ def settle() -> None:
     gc.unfreeze()
     gc.collect()
     gc.freeze()  # or each full collection walks every group's objects, and delays a tick
-    # glibc keeps freed pages that lie below one in use, such as the old engine's. musl has no such call.
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    trim()
+
+
+def trim() -> None:
+    """Give back what an old engine or a checkpoint has freed. glibc keeps the pages that lie below one in
+    use; musl has no such call."""
+    if sys.platform == "linux" and (malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        malloc_trim(0)

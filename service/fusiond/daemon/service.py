@@ -323,6 +323,7 @@ class Service:
             return
         try:
             await self.store.keep(self.pipeline.engine.states(), own)
+            await asyncio.to_thread(memory.trim)
         except Exception:
             self.store.failures += 1
             log.exception("cannot make a checkpoint; please report it", extra=about("checkpoint"))

@@ -152,7 +152,7 @@ class Role(ABC, Generic[B]):
             )
         newest = batch.publisher.newest(intake.row)
         value, std, uncertainty = newest or (None, None, None)
-        count = batch.publisher.counts[intake.row]
+        count = batch.publisher.count(intake.row)
         return GroupReport(
             newest is not None, count, value, std, figures.consistency, sensors, uncertainty, figures.warnings
         )

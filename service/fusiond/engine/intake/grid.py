@@ -62,6 +62,10 @@ class Grid:
         sound = floor(start / period + 0.5) == tick == floor(end / period + 0.5)
         self.start, self.end = (start, end) if sound else (inf, inf)
 
+    def has_heard(self, tick: int) -> bool:
+        """Whether any channel has had a reading for this tick."""
+        return tick in self.ticks[tick % self.slots]
+
     def recall(self, column: int, tick: int) -> tuple[int, float]:
         """The tick and the stamp that a channel has in this tick's slot."""
         return self.ticks[tick % self.slots][column], self.stamps[tick % self.slots][column]

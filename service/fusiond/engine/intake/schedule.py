@@ -33,14 +33,16 @@ class Schedule:
         current = floor(now / self.period + 0.5)
         ended = floor((now - self._allowance) / self.period + 0.5) - 1
         deadline = (ended + 1.5) * self.period + self._allowance
+        begun = current  # no later tick can be complete
         if sweep := now >= self.deadline:
             candidates = self.groups
+            begun -= not self.groups[0].grid.has_heard(current)
         closed = 0  # groups that are done with the current tick
         while candidates:
             ready: dict[int, list[GroupIntake]] = {}
             for group in candidates:
                 tick = group.next
-                if tick is not None and (tick <= ended or (tick <= current and group.complete(tick))):
+                if tick is not None and (tick <= ended or (tick <= begun and group.complete(tick))):
                     if tick in ready:
                         ready[tick].append(group)
                     else:

@@ -34,13 +34,16 @@ class Result(NamedTuple):
 
 
 class Publisher:
-    """Lists are by row."""
+    """Lists are by row. A run of ticks that publish the same groups is entered in them once, when it ends or
+    someone asks."""
 
     def __init__(self, groups: list[GroupIntake]) -> None:
         self._lag, self._period = groups[0].config.lag, groups[0].config.period
-        self.counts = [0] * len(groups)
+        self._counts = [0] * len(groups)
         self._newest: list[Result | None] = [None] * len(groups)  # None while the group is unavailable
         self._places = [0] * len(groups)  # in that
+        self._last: Result | None = None  # of the run that is not entered yet
+        self._run = 0  # its ticks
 
     def publish(self, tick: int, result: Result) -> Estimates | None:
         described = tick - self._lag
@@ -48,29 +51,44 @@ class Publisher:
             begun = [group.origin is None or described >= group.origin for group in result.groups]
             result = result if all(begun) else result.only(np.array(begun, bool))
         groups, x, P, uncertainty, spread, local, places = result
-        names, statuses, reasons, newest = [], [], [], self._newest
-        for place, group in enumerate(groups):
-            row = group.row
-            if newest[row] is None:
-                group.tell("available", None, "estimates are being published")
-            newest[row], self._places[row] = result, place
-            self.counts[row] += 1
+        if not groups:
+            return None
+        if self._last is None or groups != self._last.groups:
+            self._end_run()
+            for group in groups:
+                if self._newest[group.row] is None:
+                    group.tell("available", None, "estimates are being published")
+        self._last, self._run = result, self._run + 1
+        names, statuses, reasons = [], [], []
+        for group in groups:
             names.append(group.name)
             statuses.append(group.statuses)
             reasons.append(group.reasons)
-        if not names:
-            return None
         return Estimates(
             names, tick, described * self._period, x, P, statuses, spread, local, uncertainty, reasons, places
         )
 
+    def _end_run(self) -> None:
+        if self._last is not None:
+            for place, group in enumerate(self._last.groups):
+                self._newest[group.row], self._places[group.row] = self._last, place
+                self._counts[group.row] += self._run
+            self._last, self._run = None, 0
+
     def withdraw(self, group: GroupIntake, why: str) -> None:
+        self._end_run()
         if self._newest[group.row] is not None:
             self._newest[group.row] = None
             group.tell("unavailable", None, why)
 
+    def count(self, row: int) -> int:
+        """How many estimates a group has had."""
+        self._end_run()
+        return self._counts[row]
+
     def newest(self, row: int) -> tuple[float, float, float] | None:
         """The value, its deviation and its uncertainty. None while the group is unavailable."""
+        self._end_run()
         result, place = self._newest[row], self._places[row]
         if result is None:
             return None
