@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fusiond.engine.centre import Centre
-from fusiond.estimation import bank
+from fusiond.estimation import gaps
 from tests.cases import case
 from tests.engine.rig import START, Rig, level
 from tests.runs import copies, drive, estimates, simulate
@@ -122,12 +122,22 @@ def test_a_sparse_centre_skips_a_gap_and_gives_the_same_estimates_near_the_readi
         assert (estimate.value, estimate.std) == pytest.approx((other.value, other.std), rel=1e-9)
 
 
-def test_a_gap_under_fading_is_exact_and_is_not_taken_tick_by_tick(monkeypatch):
-    groups = copies(case("fading", timeout=10**6), 1)
-    packets = simulate(groups, 1000)
-    packets = packets[:600] + packets[-30:]
-    dense, steps = estimates(groups, packets)[-1], Mock(wraps=bank.step)
-    monkeypatch.setattr(bank, "step", steps)
+@pytest.mark.parametrize(
+    ("name", "model", "most"),
+    [
+        ("fading", {}, 0),
+        ("fading", {"transition": [[1, 0], [0.4, -0.8]]}, 0),  # its second moment never settles
+        ("ups", {}, 300),
+    ],
+)
+def test_a_gap_is_exact_and_is_not_taken_tick_by_tick_where_the_noise_follows_the_state(
+    monkeypatch, name, model, most
+):
+    groups = copies(case(name, model=model, timeout=10**6), 1)
+    packets = simulate(groups, 2500)
+    packets = packets[:300] + packets[-30:]
+    monkeypatch.setattr(gaps, "step", steps := Mock(wraps=gaps.step))
     (sparse,) = list(drive(Centre(groups, sparse=True), packets))[-1].each()
-    assert steps.call_count < 300
+    assert steps.call_count <= most
+    dense = estimates(groups, packets)[-1]
     np.testing.assert_allclose(np.c_[sparse.x, sparse.P], np.c_[dense.x, dense.P], rtol=1e-9)

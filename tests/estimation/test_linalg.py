@@ -27,6 +27,13 @@ def test_a_singular_matrix_gets_a_generalised_inverse(count, size, rank):
     np.testing.assert_allclose(plain @ inverse @ plain, plain, atol=1e-9)
 
 
+def test_estimators_that_know_exactly_the_same_get_a_generalised_inverse():
+    """The inverse of such a matrix can come out huge off its diagonal alone."""
+    same = [0, 1, 2, 3, 2, 3]
+    plain = covariances(2000, 4, 4)[0][:, same][:, :, same]
+    np.testing.assert_allclose(plain @ invert(plain) @ plain, plain, atol=1e-9)
+
+
 @pytest.mark.parametrize("count", [3, 200])
 @pytest.mark.parametrize("wild", [0.0, 1.0, np.nan, np.inf])
 def test_one_matrix_without_an_inverse_spoils_no_other(count, wild):

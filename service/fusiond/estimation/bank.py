@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusiond.estimation.gaps import coast
 from fusiond.estimation.form import Form
 from fusiond.estimation.linalg import (
     Array,
@@ -13,7 +14,6 @@ from fusiond.estimation.linalg import (
     diagonal,
     outer,
     pieces,
-    propagate,
     symmetrise,
 )
 from fusiond.estimation.recursion import (
@@ -29,8 +29,6 @@ from fusiond.estimation.recursion import (
 from fusiond.estimation.weights import best_weights, fusion_weights
 
 _UNSETTLED = 2  # matches no pattern of readings
-_EXACT_COAST = 2000  # ticks of a gap, after which an X that still changes is held: little is known by then
-_SETTLED_MOMENT = 1e-14  # the relative change of X in a tick that is only rounding
 _CHUNK_BYTES = 800_000  # of theta and the sources' covariance
 
 
@@ -45,6 +43,11 @@ class Fused(NamedTuple):
 def _applied(found: list[Array], innovations: Array) -> list[Array]:
     gain, *fusion = found
     return [np.matvec(gain, innovations), *fusion]
+
+
+def _part(rows: Rows, piece: slice) -> Rows:
+    """A slice stands for all the rows, and its part is a slice again, which copies nothing."""
+    return piece if isinstance(rows, slice) else rows[piece]
 
 
 class Bank:
@@ -73,10 +76,8 @@ class Bank:
         self._steady = [np.zeros((groups, shape.stacked + count * n * fuses, ny))]  # as `_recur` returns them
         self._steady += [np.zeros((groups, n, count * n)), np.zeros((groups, n, n))] if fuses else []
         self._tests = np.zeros((groups, 2 * ny, ny)) if count == 1 else None
-        self._tested: tuple[Mask | None, list[Innovation]] = (
-            None,
-            [],
-        )  # by `scores`, for `update` to use again
+        # What `scores` has worked out, for `update` to use again.
+        self._tested: tuple[Mask | None, list[Innovation]] = None, []
 
     def forecast(self, rows: Rows, tick: int, control: Array | None) -> Array:
         """[F ẑ; T ẑ; H ẑ], with the control input's part."""
@@ -185,9 +186,9 @@ class Bank:
 
     def _chunks(self, rows: Rows, among: Rows) -> list[tuple[Rows, Rows]]:
         """Pieces whose temporary arrays fit the processor's cache."""
-        every = self._all[rows]
-        places = self._all[: len(every)] if isinstance(among, slice) else among
-        return [(every[piece], places[piece]) for piece in pieces(len(every), self._chunk)]
+        return [
+            (_part(rows, piece), _part(among, piece)) for piece in pieces(len(self._all[rows]), self._chunk)
+        ]
 
     def _recur(self, rows: Rows, tick: int, present: Mask, stated: Array | None, final: bool) -> list[Array]:
         """The gain and, for a tick that is fused, the weights and the covariance."""
@@ -260,22 +261,9 @@ class Bank:
 
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         """Predict from `tick` to `target` with no readings; if the clock has stepped back, only relabel."""
-        form, size = self.form.one(row), self.form.shape.carried
-        mean, carried = self.get(row, tick)
-        ticks = max(target - tick, 0)
-        F, B = form.theta[:size, :size], form.theta[:size, size:]
-        drive = np.zeros(size) if control is None else form.drive[:size] @ control
-        if form.loadings.size:  # the noise follows X, so go tick by tick until that has settled
-            absent = np.zeros(self._ny, bool)
-            for _ in range(min(ticks, _EXACT_COAST)):
-                moment, ticks = carried[size:, size:], ticks - 1
-                mean, carried = F @ mean + drive, step(form, carried, absent, joint=False).carried
-                allowed = _SETTLED_MOMENT * outer(np.sqrt(np.abs(diagonal(moment))))
-                if (np.abs(carried[size:, size:] - moment) <= allowed).all():
-                    break
-        F, noise, drive = propagate(F, B @ sources(form, carried)[size:, size:] @ B.T, drive, ticks)
-        carried[:size, :size] = symmetrise(F @ carried[:size, :size] @ F.T + noise)
-        self.set(row, target, F @ mean + drive, carried)
+        self.set(
+            row, target, *coast(self.form.one(row), *self.get(row, tick), control, max(target - tick, 0))
+        )
 
     def block(self, estimator: int) -> slice:
         """Where one estimator lies in the stack."""

@@ -71,7 +71,7 @@ class Form:
     def take(self, rows: Rows) -> "Form":
         """Some groups of a batch."""
         if isinstance(rows, slice):
-            return self
+            return self if rows.stop is None else Form(self.shape, *[array[rows] for array in _arrays(self)])
         count = len(rows)
         return Form(self.shape, *[a[:count] if _is_shared(a) else a.take(rows, 0) for a in _arrays(self)])
 

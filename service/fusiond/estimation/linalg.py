@@ -16,6 +16,8 @@ Rows = slice | Indices  # some groups of a batch; a slice copies nothing
 RANK_TOLERANCE = 1e-12
 _SAFE_INVERSE = 1e10
 _MANY, _SMALL = 48, 16  # so many matrices, of at most this size, are quicker to invert together
+# numpy takes as long to convert a Python number as to compute with a small array.
+_LEAST, _HALF, _INFINITY = np.array(1e-300), np.array(0.5), np.array(np.inf)
 
 
 @cache
@@ -33,7 +35,8 @@ def pieces(count: int, most: int) -> list[slice]:
 
 
 def symmetrise(matrix: Array) -> Array:
-    result: Array = np.add(matrix, matrix.mT, order="C") * 0.5
+    result: Array = np.add(matrix, matrix.mT, order="C")
+    result *= _HALF
     return result
 
 
@@ -58,7 +61,7 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 def reciprocal(values: Array) -> Array:
     """1 / values where they are positive, else 0."""
-    result: Array = 1.0 / np.where(values > 1e-300, values, np.inf)
+    result: Array = np.reciprocal(np.where(values > _LEAST, values, _INFINITY))
     return result
 
 

@@ -78,8 +78,11 @@ def step(
     else:
         ny = present.shape[-1]
         ahead, sense = form.theta[..., : -ny if joint else form.shape.stacked, :], form.theta[..., -ny:, :]
-        gain = _kalman_gain(form, ahead, sense, covariance, present, known)
-        closed, scatter = ahead - gain @ sense, None
+        if np.count_nonzero(present):
+            gain = _kalman_gain(form, ahead, sense, covariance, present, known)
+            closed, scatter = ahead - gain @ sense, None
+        else:
+            gain, closed, scatter = np.zeros((*covariance.shape[:-2], ahead.shape[-2], ny)), ahead, None
 
     size = form.shape.carried
     on_state = closed[..., :size, :]
@@ -135,7 +138,8 @@ def _compress(basis: Array, covariance: Array, present: Mask) -> tuple[Array, Ar
     else:
         noise = np.where(absent | absent.mT, identity(ny), noise)
         whiten = np.linalg.inv(np.linalg.cholesky(noise)) * present[..., None, :]
-    directions = np.linalg.qr(whiten @ basis).Q
+    seen = whiten @ basis
+    directions = seen * np.sqrt(reciprocal(seen.mT @ seen)) if basis.shape[-1] == 1 else np.linalg.qr(seen).Q
     return directions.mT @ whiten, directions.mT @ (directions * absent)
 
 
