@@ -3,8 +3,14 @@ import os
 
 import pytest
 
+from tests import forks
+
 # Test processes run side by side, and their matrices are far too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_configure():
+    forks.enable()
 
 
 def pytest_collection_finish():

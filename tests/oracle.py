@@ -57,7 +57,7 @@ class Oracle:
         self.group = groups[0]
         model, sensors = self.group.model, self.group.sensors
         n, values = len(model.transition), sum(len(sensor.observation) for sensor in sensors.values())
-        self._noises = 0
+        self._noises, self._guesses = 0, {}
         self._capacity = n + len(groups) * (len(model.process_noise) + n + 3 * values)
         self._w = [self._fresh(square_root(group.model.process_noise)) for group in groups]
         self.states = self._states([group.model for group in groups], inputs)
@@ -129,6 +129,12 @@ class Oracle:
 
     def condition(self, tick, used):
         """The state at `tick`, given `used`: {(sensor, tick): values}, with NaN for a missing value."""
+        key = tick, *((at, values.tobytes()) for at, values in used.items())
+        if key not in self._guesses:  # every kind of weights starts from the same local estimates
+            self._guesses[key] = self._condition(tick, used)
+        return self._guesses[key]
+
+    def _condition(self, tick, used):
         x = self.states[tick]
         rows, surprises = [np.zeros((0, self._capacity))], [np.zeros(0)]
         for (sensor, k), values in used.items():

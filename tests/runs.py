@@ -1,8 +1,6 @@
 """Simulated runs through the engine."""
 
 import itertools
-import subprocess
-import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +9,12 @@ from fusiond.config.group import Group
 from fusiond.config.topics import input_topic, sensor_topic
 from fusiond.engine.centre import Centre
 from sensors_sim import Simulation
+from tests.services import run_fusiond
 
 
-def fusiond(*arguments, status=0):
+def fusiond(*arguments, status=0, anew=False):
     """Run the command as a user would."""
-    program = [sys.executable, "-m", "fusiond"]
-    result = subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, check=False)
+    result = run_fusiond(*arguments, anew=anew)
     assert result.returncode == status, result.stderr
     return result
 

@@ -9,6 +9,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import urllib.error
@@ -19,6 +20,8 @@ import paho.mqtt.client as paho
 import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
+
+from tests import forks
 
 FUSIOND = [sys.executable, "-c", "from fusiond.cli import main; main()"]
 PATIENCE = 60  # seconds: generous, because a wait ends as soon as its condition holds
@@ -185,10 +188,19 @@ def write_config(folder, groups, broker=None, name="fusiond.yaml", **keys):
     return path
 
 
-def run_fusiond(*arguments, **options):
-    """Run a command to its end."""
-    command = [*FUSIOND, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE, **options)
+def run_fusiond(*arguments, anew=False):
+    """Run a command to its end. `anew`: in an interpreter of its own, and not as one of the `forks`."""
+    arguments = list(map(str, arguments))
+    if anew or not forks.can_serve(os.environ):
+        return subprocess.run([*FUSIOND, *arguments], capture_output=True, text=True, check=False)
+    with tempfile.TemporaryDirectory() as folder:
+        streams = Path(folder, "stdout"), Path(folder, "stderr")
+        fork = forks.Fork(arguments, *streams, os.environ)
+        try:
+            status = fork.wait(5 * PATIENCE)
+        finally:
+            fork.kill()
+        return subprocess.CompletedProcess(arguments, status, *(stream.read_text() for stream in streams))
 
 
 class Daemon(Process):
@@ -202,7 +214,11 @@ class Daemon(Process):
         super().__init__(command, Path(config).parent, "fusiond", env)
 
     def start(self):
-        super().start()
+        if forks.can_serve(self.env):
+            self.log_file.touch()
+            self.popen = forks.Fork(self.command[len(FUSIOND) :], self.log_file, self.log_file, self.env)
+        else:
+            super().start()
         return self.ready() if self._wait else self
 
     def ready(self):

@@ -1,6 +1,6 @@
 """This engine and daemon beside those of the first release, which is taken from the repository's history.
 
-The two take short turns, and a ratio is the median over the pairs of turns: a host's speed changes by the second.
+A host's speed changes by the second, so the two take short turns, and a ratio is the median over the pairs.
 """
 
 import io

@@ -19,7 +19,7 @@ def test_the_demo_beats_every_sensor_with_an_honest_error_bar_even_if_its_ports_
         for port in (1883, 9464):
             with contextlib.suppress(OSError):  # taken already
                 held.enter_context(socket.create_server(("127.0.0.1", port)))
-        result = run_fusiond("demo", "--seconds", "8", "--json")
+        result = run_fusiond("demo", "--seconds", "8", "--json", anew=True)
     assert result.returncode == 0, result.stderr
     summary = json.loads(result.stdout)
     assert list(summary) == ["estimates", "rmse", "nees"]
@@ -64,7 +64,7 @@ def test_split_workers_are_processes_and_the_centre_outlives_one(tmp_path):
 
 
 def test_the_warehouse_names_its_blocked_anchor_with_split_workers():
-    summary = json.loads(fusiond("demo", "warehouse", "--split", "--seconds", 18, "--json").stdout)
+    summary = json.loads(fusiond("demo", "warehouse", "--split", "--seconds", 18, "--json", anew=True).stdout)
     assert summary["blocked"] == list(summary["reasons"]) == ["gate"]
     assert summary["rmse"]["fused"] < 0.3 and summary["held"] > 0.85
 

@@ -18,7 +18,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_every_key_is_in_the_reference_and_described_for_editors():
-    schema = json.loads(fusiond("schema").stdout)
+    schema = json.loads(fusiond("schema", anew=True).stdout)
     jsonschema.Draft202012Validator.check_schema(schema)
     quoted = set(
         re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", (DOCS / "configuration.md").read_text())))

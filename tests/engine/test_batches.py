@@ -1,5 +1,7 @@
 """A group's estimates must not depend on the groups that are stepped with it."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -29,21 +31,23 @@ def target(seed, link=None, **keys):
 
 
 @pytest.mark.parametrize("fusion", ["matrix", "diagonal", "measurement"])
-@pytest.mark.parametrize("chunk_bytes", [bank._CHUNK_BYTES, 20_000])
-def test_a_group_among_many_gets_the_estimates_that_it_gets_alone(fusion, chunk_bytes, monkeypatch):
-    monkeypatch.setattr(bank, "_CHUNK_BYTES", chunk_bytes)
+def test_a_group_among_many_gets_the_estimates_that_it_gets_alone(fusion, monkeypatch):
     # Enough to be inverted together. Those on a sound link settle and use their cached gains.
     groups = {f"g{i}": target(i, BAD_LINK if i % 3 else None, fusion=fusion) for i in range(120)}
     packets = simulate(groups, 140)
-    together = estimates(groups, packets)
-    for name in ("g0", "g1", "g60", "g119"):
-        own = {e.t: e for e in together if e.group == name}
-        alone = estimates({name: groups[name]}, [p for p in packets if p[1].split("/")[1] == name])
-        assert len(alone) > 130
-        for estimate in alone:
-            np.testing.assert_allclose(own[estimate.t].x, estimate.x, atol=1e-7)
-            np.testing.assert_allclose(own[estimate.t].P, estimate.P, atol=1e-9)
-            assert own[estimate.t].sensors == estimate.sensors
+    alone = {
+        name: estimates({name: groups[name]}, [p for p in packets if p[1].split("/")[1] == name])
+        for name in ("g0", "g1", "g60", "g119")
+    }
+    assert all(len(own) > 130 for own in alone.values())
+    for chunk_bytes in (bank._CHUNK_BYTES, 20_000):
+        monkeypatch.setattr(bank, "_CHUNK_BYTES", chunk_bytes)
+        together = {(e.group, e.t): e for e in estimates(groups, packets)}
+        for estimate in itertools.chain(*alone.values()):
+            among = together[estimate.group, estimate.t]
+            np.testing.assert_allclose(among.x, estimate.x, atol=1e-7)
+            np.testing.assert_allclose(among.P, estimate.P, atol=1e-9)
+            assert among.sensors == estimate.sensors
 
 
 def test_retuning_one_group_leaves_those_that_shared_its_matrices_alone():

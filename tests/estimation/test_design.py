@@ -135,7 +135,8 @@ def test_a_lag_that_the_estimator_cannot_have_is_blamed_on_the_option():
 def test_the_table_shows_sensors_fusions_and_losses_and_keeps_names_as_text(tmp_path):
     plain = case("fading")
     plain["sensors"]["[bold]a"] = plain["sensors"].pop("a")
-    rows = [" ".join(row.split()) for row in fusiond("design", saved(tmp_path, plain)).stdout.splitlines()]
+    said = fusiond("design", saved(tmp_path, plain), anew=True).stdout
+    rows = [" ".join(row.split()) for row in said.splitlines()]
     for start in ("[bold]a alone 1.4604 3.71", "matrix weights (in use) 0.39361 1.00", "without b 0."):
         assert any(row.startswith(start) for row in rows), rows
 

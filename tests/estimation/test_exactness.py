@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import pickle
 
 import numpy as np
 import orjson
@@ -44,6 +45,12 @@ def on_bad_links(model, **keys):
     return MODELS[model](every_sensor={"link": BAD_LINK}, **keys)
 
 
+@functools.lru_cache(maxsize=16)
+def shared_oracle(given):
+    """Tests that differ only in their fusion ask it the same."""
+    return Oracle(*pickle.loads(given))
+
+
 def assert_exact(plain, packets, published=None, sees=None, plain_at=None):
     """Compare (t, x, P) at every tick. Errors are measured in the oracle's own standard deviations."""
     group = resolve(Group.model_validate(plain))
@@ -70,14 +77,15 @@ def assert_exact(plain, packets, published=None, sees=None, plain_at=None):
         range(max(first, start + group.lag), last + 1)
     )
 
-    groups = [group] * ticks
+    groups = [group.model_copy(update={"fusion": None})] * ticks
     if plain_at is not None:
         groups = [resolve(Group.model_validate(plain_at((start + k) * group.period))) for k in range(ticks)]
 
     @functools.cache
     def oracle(known):
         """A predictor holds the control input that it last heard of."""
-        return Oracle(groups, [sent.get(min(start + k, known)) for k in range(ticks)])
+        inputs = [sent.get(min(start + k, known)) for k in range(ticks)]
+        return shared_oracle(pickle.dumps((groups, inputs)))
 
     for t, x, P in published:
         now = tick(t) + group.lag

@@ -149,7 +149,7 @@ def test_listening_to_anchors_compares_no_units(tmp_path):
 def test_check_describes_anchors_and_warns_of_their_places(tmp_path):
     sensors = {"a": {"distance_from": [0, 0, 3], "unit": "cm"}, "b": {"distance_from": [9.5, 0, 3]}}
     groups = {"tag": {"period": 1, "model": {"height": 1}, "sensors": sensors}}
-    said = fusiond("check", write_config(tmp_path, groups)).stdout
+    said = fusiond("check", write_config(tmp_path, groups), anew=True).stdout
     assert "follows a position in metres (x, y), at a height of 1 m\n" in said
     assert "it reads the distance from [9.5, 0, 3]\n" in said and "its cm are converted to m\n" in said
     assert "warning: two anchors cannot fix a position" in said and "sensors.b.offset" in said

@@ -188,7 +188,7 @@ def test_the_command_writes_a_picture_and_a_configuration_that_is_ready_to_run(t
     source = tmp_path / "in.csv"
     source.write_text(text(range(1500), readings(1500), r"time,=1+1,$\x$,<script>"))
     out, learned, picture = tmp_path / "out.csv", tmp_path / "learned.yaml", tmp_path / "out.png"
-    fusiond("replay", source, "-o", out, "--learned", learned, "--plot", picture)
+    fusiond("replay", source, "-o", out, "--learned", learned, "--plot", picture, anew=True)
     assert out.read_text().startswith("time,value,std,'=1+1,$\\x$,<script>,uncertainty\n")
     assert picture.read_bytes().startswith(b"\x89PNG")
     group = load_config(learned).groups["table"]

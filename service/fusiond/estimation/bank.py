@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.gaps import coast
 from fusiond.estimation.form import Form
+from fusiond.estimation.gaps import coast
 from fusiond.estimation.linalg import (
     Array,
     Indices,
