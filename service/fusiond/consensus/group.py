@@ -6,6 +6,7 @@ from typing import Any
 
 from fusiond.consensus import angle, motion, stored
 from fusiond.consensus.counter import Totals
+from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.learning.learner import Learning
 from fusiond.consensus.limits import GATE, NOISE_MEMORY
 from fusiond.consensus.records import Believed, Heritage, Notice, Outcome, Setup, Standing, Verdict
@@ -99,11 +100,12 @@ class Consensus:
     ) -> Outcome | None:
         now = self._count(tick)
         refused: list[int] = []
-        stated, earlier = stated or {}, []
+        stated, earlier, new = stated or {}, [], set()
         for at, sensor, reading in sorted(late):
             own = [reading if other == sensor else nan for other in range(len(readings))]
             if (level := self._levels(at + self._ahead, own, live, refused)[sensor]) == level:
                 earlier.append((at + self._ahead, sensor, level, stated.get((at, sensor), 0.0)))
+                new.add((at + self._ahead, sensor))
         variances = [stated.get((tick, sensor), 0.0) for sensor in range(len(readings))]
         row = Row(now, self._levels(now, readings, live, refused), variances, tuple(live))
         if self._totals is not None and self._totals.began_with_junk():
@@ -112,13 +114,11 @@ class Consensus:
         self._taken = self._timeline.extend(row, earlier)  # `stages/tick.py`, for each tick that has changed
         if not self._taken or self._taken[-1].row.tick != now:
             return None
-        step, new = self._taken[-1], {(at, sensor) for at, sensor, _, _ in earlier}
+        step = self._taken[-1]
         for taken in self._taken:
-            refused += [
-                c.sensor
-                for c in taken.claims
-                if not c.believed and c.sent and (taken is step or (taken.row.tick, c.sensor) in new)
-            ]
+            for c in taken.claims:
+                if c.sent and not c.believed and (taken is step or (taken.row.tick, c.sensor) in new):
+                    refused.append(c.sensor)
         self._learn(now, step)
         return self._outcome(step, refused)
 
@@ -159,16 +159,16 @@ class Consensus:
                 self._timeline.retake()
             if (joint := step.joint) and (forecast := step.forecast):
                 misfit = (joint.value - forecast.mean) ** 2 / (forecast.variance + joint.noise)
-                self._misfits = min(self._misfits + 1, 2 * NOISE_MEMORY)
-                self._misfit += (min(misfit, GATE**2) - self._misfit) / self._misfits
+                self._misfits = lesser(self._misfits + 1, 2 * NOISE_MEMORY)
+                self._misfit += (lesser(misfit, GATE**2) - self._misfit) / self._misfits
 
     def _outcome(self, step: Step, refused: list[int]) -> Outcome:
         setup, (value, variance, uncertainty) = self._setup, step.estimate
         if setup.kind == "angle":
-            value, uncertainty = angle.wrap(value, setup.turn), min(uncertainty, setup.turn / 2)
+            value, uncertainty = angle.wrap(value, setup.turn), lesser(uncertainty, setup.turn / 2)
         elif self._totals is not None:
             value, uncertainty = self._totals.publish(value, uncertainty)
-        value = max(setup.range[0], min(value, setup.range[1]))
+        value = greater(setup.range[0], lesser(value, setup.range[1]))
         notices, self._learning.notices = self._learning.notices, []
         return Outcome(value, variance, uncertainty, self._learning.spread, refused, notices)
 

@@ -7,9 +7,15 @@ little from the rest at every reading, so that it is ready when its pace comes (
 from math import exp, sqrt
 from typing import NamedTuple
 
+from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.limits import GATE, MOVEMENT_MEMORY, NOISE_MEMORY, PACE_MEMORY, PACE_SWITCH, PACES
 
 TINY = 1e-200  # stands in for a variance of 0
+_STAY, _SWITCH = (
+    1 - PACE_SWITCH,
+    PACE_SWITCH / len(PACES),
+)  # the chances of keeping a pace, and of each
+_WORST_MISFIT = 2 * GATE**2  # squared deviations that one reading can count against a pace
 
 
 class Motion(NamedTuple):
@@ -54,38 +60,40 @@ def update(
 
     Its error has the variance `noise`, but is `weighed` as more where it lasts. `drift` is a stated pace.
     """
-    gap, innovation = tick - motion.tick, reading - motion.mean
+    gap, square = tick - motion.tick, (reading - motion.mean) ** 2
     bound = GATE**2 * (motion.variance + motion.drift * gap + noise)
-    leap = innovation**2 if innovation**2 > bound else 0.0
-    surprise = max(motion.surprise + (min(innovation**2, bound) / gap - motion.surprise) / PACE_MEMORY, TINY)
+    leap = square if square > bound else 0.0
+    surprise = greater(motion.surprise + (lesser(square, bound) / gap - motion.surprise) / PACE_MEMORY, TINY)
 
-    switch = PACE_SWITCH / len(PACES)
+    common_mean, common_variance, jolt = motion.mean, motion.variance, GATE**2 * leap
     filters, total, mean, moved, gains, variance = [], 0.0, 0.0, 0.0, 0.0, 0.0
     for pace, (x, P, probability) in zip(PACES, motion.filters, strict=True):
-        probability = (1 - PACE_SWITCH) * probability + switch
-        x += switch / probability * (motion.mean - x)
-        q = pace * surprise if drift is None else drift
-        P += switch / probability * (motion.variance - P) + q * gap + GATE**2 * leap + TINY
+        probability = _STAY * probability + _SWITCH
+        taken, q = _SWITCH / probability, pace * surprise if drift is None else drift
+        x += taken * (common_mean - x)
+        P += taken * (common_variance - P) + q * gap + jolt + TINY
+        innovation, S = reading - x, P + noise
         if not leap:  # a leap says nothing of the pace
-            probability *= exp(-0.5 * min((reading - x) ** 2 / (P + noise), 2 * GATE**2)) / sqrt(P + noise)
+            probability *= exp(-0.5 * lesser(innovation * innovation / S, _WORST_MISFIT)) / sqrt(S)
         K = P / (P + weighed)
-        x, P = x + K * (reading - x), K * weighed
+        x, P = x + K * innovation, K * weighed
         filters.append((x, P, probability))
+        away = x - reading
         total += probability
-        mean += probability * (x - reading)
+        mean += probability * away
         moved += probability * q
         gains += probability * K
-        variance += probability * (P + (x - reading) ** 2)
+        variance += probability * (P + away * away)
     mean /= total
-    variance, mean = max(variance / total - mean**2, TINY), reading + mean
+    variance, mean = greater(variance / total - mean**2, TINY), reading + mean
 
     keep = exp(-gap / MOVEMENT_MEMORY)
     trail = mean + keep * (motion.trail - mean)
-    movement = max(abs(mean - trail), keep * motion.movement)
+    movement = greater(abs(mean - trail), keep * motion.movement)
     scaled = tuple([(x, P, probability / total) for x, P, probability in filters])
     moved /= total
     # A first guess far too high, or junk, is soon forgotten.
-    usual = min(motion.usual_drift + (moved - motion.usual_drift) / NOISE_MEMORY, 2 * surprise + moved)
+    usual = lesser(motion.usual_drift + (moved - motion.usual_drift) / NOISE_MEMORY, 2 * surprise + moved)
     return Motion(tick, mean, variance, moved, usual, gains / total, leap, surprise, trail, movement, scaled)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Literal, NamedTuple
 
+from fusiond.consensus.floats import greater
 from fusiond.consensus.records import Verdict
 
 # What a reference's reading is of: the present, or the time before, around or after its stamp.
@@ -80,7 +81,7 @@ class Profile:
     @property
     def activity(self) -> float:
         """The most white noise that its readings can usually hold."""
-        return max(self.change * self.interval / 2, self.noise)
+        return greater(self.change * self.interval / 2, self.noise)
 
     @property
     def trusted(self) -> bool:

@@ -51,8 +51,9 @@ class Timeline:
         if self.settled == len(steps):
             return None
         at, readings, _, live = steps[self.settled].row
-        if at > oldest and any(awaited and y != y for y, awaited in zip(readings, live, strict=True)):
-            return None
+        for sensor, reading in enumerate(readings):
+            if reading != reading and live[sensor] and at > oldest:
+                return None
         self.settled += 1
         return steps[self.settled - 1]
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from math import inf, log
 from statistics import median
 
+from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.limits import (
     CACHE_SLACK,
     DOUBTFUL,
@@ -42,7 +43,7 @@ class Habits:
     def note(self, tick: int, reading: float, abrupt: bool, believed: bool) -> None:
         gap, change = max(tick - self.tick, 1), abs(reading - self.last)
         if self.readings:
-            self.interval += (min(gap, OUTAGE * self.interval) - self.interval) / min(
+            self.interval += (lesser(gap, OUTAGE * self.interval) - self.interval) / lesser(
                 self.readings, RUNS_KEPT
             )
             # Arithmetic on a device leaves differences in the last bits, which are not its resolution.
@@ -51,7 +52,7 @@ class Habits:
                 self.changes.append(change)
                 self.gaps.append(gap)
                 self.run, self.recorded, self.leapt = 0, 0, abrupt
-                self.stride = max(
+                self.stride = greater(
                     self.stride * (1 - 1 / STRIDE_MEMORY),
                     change * (believed and self.believed and not abrupt),
                 )
@@ -62,7 +63,7 @@ class Habits:
         self.recent.append(reading)
         del self.recent[:-WITNESSED]
         if believed and not self.lowest <= reading <= self.highest:
-            self.lowest, self.highest = min(self.lowest, reading), max(self.highest, reading)
+            self.lowest, self.highest = lesser(self.lowest, reading), greater(self.highest, reading)
 
     @property
     def may_rest(self) -> bool:

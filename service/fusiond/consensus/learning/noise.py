@@ -5,6 +5,7 @@ quantity: −E[Δₜ Δₜ₋₁] = rᵢ in a sensor's own readings, and ½ E[(�
 The first is precise where the quantity is quiet, the second where it is lively. Least squares joins them.
 """
 
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ def _solve(changes: Array, pairs: _Pairs, power: Array, ceiling: Array, stated: 
     weights = pairs.counts / (3 * np.maximum(pairs.sums, np.minimum.outer(ceiling, ceiling)) ** 2)
     weights /= max(np.count_nonzero(weights, axis=1).max(), 1)  # pairs share their sensors' noise
     # Where the readings cannot tell, sensors are taken to be alike.
-    typical = np.minimum(np.median(ceiling) / 2, ceiling)
+    typical = np.minimum(median(ceiling.tolist()) / 2, ceiling)
     prior = 1 / (2 * np.clip(own, typical, ceiling)) ** 2
 
     given, between = stated == stated, weights.sum(axis=1)

@@ -76,9 +76,8 @@ class Samples:
     def _forget_other_times(self, steps: arrays.Array) -> None:
         """Where a sensor's recent changes are of quite another size than its older ones, keep the recent."""
         sizes = np.abs(np.diff(self._table[READING]))
-        recent, older = (
-            np.fmax(arrays.quantile(part, USUAL_CHANGE), steps) for part in np.hsplit(sizes, [-RECENT])[::-1]
-        )
+        recent = np.fmax(arrays.quantile(sizes[:, -RECENT:], USUAL_CHANGE), steps)
+        older = np.fmax(arrays.quantile(sizes[:, :-RECENT], USUAL_CHANGE), steps)
         changed = (np.abs(np.log(recent / older)) > np.log(NOISE_CHANGE)) & (
             arrays.count(sizes) >= 2 * RECENT
         )

@@ -4,6 +4,7 @@ Their variance is E[gₜ gₜ₋₁], to which white noise adds nothing. What is
 readings, less the newest, so a sensor that drifts makes no room for itself.
 """
 
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def find(gaps: Array, stretches: Array, sound: NDArray[np.bool_]) -> Wanders:
 
 def _pool(lasting: Array, white: Array, counts: Array) -> float:
     """Noisy sensors say little of it, unless it dwarfs their noise."""
-    errors = white + LASTING_WEIGHT * max(float(np.median(lasting)), 0.0) + TINY
+    errors = white + LASTING_WEIGHT * max(median(lasting.tolist()), 0.0) + TINY
     weights = counts * (errors.min() / errors) ** 2
     found, error = weights @ lasting / weights.sum(), errors.min() * (2 / weights.sum()) ** 0.5
     if found <= SIGNIFICANT * error:

@@ -1,5 +1,6 @@
 """Calibrate: what each live sensor says on the group's scale, and how far from it the truth may lie."""
 
+from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.limits import (
     ACTIVITY_SLACK,
     BIAS,
@@ -50,9 +51,9 @@ def _allow_for_lag(before: Moment, claims: list[Claim]) -> None:
     total, values, others = sum(courses), sum([c.value for c in claims]), len(claims) - 1
     for c, own in zip(claims, courses, strict=True):
         theirs, gap = (total - own) / others, c.value - (values - c.value) / others
-        closing = max(theirs, -own) if gap > 0 else max(-theirs, own)
+        closing = greater(theirs, -own) if gap > 0 else greater(-theirs, own)
         if closing > 0 and c.trusted:
-            lag = (min(LONGEST_LAG * closing, DIFFERENT * abs(gap)) / BIAS) ** 2
+            lag = (lesser(LONGEST_LAG * closing, DIFFERENT * abs(gap)) / BIAS) ** 2
             c.allowance, c.tolerance = c.allowance + lag, c.tolerance + lag
             c.closing = LONGEST_LAG * closing > abs(gap)
 
@@ -76,7 +77,7 @@ def _claim(
     lagging, astray = UNKNOWN_LAG * forecast.movement, line.doubt * (reading - line.pivot)
     allowance = lagging * lagging + astray * astray
     if profile.handicap > 1:  # it is known to lag
-        allowance += min(profile.handicap - 1, 1.0) * forecast.movement**2 / BIAS**2
+        allowance += lesser(profile.handicap - 1, 1.0) * forecast.movement**2 / BIAS**2
     scatter = profile.most_noise + rounding + stated + TINY
     tolerance = scatter + line.error + WANDER_GATE**2 * profile.room + allowance
     calm = 1.0
@@ -90,7 +91,7 @@ def _claim(
                 and setup.noise is None
                 and not abrupt
             ):
-                noise, calm = min(noise, most), most / profile.activity
+                noise, calm = lesser(noise, most), most / profile.activity
         elif not setup.hold:  # it is taken to have moved with the estimate since
             value, tick = forecast.mean + trace.residual, trace.tick
             tolerance += forecast.variance + unseen

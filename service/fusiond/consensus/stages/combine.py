@@ -6,6 +6,7 @@ alike, and pulls the weights toward equal. A reference, a majority or a lag can 
 
 from statistics import median
 
+from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.limits import (
     DIFFERENT,
     GATE,
@@ -27,7 +28,7 @@ def combine(before: Moment, tick: int, claims: list[Claim], centre: Claim | None
     for c, wander in zip(believed, _wanders(before, believed, centre), strict=True):
         profile = c.profile
         weight = profile.share / (c.noise + LASTING_WEIGHT * wander + profile.run * profile.step**2 / 12)
-        rate = weight / max(profile.interval, tick - c.tick)
+        rate = weight / greater(profile.interval, tick - c.tick)
         expected += rate
         if c.new:
             c.weight, total = weight, total + weight
@@ -46,16 +47,16 @@ def _join(news: list[tuple[Claim, float]], total: float, turns: float) -> Joint:
     for c, wander in news:
         profile = c.profile
         c.weight = weight = c.weight / total
-        square, learned = weight * weight / profile.share, min(c.noise, profile.noise)
+        square, learned = weight * weight / profile.share, lesser(c.noise, profile.noise)
         unsure = (1 - turns) * learned * (1 - c.calm * profile.least_noise / (profile.noise + TINY))
         white = c.noise - unsure + turns * learned * (profile.most_noise / (profile.noise + TINY) - 1) / 2
-        rounding = c.rounding * min(profile.run, 1.0)
+        rounding = c.rounding * lesser(profile.run, 1.0)
         value += weight * (c.value - first)
         noise += square * (white + turns * (wander + rounding))
         weighed += square * (white + turns * (LASTING_WEIGHT * wander + c.rounding * profile.run))
         hidden += square * unsure
-        usual = wander if profile.shown is not None else wander - max(profile.wander - profile.room, 0.0)
-        lasting += square * (max(usual, 0.0) + rounding) * (1 - turns)
+        usual = wander if profile.shown is not None else wander - greater(profile.wander - profile.room, 0.0)
+        lasting += square * (greater(usual, 0.0) + rounding) * (1 - turns)
     return Joint(first + value, noise + TINY, weighed + TINY, hidden, lasting)
 
 
@@ -67,26 +68,26 @@ def _wanders(before: Moment, claims: list[Claim], centre: Claim | None) -> list[
     astray = _astray(before, fresh) if len(fresh) > 1 else 0.0
     # What a reference has shown of each sensor holds in proportion when they lie further apart than usual.
     shown = [c.profile.wander for c in claims if c.profile.shown is not None]
-    strain = max(astray * len(shown) / (sum(shown) + TINY), 1.0) if shown else 1.0
+    strain = greater(astray * len(shown) / (sum(shown) + TINY), 1.0) if shown else 1.0
     middle = _middle_lean(before, claims)
     wanders = []
     for c in claims:
         profile, trace = c.profile, before.traces[c.sensor]
         wander = (
-            max(profile.wander, astray) * profile.handicap
+            greater(profile.wander, astray) * profile.handicap
             if profile.shown is None
             else profile.wander * strain
         )
         if profile.verdict:
             wander += profile.line.error
         if trace and c not in moving:  # it shows no sign of life, and others do
-            wander += max(trace.lean * trace.lean - c.rounding, 0.0)
+            wander += greater(trace.lean * trace.lean - c.rounding, 0.0)
         if trace and centre:  # by how much its square distance from a majority passes what is usual
             gap = c.value - centre.value
-            wander += max(gap * gap - DIFFERENT**2 * (c.tolerance + centre.tolerance), jolts[c])
+            wander += greater(gap * gap - DIFFERENT**2 * (c.tolerance + centre.tolerance), jolts[c])
         if trace and middle is not None:
             usual = ODD_LEAN**2 * (c.noise + c.rounding + profile.room)
-            wander += max((trace.lean - middle) ** 2 - usual, 0.0)
+            wander += greater((trace.lean - middle) ** 2 - usual, 0.0)
         wanders.append(0.0 if c.reference else wander)
     return wanders
 
@@ -108,7 +109,7 @@ def _jolt(before: Moment, c: Claim, centre: Claim) -> float:
     sudden = (gap - trace.residual + central.residual) ** 2
     usual = c.tolerance + centre.tolerance - c.allowance - centre.allowance
     moved = (centre.reading - central.reading) * c.closing
-    return max(sudden - moved * moved - GATE**2 * usual, 0.0) if gap * gap > sudden / 2 else 0.0
+    return greater(sudden - moved * moved - GATE**2 * usual, 0.0) if gap * gap > sudden / 2 else 0.0
 
 
 def _astray(before: Moment, claims: list[Claim]) -> float:
@@ -119,8 +120,8 @@ def _astray(before: Moment, claims: list[Claim]) -> float:
         total, weights = total + weight * (c.value - first), weights + weight
     middle, total = first + total / weights, 0.0
     for c in claims:
-        trace, white = before.traces[c.sensor], LEAN_CHANCE**2 * max(c.profile.noise, c.noise)
+        trace, white = before.traces[c.sensor], LEAN_CHANCE**2 * greater(c.profile.noise, c.noise)
         lean = trace.lean * trace.lean - white * LEAN_NOISE if trace else 0.0
-        if (excess := max(lean, (c.value - middle) ** 2 - white) - LEAN_CHANCE * c.rounding) > 0:
+        if (excess := greater(lean, (c.value - middle) ** 2 - white) - LEAN_CHANCE * c.rounding) > 0:
             total += excess
     return total / (len(claims) - 1)

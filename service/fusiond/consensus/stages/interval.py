@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import sqrt
 
 from fusiond.consensus import motion
+from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.limits import (
     ACTIVITY_SURGE,
     CONFIRMED,
@@ -25,13 +26,8 @@ def assess(
         if c.believed and (trace := traces[c.sensor]):
             profile, weight = c.profile, c.weight
             weights[c.sensor], offsets = weight, offsets + profile.line.error
-            if trace.activity > ACTIVITY_SURGE * profile.activity:  # its noise may have grown unlearned
-                surge += (
-                    weight
-                    * weight
-                    * c.noise
-                    * (trace.activity / (ACTIVITY_SURGE * profile.activity + TINY) - 1)
-                )
+            if trace.activity > (most := ACTIVITY_SURGE * profile.activity):  # its noise has grown unlearned
+                surge += weight * weight * c.noise * (trace.activity / (most + TINY) - 1)
             # Sensors may share these errors, so they add up by weight and do not average away.
             stated += weight * sensors.setup.sensors[c.sensor].bound(state.mean)
             if profile.shown is not None:
@@ -52,22 +48,23 @@ def _apart(sensors: Sensors, claims: list[Claim], traces: Sequence[Trace | None]
     a sensor that is away or has failed still counts with the offset that it had.
     """
     usually = lately = now = 0.0
-    counted, referenced = set(), any(c.reference and c.weight for c in claims)
+    counted, anchored = set(), sensors.footing == "anchor"
+    referenced = any(c.reference and c.weight for c in claims)
     for c in claims:
         if c.believed and (trace := traces[c.sensor]):
             counted.add(c.sensor)
             # While a reference is there, one that it has shown to be poor counts only by its weight.
-            voice = min(c.weight * len(claims), 1.0) if referenced else 1.0
-            usually += min(c.profile.wander, c.profile.room) if sensors.footing != "anchor" else 0.0
-            lately += voice * max(trace.discord - DISCORD_CHANCE * c.noise, 0.0)
-            now += voice * max(trace.gap * trace.gap - DIFFERENT**2 * c.noise, 0.0)
+            voice = lesser(c.weight * len(claims), 1.0) if referenced else 1.0
+            usually += 0.0 if anchored else lesser(c.profile.wander, c.profile.room)
+            lately += voice * greater(trace.discord - DISCORD_CHANCE * c.noise, 0.0)
+            now += voice * greater(trace.gap * trace.gap - DIFFERENT**2 * c.noise, 0.0)
     count, absent = len(counted), 0.0
-    if count < len(traces) and sensors.footing != "anchor":
+    if count < len(traces) and not anchored:
         for sensor, profile in enumerate(sensors.profiles):
             if sensor not in counted and profile.ready and profile.founder:
                 count, absent = count + 1, absent + (profile.line.bias(value) - profile.moved) ** 2
-    usually *= 1 + 2 / max(count, 2)  # few sensors show little of how far a sensor may wander
-    return (max(usually, lately, now) + absent) / max(count - 1, 1)
+    usually *= 1 + 2 / greater(count, 2)  # few sensors show little of how far a sensor may wander
+    return (max(usually, lately, now) + absent) / greater(count - 1, 1)
 
 
 def estimate(
@@ -85,7 +82,7 @@ def estimate(
         held = [variance / silence + step for step in steps]
         variance = min([motion.predict(state, tick).variance + doubts.unseen, *held])
     dispute = _dispute(claims, away, state.mean) if away or not all(c.believed for c in claims) else 0.0
-    wider = max(doubts.lasting, doubts.apart)  # two views of much the same error
+    wider = greater(doubts.lasting, doubts.apart)  # two views of much the same error
     uncertainty = sqrt(COVERAGE**2 * (variance + wider) + doubts.shared + dispute * dispute)
     return Estimate(state.mean, variance + doubts.lasting, uncertainty)
 

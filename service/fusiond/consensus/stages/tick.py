@@ -36,7 +36,7 @@ def take(sensors: Sensors, before: Moment, row: Row) -> Step | None:
     doubts = before.doubts if joint is None else interval.assess(sensors, claims, traces, joint, state)
     estimate = interval.estimate(sensors, doubts, claims, ruling.excursions, state, row.tick)
     after = Moment(state, traces, ruling.lone_leap, doubts)
-    unconfirmed = any(c.believed for c in claims if c.sensor in ruling.excursions)
+    unconfirmed = bool(ruling.excursions) and any(c.believed for c in claims if c.sensor in ruling.excursions)
     return Step(row, after, estimate, claims, ruling.ended, forecast, joint, unconfirmed)
 
 

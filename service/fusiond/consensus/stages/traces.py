@@ -2,6 +2,7 @@
 
 from math import nan
 
+from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.limits import (
     ACTIVITY_MEMORY,
     COURSE_MEMORY,
@@ -41,28 +42,31 @@ def _believed(
     c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float, anchored: bool
 ) -> Trace:
     then, last, earlier, _, believed, _, _, leapt, activity, lean, _, _, rate, swing = past
-    profile, residual = c.profile, c.value - value
+    usual, residual = c.profile.activity, c.value - value
     bend = c.reading - 2 * last + earlier  # a steady rise adds nothing to it
-    activity = activity if activity == activity else profile.activity
+    activity = activity if activity == activity else usual
     if bend == bend and last == believed:
-        most = DIFFERENT**2 * max(activity, profile.activity)  # a leap is no noise
-        activity = min(
-            activity + (min(bend * bend / 6, most) - activity) / ACTIVITY_MEMORY, JUNK * profile.activity
+        most = DIFFERENT**2 * greater(activity, usual)  # a leap is no noise
+        activity = lesser(
+            activity + (lesser(bend * bend / 6, most) - activity) / ACTIVITY_MEMORY, JUNK * usual
         )
     lean = lean if lean * lean < JUNK**2 * (residual * residual + c.noise) else 0.0
-    lean += (residual - lean) * min((tick - then) / LEAN_MEMORY, 0.5)
+    lean += (residual - lean) * lesser((tick - then) / LEAN_MEMORY, 0.5)
     gap, discord = _disagreement(c, past, value, anchored)
-    change = (c.reading - believed) / max(tick - then, 1)
+    change = (c.reading - believed) / greater(tick - then, 1)
     rate, swing = rate + (change - rate) / COURSE_MEMORY, swing + (abs(change) - swing) / COURSE_MEMORY
-    history = leapt if c.run else c.abrupt, activity, lean, gap, discord, rate, swing
-    return Trace(tick, c.reading, last, c.run, c.reading, residual, excursion, *history)
+    leapt = leapt if c.run else c.abrupt
+    return Trace(
+        tick, c.reading, last, c.run, c.reading, residual, excursion, leapt, activity, lean, gap,
+        discord, rate, swing
+    )  # fmt: skip
 
 
 def _disagreement(c: Claim, past: Trace, value: float, anchored: bool) -> tuple[float, float]:
     """Its gap and its discord."""
     gap = c.value - value if anchored else c.reading - c.profile.moved - value
     discord = past.discord + (gap * past.gap - past.discord) / DISCORD_MEMORY
-    return gap, min(discord, JUNK**2 * (gap * gap + c.noise))
+    return gap, lesser(discord, JUNK**2 * (gap * gap + c.noise))
 
 
 def _passed_over(c: Claim, past: Trace, tick: int, excursion: Excursion | None, value: float) -> Trace:

@@ -162,10 +162,10 @@ class Filters:
     def _over_z(self, variances: Array, bank: Bank, copies: bool = False) -> Array:
         """Variances of d, repeated for each ξ. A smoother's copies of x get none, or their own."""
         size, core = self._sizes
-        base = np.tile(variances, size // core)
-        extra = bank.form.spread.shape[-1] - size
-        rest = np.tile(variances.max(axis=-1, keepdims=True) * copies, extra)
-        return np.concatenate([base, rest], axis=-1)
+        parts = [variances] * (size // core)
+        if extra := bank.form.spread.shape[-1] - size:
+            parts += [variances.max(axis=-1, keepdims=True) * copies] * extra
+        return np.concatenate(parts, axis=-1)
 
     def start(self, row: int, tick: int, mean: Array, covariance: Array) -> None:
         """From a prior for d."""

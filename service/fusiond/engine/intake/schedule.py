@@ -77,9 +77,11 @@ class Schedule:
         return any(group.next != tick for group in groups)
 
     def _anything_waits(self) -> bool:
-        return any(
-            channel.lone is not None or channel.backlog for group in self.groups for channel in group.channels
-        )
+        for group in self.groups:
+            for channel in group.channels:
+                if channel.lone is not None or channel.backlog:
+                    return True
+        return False
 
     def notice_step_back(self, now: float) -> None:
         """After a large step back of the host's clock, carry on from the new time rather than wait for the
