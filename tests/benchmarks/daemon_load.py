@@ -5,6 +5,7 @@ import socket
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import msgpack
@@ -39,6 +40,18 @@ def cpu_seconds(process):
 
 def megabytes(process):
     return psutil.Process(process.popen.pid).memory_info().rss / 1e6
+
+
+def running_megabytes(process, port, groups, checkpoint_interval):
+    """The mean under load from the first checkpoint to the fourth: it rises and falls between them."""
+    with Load(port, groups) as load, ThreadPoolExecutor(1) as pool:
+        running, sizes = pool.submit(load.run, 4 * checkpoint_interval), []
+        time.sleep(checkpoint_interval)
+        while not running.done():
+            sizes.append(megabytes(process))
+            time.sleep(0.2)
+        running.result()
+    return np.mean(sizes)
 
 
 def _packet(kind, *parts):

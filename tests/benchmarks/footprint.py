@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from tests.benchmarks.daemon import cost
-from tests.benchmarks.daemon_load import Load, cpu_seconds, megabytes, site
+from tests.benchmarks.daemon_load import Load, cpu_seconds, megabytes, running_megabytes, site
 from tests.benchmarks.markdown import print_table
 from tests.services import FUSIOND, Daemon, Mosquitto, free_port, write_config
 
@@ -37,12 +37,10 @@ def at_rest(folder, broker, seconds):
 def per_group(folder, broker, seconds):
     size = {}
     for count in (1, 1000):
-        path, groups = site(folder, broker.url, count, 0.5, checkpoint_interval=seconds * 0.7)
+        path, groups = site(folder, broker.url, count, 0.5, checkpoint_interval=seconds / 2)
         with Daemon(path) as daemon:
-            with Load(broker.port, groups) as load:
-                load.run(seconds)
-            size[count] = megabytes(daemon)
-    yield "Memory with 1,000 running groups, after a checkpoint", f"{size[1000]:.0f} MB", ""
+            size[count] = running_megabytes(daemon, broker.port, groups, seconds / 2)
+    yield "Memory with 1,000 running groups", f"{size[1000]:.0f} MB", ""
     yield "Memory for each standard group", f"{1000 * (size[1000] - size[1]) / 999:.1f} kB", "under 50 kB"
     with Daemon(site(folder, broker.url, 1000, 0.5)[0]) as daemon:
         time.sleep(2)

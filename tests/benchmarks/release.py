@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.benchmarks.daemon import GROUPS, LIBRARIES, PERIOD, cost
-from tests.benchmarks.daemon_load import Load, megabytes, site
+from tests.benchmarks.daemon_load import running_megabytes, site
 from tests.benchmarks.engine_speed import LOSSY
 from tests.benchmarks.markdown import print_table
 from tests.cases import BAD_LINK, case
@@ -131,9 +131,8 @@ def _daemon(tree, count, **broker_keys):
 def _kilobytes_a_group(tree):
     sizes = []
     for count in (1, GROUPS):
-        with _daemon(tree, count) as (daemon, port, groups), Load(port, groups) as load:
-            load.run(2.5 * CHECKPOINT)
-            sizes.append(megabytes(daemon))
+        with _daemon(tree, count) as (daemon, port, groups):
+            sizes.append(running_megabytes(daemon, port, groups, CHECKPOINT))
     return 1000 * (sizes[1] - sizes[0]) / (GROUPS - 1)
 
 

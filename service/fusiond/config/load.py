@@ -53,7 +53,7 @@ def _validated(keys: dict[str, Any], folder: Path) -> Config:
     groups = keys.get("groups")
     if not isinstance(groups, dict) or not groups:
         return Config.model_validate(keys)
-    checked, context = {}, {"folder": folder, "matrices": {}}
+    checked, context = {}, {"folder": folder, "shared": {}}
     for name in list(groups):
         config = Config.model_validate({**keys, "groups": {name: groups.pop(name)}}, context=context)
         checked.update(config.groups)

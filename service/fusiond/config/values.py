@@ -5,7 +5,7 @@ Each reader raises a ValueError whose text completes a sentence that starts with
 
 import re
 from itertools import islice
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -41,6 +41,14 @@ class Section(BaseModel):
     def _with_few_keys(cls, value: Any) -> Any:
         """Each unknown key costs an error of a kilobyte. Any 32 keys include an unknown one."""
         return dict(islice(value.items(), 32)) if isinstance(value, dict) and len(value) > 32 else value
+
+    @model_validator(mode="after")
+    def _with_shared_keys(self, info: ValidationInfo) -> Self:
+        """One copy of each set of stated keys among those of a file. A section never changes its own."""
+        if (seen := (info.context or {}).get("shared")) is not None:
+            stated = seen.setdefault(frozenset(self.model_fields_set), self.model_fields_set)
+            object.__setattr__(self, "__pydantic_fields_set__", stated)
+        return self
 
 
 def shown(value: object) -> str:
@@ -106,7 +114,7 @@ def matrix(value: Any) -> list[list[float]]:
 
 def _shared(rows: Any, info: ValidationInfo) -> Any:
     """One copy of each row and matrix among those of a file. No matrix is changed once it is read."""
-    seen = (info.context or {}).get("matrices")
+    seen = (info.context or {}).get("shared")
     if seen is None or isinstance(rows, str):
         return rows
     rows = [seen.setdefault(repr(row), row) for row in rows]  # as text, since 0.0 == -0.0

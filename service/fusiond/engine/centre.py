@@ -80,7 +80,7 @@ class Centre(Role[CentreBatch]):
             if (workers := filtering.workers) is not None:
                 self._workers.append(workers)
         for group, model in zip(groups, models, strict=True) if options.remote else ():
-            self._packets[group.name] = PacketIntake(group, model.fingerprint, workers)
+            self._packets[group.name] = PacketIntake(group, model.identity.fingerprint, workers)
         return batch
 
     def sources(self) -> list[tuple[str, str | None, Source, Channel]]:

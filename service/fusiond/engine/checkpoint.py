@@ -44,12 +44,17 @@ class Match(NamedTuple):
 
 def describe(role: str, model: GroupModel, group: GroupIntake) -> dict[str, Any]:
     """What a checkpoint's sections belong to."""
+    fingerprint, quantity, sensors = model.identity
     return {
         "version": VERSION,
         "role": role,
-        "fingerprint": model.fingerprint,
-        "quantity": model.quantity,
-        "sensors": [[c.name, c.width, *model.identities[c.name]] for c in group.channels],
+        "fingerprint": fingerprint,
+        "quantity": quantity,
+        "sensors": [
+            [c.name, c.width, what, source, [*conversion]]
+            for c in group.channels
+            for what, source, conversion in [sensors[c.name]]
+        ],
     }
 
 

@@ -2,8 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from fusiond.config.group import ANCHOR_KEYS, Group, Sensor
+from fusiond.config.units import SAME, Conversion
 from fusiond.estimation.plant import Plant
 from fusiond.tuning.parameters import Unknowns
 
@@ -12,6 +15,23 @@ _MODEL |= {"height", "path_loss"}
 _SENSOR = {"observation", "noise", "coupling", "fading", "multiplicative", "offset", "scale", "reference"}
 _SENSOR |= set(ANCHOR_KEYS)
 _SOURCE = {"topic", "value", "match", "readings"}
+
+
+class Identity(NamedTuple):
+    fingerprint: str
+    quantity: str
+    # What each is, where its readings come from, and how their unit is converted.
+    sensors: dict[str, tuple[str, str | None, Conversion]]
+
+
+def identify(
+    group: Group, unknowns: Unknowns, plant: Plant, conversions: Mapping[str, Conversion]
+) -> Identity:
+    sensors = {
+        name: (of_sensor(sensor), _of_source(sensor), conversions.get(name, SAME))
+        for name, sensor in group.sensors.items()
+    }
+    return Identity(_fingerprint(group, unknowns, plant), _of_quantity(group), sensors)
 
 
 def _digest(*parts: object) -> str:
@@ -28,7 +48,7 @@ def _equation(sensor: Sensor) -> tuple[object, bool]:
     return sensor.model_dump(include=_SENSOR, exclude_defaults=True), sensor.accuracy is not None
 
 
-def fingerprint(group: Group, unknowns: Unknowns, plant: Plant) -> str:
+def _fingerprint(group: Group, unknowns: Unknowns, plant: Plant) -> str:
     """Of all of a resolved group's mathematics. Checkpoints and packets hold it, so it must never change."""
     return _digest(
         [group.period, group.fusion, group.estimator, group.lag, unknowns.offsets],
@@ -38,7 +58,7 @@ def fingerprint(group: Group, unknowns: Unknowns, plant: Plant) -> str:
     )
 
 
-def of_quantity(group: Group) -> str:
+def _of_quantity(group: Group) -> str:
     """Of what the state means, whichever sensors see it and however they are fused."""
     return _digest(group.period, *_plant(group), group.model.preset == "counter", group.model.turn)
 
@@ -48,7 +68,7 @@ def of_sensor(sensor: Sensor) -> str:
     return _digest(*_equation(sensor), sensor.installed)
 
 
-def of_source(sensor: Sensor) -> str | None:
+def _of_source(sensor: Sensor) -> str | None:
     """Of where its readings come from, by which it is known under another name. None if that is its name."""
     source = sensor.model_dump(include=_SOURCE, exclude_none=True)
     return _digest(source) if source.keys() & {"topic", "value", "match"} else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from fusiond.config.group import Group
 from fusiond.config.plant import build_plant, resolve
 from fusiond.config.states import state_names
 from fusiond.config.unknowns import find_unknowns
-from fusiond.engine import identity
+from fusiond.engine.identity import Identity, identify
 from fusiond.errors import ConfigError, Key
 from fusiond.estimation.form import Form, Fusion, stack
 from fusiond.estimation.linalg import Array
@@ -80,6 +80,7 @@ class GroupModel:
         self.states = len(resolved.model.transition or ())
         self.by_consensus = self.screened = self.starts_stationary = self.moment_from_estimate = False
         self._kept: System | None = None
+        self._identity: Identity | None = None
         if self.scheme is None:
             self._lower(group)
         else:
@@ -156,25 +157,11 @@ class GroupModel:
         none = (False,) * len(self.group.sensors)
         return replace(self.unknowns, offsets=none, scales=none) if self.screened else self.unknowns
 
-    @cached_property
-    def fingerprint(self) -> str:
-        return identity.fingerprint(self.group, self.unknowns, self.plant)
-
-    @cached_property
-    def quantity(self) -> str:
-        return identity.of_quantity(self.group)
-
-    @cached_property
-    def identities(self) -> dict[str, tuple[str, str | None, list[float]]]:
-        """By sensor: what it is, where its readings come from, and how their unit is converted."""
-        return {
-            name: (
-                identity.of_sensor(sensor),
-                identity.of_source(sensor),
-                [*self._conversions.get(name, (1.0, 0.0))],
-            )
-            for name, sensor in self.group.sensors.items()
-        }
+    @property
+    def identity(self) -> Identity:
+        if self._identity is None:
+            self._identity = identify(self.group, self.unknowns, self.plant, self._conversions)
+        return self._identity
 
     def calibration(self) -> tuple[Array, Array]:
         """The stated offset and scale of each value."""

@@ -154,7 +154,7 @@ class LocalBatch(Batch):
             yield LocalPacket(
                 group=group.name,
                 sensor=channel.name,
-                fingerprint=self.models[row].fingerprint,
+                fingerprint=self.models[row].identity.fingerprint,
                 worker=self._worker,
                 tick=tick,
                 start=settled if group.origin is None else group.origin,

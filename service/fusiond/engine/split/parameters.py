@@ -27,14 +27,22 @@ def write(
     entries = _entries(plant)
     version = 1 + zlib.crc32(np.concatenate([entries, offsets, gains]).tobytes())
     return Parameters(
-        group, model.fingerprint, version, 0, tick, entries.tolist(), offsets.tolist(), gains.tolist(), level
+        group,
+        model.identity.fingerprint,
+        version,
+        0,
+        tick,
+        entries.tolist(),
+        offsets.tolist(),
+        gains.tolist(),
+        level,
     )
 
 
 def read(parameters: Parameters, model: GroupModel) -> tuple[Plant, Array, Array]:
     """The plant, the offsets and the gains. Raises ValueError if an estimator could not run on them."""
     plant = model.plant
-    if parameters.fingerprint != model.fingerprint:
+    if parameters.fingerprint != model.identity.fingerprint:
         raise ValueError("it has another model for this group")
     entries, offsets, gains = map(np.array, (parameters.entries, parameters.offsets, parameters.gains))
     if (len(entries), len(offsets), len(gains)) != (len(_entries(plant)), *[plant.spans[-1].stop] * 2):
