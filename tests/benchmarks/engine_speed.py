@@ -224,24 +224,29 @@ def table():
     )
 
 
+def _bursts(plain, gap):
+    """CPU µs for a burst of 10 rows and the gap before it."""
+    centre, random = Centre({"g": Group.model_validate(plain)}, sparse=True), np.random.default_rng(0)
+    offers, began = [channel.offer for *_, channel in centre.sources()], _start()
+    for tick in (burst * (10 + gap) + row for burst in range(100) for row in range(10)):
+        centre.advance(tick)
+        for offer, y in zip(offers, random.normal(size=3).tolist(), strict=True):
+            offer([y], tick, tick)
+        centre.advance(tick)
+    return 1e6 * (time.process_time() - began) / 100
+
+
 def gap():
-    """Bursts of 10 rows, with a timeout that outlasts the gaps between them."""
-    rows = []
-    for label, sensor in (("nothing stated", {}), ("stated, with the guard", {"noise": 1, "offset": 0})):
+    """With a timeout that outlasts the gaps. A row is one of those that follow a gap of one tick."""
+    lengths, rows = (0, 1, 20, 1000, 1_000_000), []
+    for label, sensor in (("Nothing stated", {}), ("Stated, with the guard", {"noise": 1, "offset": 0})):
         model = {"process_noise": 0.1} if sensor else {}
         plain = {"period": 1, "timeout": 1e9, "model": model, "sensors": dict.fromkeys("abc", sensor)}
-        costs = []
-        for length in (0, 1000, 1_000_000):
-            centre, random = Centre({"g": Group.model_validate(plain)}, sparse=True), np.random.default_rng(0)
-            offers, began = [channel.offer for *_, channel in centre.sources()], _start()
-            for tick in (burst * (10 + length) + row for burst in range(300) for row in range(10)):
-                centre.advance(tick)
-                for offer, y in zip(offers, random.normal(size=3).tolist(), strict=True):
-                    offer([y], tick, tick)
-                centre.advance(tick)
-            costs.append(time.process_time() - began)
-        rows.append((label, *(f"{10 * (cost / costs[0] - 1):.0f}" for cost in costs[1:])))
-    print_table("The cost of a gap, in rows", ["group", "1,000 ticks", "1,000,000 ticks"], rows)
+        costs = np.array([[_bursts(plain, length) for length in lengths] for _ in range(15)])
+        in_rows = np.median(10 * costs / costs[:, 1, None], axis=0)
+        rows.append((label, f"{np.median(costs[:, 1]) / 10:.0f}", *(f"{cost:.1f}" for cost in in_rows)))
+    header = ["group", "CPU µs a row", "no gap", "1 tick", *(f"{length:,}" for length in lengths[2:])]
+    print_table("The cost of 10 rows and the gap before them, in rows", header, rows)
 
 
 def learning(count=20):

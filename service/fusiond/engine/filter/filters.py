@@ -31,9 +31,9 @@ class Prediction(NamedTuple):
     present: Mask
 
 
-def _jumps(system: System, variances: Array) -> Array:
-    H = system.sense[:, : system.core]
-    result: Array = (H * variances) @ H.T
+def _jumps(forms: Forms) -> Array:
+    H = forms.system.sense[:, : forms.system.core]
+    result: Array = (H * forms.scales.core) @ H.T
     return result
 
 
@@ -41,7 +41,7 @@ def _figures(forms: Forms) -> Array:
     """By value: its variance under a jump of the state by its natural size; that of its own noise; and how
     far the first state moves in such a jump, for each unit that the value does."""
     system, core = forms.system, forms.scales.core
-    signal = diagonal(_jumps(system, core))
+    signal = diagonal(_jumps(forms))
     along = system.sense[:, : system.core] @ (core * system.target[0, : system.core])
     return np.array([signal, diagonal(system.noise)[-len(signal) :], np.abs(along) * reciprocal(signal)])
 
@@ -53,6 +53,7 @@ class Plans:
         self.systems: dict[int, System] = {}  # by row, where they are not the model's: a worker's
         self.scales: list[Scales] = []
         self.figures: list[Array] = []
+        self.jumps: list[Array] = []
         self.forms: dict[str, Batcher] = {}
 
     def add(self, model: GroupModel, forms: Forms) -> None:
@@ -60,6 +61,7 @@ class Plans:
             self.systems[len(self.scales)] = forms.system
         self.scales.append(forms.scales)
         self.figures.append(_figures(forms))
+        self.jumps.append(_jumps(forms))
         for name in ("watch", "main", "local"):
             if (form := getattr(forms, name)) is not None:
                 self.forms.setdefault(name, Batcher(form)).add(form)
@@ -89,6 +91,8 @@ class Filters:
         self._sizes = self.system(0).size, self.system(0).core
         # (groups, values), as `_figures` describes them
         self.signal, self.noise, self.reach = np.array(plans.figures).transpose(1, 0, 2)
+        # (groups, values, values): the readings' covariance under a jump of the state by its natural size
+        self.jumps = np.array(plans.jumps)
         self._core = np.array([scales.core for scales in plans.scales])
         self._vague = np.array([scales.vague for scales in plans.scales]) * _VAGUE
         self._reader = None
@@ -157,6 +161,7 @@ class Filters:
             bank.retune(row, form)
         self._systems[row] = forms.system
         self.signal[row], self.noise[row], self.reach[row] = _figures(forms)
+        self.jumps[row] = _jumps(forms)
         self._core[row], self._vague[row] = forms.scales.core, forms.scales.vague * _VAGUE
 
     def _over_z(self, variances: Array, bank: Bank, copies: bool = False) -> Array:
@@ -205,10 +210,6 @@ class Filters:
         prior = self.prior_from(row, system.sense[:, : system.core] @ mean)
         for slot in range(bank.depth):
             bank.start(row, slot, *system.prior(*prior))
-
-    def jumps(self, row: int) -> Array:
-        """The covariance of the readings under a jump of the state by its natural size."""
-        return _jumps(self.system(row), self._core[row])
 
     def leap(self, row: int, tick: int, size: float, current: int) -> None:
         """The state has jumped at `tick`, with `size` times the variance of `jumps`."""

@@ -65,10 +65,8 @@ class Guard:
     ) -> Array:
         """Takes the refused readings out of `present`, and returns every reading's score against the rest."""
         filters, group = self._filters, self._groups[row]
-        S, jumps = (
-            filters.watch.innovation_covariance(self._all[row, None], tick, stated)[0],
-            filters.jumps(row),
-        )
+        S = filters.watch.innovation_covariance(self._all[row, None], tick, stated)[0]
+        jumps = filters.jumps[row]
         readings = self._window.used[tick % self._window.length, row]
         if row not in self._disputes:
             self._disputes[row] = Disputes(self._spans, filters.models[row].unknowns.references)
@@ -123,7 +121,7 @@ class Guard:
                 references=filters.models[row].unknowns.references,
                 scores=scores[:, places[row]],
                 deviations=reciprocal(diagonal(tests[: len(S)])),
-                related=related(filters.jumps(row)),
+                related=related(filters.jumps[row]),
                 reach=filters.reach[row],
             )
             yield from ((row, finding) for finding in self._diagnosis.judge(row, scene))
