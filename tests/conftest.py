@@ -16,7 +16,7 @@ def pytest_configure():
 def pytest_collection_finish():
     """Simulations hold millions of small objects, which the collector would walk again and again."""
     gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(200_000, 50)
 
 
 def pytest_addoption(parser):

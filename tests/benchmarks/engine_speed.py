@@ -196,8 +196,7 @@ def _replay(rows):
     return spent, readings
 
 
-def table():
-    (short, _), (spent, readings) = _replay(10_000), _replay(100_000)
+def _three_filters(readings):
     filters = [KalmanFilter(1, 1) for _ in range(3)]
     for f, variance in zip(filters, (1, 9, 100), strict=True):
         f.H[:], f.Q[:], f.R[:] = 1, 0.09, variance
@@ -207,7 +206,16 @@ def table():
         for f, y in zip(filters, row, strict=True):
             f.predict()
             f.update(y)
-    peer = time.process_time() - began
+    return time.process_time() - began
+
+
+def table():
+    """The mean of three turns."""
+    turns = []
+    for _ in range(3):
+        (short, _), (spent, readings) = _replay(10_000), _replay(100_000)
+        turns.append((short, spent, _three_filters(readings)))
+    short, spent, peer = np.mean(turns, axis=0)
     print_table(
         "A table of three sensors",
         ["", "CPU s", "ratio", "target"],
