@@ -50,6 +50,18 @@ def test_a_group_among_many_gets_the_estimates_that_it_gets_alone(fusion, monkey
             assert among.sensors == estimate.sensors
 
 
+def test_a_report_has_each_groups_own_count_and_newest_estimate_as_others_come_and_go():
+    groups = {f"g{i}": target(i, {"every": 1 + i}, timeout=2) for i in range(5)}
+    centre, published = Centre(groups), {name: [] for name in groups}
+    for block in drive(centre, simulate(groups, 60)):
+        for estimate in block.each():
+            published[estimate.group].append(estimate.value)
+    reports = [centre.report(name, block.t) for name in groups]
+    assert [report.estimates for report in reports] == [len(own) for own in published.values()]
+    assert len({report.estimates for report in reports}) > 2
+    assert all(r.value == own[-1] for r, own in zip(reports, published.values(), strict=True) if r.available)
+
+
 def test_retuning_one_group_leaves_those_that_shared_its_matrices_alone():
     usual, other = (GroupModel(level(model={"process_noise": q})).forms().main for q in (0.1, 7))
     batcher = Batcher(usual)

@@ -40,6 +40,12 @@ def test_a_tick_is_published_as_soon_as_every_sensor_has_reported_and_only_once(
     assert rig.wait(1.4) == []
 
 
+def test_a_tick_whose_readings_all_came_early_is_published_as_it_begins():
+    rig = Rig().stream(range(3))
+    assert rig.send("a", 1, 3, now=2.4) + rig.send("b", 1, 3, now=2.4) == []
+    assert rig.wait(2.6) == [3]
+
+
 def test_a_tick_with_a_reading_missing_is_published_when_it_ends():
     rig = Rig().stream(range(3))
     assert rig.send("a", 1, 3) + rig.wait(3.49) == []

@@ -11,10 +11,8 @@ from fusiond.consensus.floats import greater, lesser
 from fusiond.consensus.limits import GATE, MOVEMENT_MEMORY, NOISE_MEMORY, PACE_MEMORY, PACE_SWITCH, PACES
 
 TINY = 1e-200  # stands in for a variance of 0
-_STAY, _SWITCH = (
-    1 - PACE_SWITCH,
-    PACE_SWITCH / len(PACES),
-)  # the chances of keeping a pace, and of each
+_STAY = 1 - PACE_SWITCH  # the chance in one reading that a pace is kept
+_SWITCH = PACE_SWITCH / len(PACES)  # and that each one is taken up
 _WORST_MISFIT = 2 * GATE**2  # squared deviations that one reading can count against a pace
 
 

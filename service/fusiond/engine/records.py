@@ -49,7 +49,7 @@ class Estimate:
 class Estimates(NamedTuple):
     """One tick's estimates for several groups of one shape. Every number is finite."""
 
-    groups: list[str]
+    groups: list[str]  # shared between ticks: read only
     tick: int
     t: float
     x: Array  # (groups, n)

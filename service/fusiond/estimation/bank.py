@@ -261,9 +261,8 @@ class Bank:
 
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         """Predict from `tick` to `target` with no readings; if the clock has stepped back, only relabel."""
-        self.set(
-            row, target, *coast(self.form.one(row), *self.get(row, tick), control, max(target - tick, 0))
-        )
+        mean, carried = coast(self.form.one(row), *self.get(row, tick), control, max(target - tick, 0))
+        self.set(row, target, mean, carried)
 
     def block(self, estimator: int) -> slice:
         """Where one estimator lies in the stack."""

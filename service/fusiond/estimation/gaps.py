@@ -16,15 +16,11 @@ def coast(form: Form, mean: Array, carried: Array, control: Array | None, ticks:
     F, B = form.theta[:size, :size], form.theta[:size, size:]
     drive = np.zeros(size) if control is None else form.drive[:size] @ control
     moment = carried[size:, size:]
-    if form.loadings.size and (B @ form.loadings).any():  # X feeds the state's noise: go tick by tick
+    if form.moment_step[1].any() or (B @ form.loadings).any():  # X feeds a state's noise: go tick by tick
         absent = np.zeros(sum(form.shape.widths), bool)
         for _ in range(min(ticks, _EXACT_COAST)):
-            mean, carried, ticks = (
-                F @ mean + drive,
-                step(form, carried, absent, joint=False).carried,
-                ticks - 1,
-            )
-            before, moment = moment, carried[size:, size:]
+            mean, carried = F @ mean + drive, step(form, carried, absent, joint=False).carried
+            before, moment, ticks = moment, carried[size:, size:], ticks - 1
             if (np.abs(moment - before) <= _SETTLED_MOMENT * outer(np.sqrt(np.abs(diagonal(before))))).all():
                 break
     elif form.loadings.size:  # it feeds only the readings' noise, as under fading

@@ -43,9 +43,8 @@ class Habits:
     def note(self, tick: int, reading: float, abrupt: bool, believed: bool) -> None:
         gap, change = max(tick - self.tick, 1), abs(reading - self.last)
         if self.readings:
-            self.interval += (lesser(gap, OUTAGE * self.interval) - self.interval) / lesser(
-                self.readings, RUNS_KEPT
-            )
+            memory = lesser(self.readings, RUNS_KEPT)
+            self.interval += (lesser(gap, OUTAGE * self.interval) - self.interval) / memory
             # Arithmetic on a device leaves differences in the last bits, which are not its resolution.
             if change > 1e-13 * abs(reading):
                 self.runs.append(self.run)

@@ -26,7 +26,8 @@ def assess(
         if c.believed and (trace := traces[c.sensor]):
             profile, weight = c.profile, c.weight
             weights[c.sensor], offsets = weight, offsets + profile.line.error
-            if trace.activity > (most := ACTIVITY_SURGE * profile.activity):  # its noise has grown unlearned
+            most = ACTIVITY_SURGE * profile.activity
+            if trace.activity > most:  # its noise may have grown unlearned
                 surge += weight * weight * c.noise * (trace.activity / (most + TINY) - 1)
             # Sensors may share these errors, so they add up by weight and do not average away.
             stated += weight * sensors.setup.sensors[c.sensor].bound(state.mean)

@@ -47,9 +47,8 @@ def _believed(
     activity = activity if activity == activity else usual
     if bend == bend and last == believed:
         most = DIFFERENT**2 * greater(activity, usual)  # a leap is no noise
-        activity = lesser(
-            activity + (lesser(bend * bend / 6, most) - activity) / ACTIVITY_MEMORY, JUNK * usual
-        )
+        activity += (lesser(bend * bend / 6, most) - activity) / ACTIVITY_MEMORY
+        activity = lesser(activity, JUNK * usual)
     lean = lean if lean * lean < JUNK**2 * (residual * residual + c.noise) else 0.0
     lean += (residual - lean) * lesser((tick - then) / LEAN_MEMORY, 0.5)
     gap, discord = _disagreement(c, past, value, anchored)

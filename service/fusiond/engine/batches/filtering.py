@@ -150,10 +150,10 @@ class FilterBatch(CentreBatch):
     def _review_settled(self, intake: Intake) -> bool:
         """Each group counts its stretches from its own start. False if one has had to start again."""
         stop = intake.tick + 1 - self.groups[0].window  # no late reading can reach back before it
-        unreviewed = self._unreviewed[intake.rows]
-        if stop - STRETCH not in unreviewed.tolist():
+        due = self._unreviewed[intake.rows] == stop - STRETCH
+        if not np.count_nonzero(due):
             return True
-        rows = self._all[intake.rows][unreviewed == stop - STRETCH]
+        rows = self._all[intake.rows][due]
         for piece in pieces(len(rows), _REVIEWED_AT_ONCE):
             self._review(rows[piece], range(stop - STRETCH, stop), intake.tick + 1)
         return all(group.next is not None for group in intake.groups)

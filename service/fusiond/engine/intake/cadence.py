@@ -6,23 +6,12 @@ _GROWTH = 30  # one gap counts for at most this many timeouts
 
 
 class Cadence:
-    __slots__ = (
-        "_count",
-        "_fixed",
-        "_outage",
-        "_shortest",
-        "longest",
-        "mean",
-        "patience",
-        "steady",
-        "timeout",
-    )
+    __slots__ = ("_count", "_fixed", "_outage", "_shortest", "longest", "mean", "patience", "timeout")
 
     def __init__(self, timeout: float | None, shortest: float = SHORTEST_TIMEOUT) -> None:
         """With no `timeout`, one is learned that is at least `shortest`."""
         self._fixed, self._shortest = timeout is not None, max(shortest, SHORTEST_TIMEOUT)
         self.timeout = self._shortest if timeout is None else max(timeout, 1.0)
-        self.steady = False  # another gap of one tick would change nothing
         self.patience = 0  # the age up to which its newest reading is on time
         self.mean = self.longest = 1.0
         self._outage = 0.0
@@ -32,8 +21,10 @@ class Cadence:
         self.mean, self.longest, self._count = mean, longest, 5
         self._derive()
 
-    def note(self, gap: float) -> None:
-        """A sensor that reports only on change has long gaps now and then, so the longest is remembered. One
+    def note(self, gap: float) -> bool:
+        """Says whether it is now steady: another gap of one tick would change nothing.
+
+        A sensor that reports only on change has long gaps now and then, so the longest is remembered. One
         long gap in a steady stream is an outage, not a habit: it counts only if another follows."""
         self._count = count = self._count + 1
         mean, longest = self.mean, self.longest
@@ -46,7 +37,7 @@ class Cadence:
         longest *= 0.99
         self.longest = longest = gap if gap >= longest else longest
         self._derive()
-        self.steady = mean < 1.01 and count > 10 and longest < 2 and self._outage < 2
+        return mean < 1.01 and count > 10 and longest < 2 and self._outage < 2
 
     def _derive(self) -> None:
         mean, longest = self.mean, self.longest

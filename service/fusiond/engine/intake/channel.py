@@ -51,8 +51,8 @@ class Channel(Queue):
 
     __slots__ = (
         "_arrival", "_clock", "_column", "_crowds", "_grid", "_heed", "_kept", "_mode", "_special", "_stamp",
-        "_stated", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds", "name",
-        "offline", "reason", "status", "variances", "verdict",
+        "_stated", "_steady", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds",
+        "name", "offline", "reason", "status", "variances", "verdict",
     )  # fmt: skip
 
     def __init__(self, name: str, source: Source, span: slice, column: int, group: Timeline) -> None:
@@ -80,6 +80,7 @@ class Channel(Queue):
         self._stamp = self._arrival = 0.0
         timeout = None if config.timeout is None else config.timeout / config.period
         self.cadence = Cadence(timeout, self.holds * _HOLD_FOR / config.period)
+        self._steady = False  # as `Cadence.note` last said
         self.heard = self.fast_until = NEVER
         self.offline = not self.enabled
         self.status: Status = "late" if self.enabled else "silent"
@@ -130,8 +131,8 @@ class Channel(Queue):
         """A reading of `tick` counts from the estimate for `due` on."""
         gap, group = due - self.heard, self._group
         if gap > 0:
-            if (gap > 1 or not self.cadence.steady) and self.changed != NEVER and not self.offline:
-                self.cadence.note(gap)
+            if (gap > 1 or not self._steady) and self.changed != NEVER and not self.offline:
+                self._steady = self.cadence.note(gap)
             self.heard = due
         self.offline = False
         if group.waking:

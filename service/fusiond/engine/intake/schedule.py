@@ -1,5 +1,6 @@
 """Says when the estimates of groups with one period are due."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from math import floor, inf
 
@@ -36,17 +37,14 @@ class Schedule:
         begun = current  # no later tick can be complete
         if sweep := now >= self.deadline:
             candidates = self.groups
-            begun -= not self.groups[0].grid.has_heard(current)
+            begun = current if self.groups[0].grid.has_heard(current) else current - 1
         closed = 0  # groups that are done with the current tick
         while candidates:
-            ready: dict[int, list[GroupIntake]] = {}
+            ready: defaultdict[int, list[GroupIntake]] = defaultdict(list)
             for group in candidates:
                 tick = group.next
                 if tick is not None and (tick <= ended or (tick <= begun and group.complete(tick))):
-                    if tick in ready:
-                        ready[tick].append(group)
-                    else:
-                        ready[tick] = [group]
+                    ready[tick].append(group)
             if not ready:
                 break
             tick = min(ready)

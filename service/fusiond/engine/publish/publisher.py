@@ -44,6 +44,7 @@ class Publisher:
         self._places = [0] * len(groups)  # in that
         self._last: Result | None = None  # of the run that is not entered yet
         self._run = 0  # its ticks
+        self._names: list[str] = []  # of its groups
 
     def publish(self, tick: int, result: Result) -> Estimates | None:
         described = tick - self._lag
@@ -55,18 +56,14 @@ class Publisher:
             return None
         if self._last is None or groups != self._last.groups:
             self._end_run()
+            self._names = [group.name for group in groups]
             for group in groups:
                 if self._newest[group.row] is None:
                     group.tell("available", None, "estimates are being published")
         self._last, self._run = result, self._run + 1
-        names, statuses, reasons = [], [], []
-        for group in groups:
-            names.append(group.name)
-            statuses.append(group.statuses)
-            reasons.append(group.reasons)
-        return Estimates(
-            names, tick, described * self._period, x, P, statuses, spread, local, uncertainty, reasons, places
-        )
+        statuses, reasons = [group.statuses for group in groups], [group.reasons for group in groups]
+        t = described * self._period
+        return Estimates(self._names, tick, t, x, P, statuses, spread, local, uncertainty, reasons, places)
 
     def _end_run(self) -> None:
         if self._last is not None:
