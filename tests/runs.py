@@ -14,7 +14,7 @@ from tests.services import run_fusiond
 
 def fusiond(*arguments, status=0, anew=False):
     """Run the command as a user would."""
-    result = run_fusiond(*arguments, anew=anew)
+    result = run_fusiond(*arguments, anew=anew, timeout=None)  # a benchmark's replay takes minutes
     assert result.returncode == status, result.stderr
     return result
 

@@ -188,16 +188,16 @@ def write_config(folder, groups, broker=None, name="fusiond.yaml", **keys):
     return path
 
 
-def run_fusiond(*arguments, anew=False):
+def run_fusiond(*arguments, anew=False, timeout=2 * PATIENCE):
     """Run a command to its end. `anew`: in an interpreter of its own, and not as one of the `forks`."""
     arguments = list(map(str, arguments))
     if anew or not forks.can_serve(os.environ):
-        return subprocess.run([*FUSIOND, *arguments], capture_output=True, text=True, check=False)
+        return subprocess.run([*FUSIOND, *arguments], capture_output=True, text=True, timeout=timeout)
     with tempfile.TemporaryDirectory() as folder:
         streams = Path(folder, "stdout"), Path(folder, "stderr")
         fork = forks.Fork(arguments, *streams, os.environ)
         try:
-            status = fork.wait(5 * PATIENCE)
+            status = fork.wait(timeout)
         finally:
             fork.kill()
         return subprocess.CompletedProcess(arguments, status, *(stream.read_text() for stream in streams))

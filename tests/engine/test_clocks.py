@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fusiond.engine.centre import Centre
-from fusiond.estimation import gaps
+from fusiond.estimation import bank, gaps
 from tests.cases import case
 from tests.engine.rig import START, Rig, level
 from tests.runs import copies, drive, estimates, simulate
@@ -136,8 +136,10 @@ def test_a_gap_is_exact_and_is_not_taken_tick_by_tick_where_the_noise_follows_th
     groups = copies(case(name, model=model, timeout=10**6), 1)
     packets = simulate(groups, 2500)
     packets = packets[:300] + packets[-30:]
-    monkeypatch.setattr(gaps, "step", steps := Mock(wraps=gaps.step))
+    monkeypatch.setattr(bank, "step", filtered := Mock(wraps=bank.step))
+    monkeypatch.setattr(gaps, "step", coasted := Mock(wraps=gaps.step))
     (sparse,) = list(drive(Centre(groups, sparse=True), packets))[-1].each()
-    assert steps.call_count <= most
+    assert filtered.call_count < 300
+    assert coasted.call_count <= most
     dense = estimates(groups, packets)[-1]
     np.testing.assert_allclose(np.c_[sparse.x, sparse.P], np.c_[dense.x, dense.P], rtol=1e-9)
