@@ -100,12 +100,11 @@ class Consensus:
     ) -> Outcome | None:
         now = self._count(tick)
         refused: list[int] = []
-        stated, earlier, new = stated or {}, [], set()
+        stated, earlier = stated or {}, []
         for at, sensor, reading in sorted(late):
             own = [reading if other == sensor else nan for other in range(len(readings))]
             if (level := self._levels(at + self._ahead, own, live, refused)[sensor]) == level:
                 earlier.append((at + self._ahead, sensor, level, stated.get((at, sensor), 0.0)))
-                new.add((at + self._ahead, sensor))
         variances = [stated.get((tick, sensor), 0.0) for sensor in range(len(readings))]
         row = Row(now, self._levels(now, readings, live, refused), variances, tuple(live))
         if self._totals is not None and self._totals.began_with_junk():
@@ -114,7 +113,7 @@ class Consensus:
         self._taken = self._timeline.extend(row, earlier)  # `stages/tick.py`, for each tick that has changed
         if not self._taken or self._taken[-1].row.tick != now:
             return None
-        step = self._taken[-1]
+        step, new = self._taken[-1], {(at, sensor) for at, sensor, _, _ in earlier}
         for taken in self._taken:
             for c in taken.claims:
                 if c.sent and not c.believed and (taken is step or (taken.row.tick, c.sensor) in new):

@@ -159,6 +159,7 @@ class GroupModel:
 
     @property
     def identity(self) -> Identity:
+        """No `cached_property`: that would give each model a dictionary of its own, 0.8 kB."""
         if self._identity is None:
             self._identity = identify(self.group, self.unknowns, self.plant, self._conversions)
         return self._identity

@@ -37,11 +37,11 @@ def _jumps(forms: Forms) -> Array:
     return result
 
 
-def _figures(forms: Forms) -> Array:
+def _figures(forms: Forms, jumps: Array) -> Array:
     """By value: its variance under a jump of the state by its natural size; that of its own noise; and how
     far the first state moves in such a jump, for each unit that the value does."""
     system, core = forms.system, forms.scales.core
-    signal = diagonal(_jumps(forms))
+    signal = diagonal(jumps)
     along = system.sense[:, : system.core] @ (core * system.target[0, : system.core])
     return np.array([signal, diagonal(system.noise)[-len(signal) :], np.abs(along) * reciprocal(signal)])
 
@@ -60,8 +60,8 @@ class Plans:
         if forms.system is not model.system:
             self.systems[len(self.scales)] = forms.system
         self.scales.append(forms.scales)
-        self.figures.append(_figures(forms))
-        self.jumps.append(_jumps(forms))
+        self.jumps.append(jumps := _jumps(forms))
+        self.figures.append(_figures(forms, jumps))
         for name in ("watch", "main", "local"):
             if (form := getattr(forms, name)) is not None:
                 self.forms.setdefault(name, Batcher(form)).add(form)
@@ -160,8 +160,8 @@ class Filters:
                 form = replace(form, basis=bank.form.basis[row])
             bank.retune(row, form)
         self._systems[row] = forms.system
-        self.signal[row], self.noise[row], self.reach[row] = _figures(forms)
-        self.jumps[row] = _jumps(forms)
+        self.jumps[row] = jumps = _jumps(forms)
+        self.signal[row], self.noise[row], self.reach[row] = _figures(forms, jumps)
         self._core[row], self._vague[row] = forms.scales.core, forms.scales.vague * _VAGUE
 
     def _over_z(self, variances: Array, bank: Bank, copies: bool = False) -> Array:
