@@ -11,7 +11,7 @@ from fusiond.daemon import delivery
 from fusiond.daemon.delivery import Delivery
 from fusiond.daemon.mqtt import embedded
 from fusiond.daemon.mqtt.client import Outgoing
-from fusiond.daemon.mqtt.embedded.server import Connection
+from fusiond.daemon.mqtt.embedded.connection import Connection
 from fusiond.daemon.mqtt.embedded.wire import ProtocolError
 from tests.daemon.rigs import Running, Sensors, after, gauge, none_silent, stated
 from tests.services import Daemon, Listener, Mosquitto, free_port, wait_for, write_config

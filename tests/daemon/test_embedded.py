@@ -7,7 +7,9 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+import time
+from contextlib import ExitStack, suppress
+from types import SimpleNamespace
 
 import paho.mqtt.client as paho
 import psutil
@@ -18,10 +20,11 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from fusiond.config.schema import Embedded
 from fusiond.daemon.mqtt import embedded
-from fusiond.daemon.mqtt.embedded import server
+from fusiond.daemon.mqtt.embedded import connection, exchange, server
 from fusiond.daemon.mqtt.embedded.exchange import MAX_UNREAD
+from fusiond.daemon.mqtt.embedded.wire import Message
 from tests.daemon.rigs import stated
-from tests.services import Daemon, Listener, free_port, program, wait_for, write_config
+from tests.services import Daemon, Listener, Mosquitto, free_port, program, wait_for, write_config
 
 ACCEPTED, RESUMED = b"\x20\x02\x00\x00", b"\x20\x02\x01\x00"
 
@@ -62,6 +65,41 @@ def receives(sock, expected):
     return data == expected
 
 
+def last_words(sock):
+    """All that arrives until the broker closes the connection."""
+    return b"".join(iter(lambda: sock.recv(4096), b""))
+
+
+def session_expiry(seconds):
+    return b"\5\x11" + seconds.to_bytes(4)
+
+
+def connected_5(port, name, expiry=0, keepalive=0):
+    """An MQTT 5 connection that resumes its session, and whether there was one."""
+    sock = socket.create_connection(("127.0.0.1", port), timeout=60)
+    sock.sendall(packet(0x10, "MQTT", bytes([5, 0, 0, keepalive]), session_expiry(expiry), name))
+    present, code, *_ = sock.recv(sock.recv(2)[1])
+    assert code == 0
+    return sock, present
+
+
+def leave_a_session(port, name, expiry, farewell=b"\xe0\0", topic="readings"):
+    with connected_5(port, name, expiry)[0] as sock:
+        sock.sendall(packet(0x82, b"\0\1\0", topic, b"\1") + farewell)
+        assert last_words(sock) == packet(0x90, b"\0\1\0\1")
+
+
+def has_a_session(port, name):
+    sock, present = connected_5(port, name)
+    sock.close()
+    return present
+
+
+def send_readings(sock, count, topic="readings"):
+    sock.sendall(packet(0x32, topic, b"\0\1", bytes(100)) * count)
+    assert receives(sock, packet(0x40, b"\0\1") * count)
+
+
 def beside_a_broker(scenario, **settings):
     """Run `scenario(port)` in a thread, with the broker in this process."""
     port = free_port()
@@ -74,7 +112,7 @@ def beside_a_broker(scenario, **settings):
 
 
 @pytest.mark.parametrize("qos", "012")
-@pytest.mark.parametrize(("sender", "receiver"), [("311", "5"), ("5", "311")])
+@pytest.mark.parametrize(("sender", "receiver"), [("311", "5"), ("5", "311"), ("31", "31")])
 def test_mosquittos_clients_exchange_a_retained_message_across_versions(site, sender, receiver, qos):
     where = ["-h", "127.0.0.1", "-p", str(site[1]), "-q", qos, "-t", f"versions/{sender}/{qos}"]
     subprocess.run([program("mosquitto_pub"), *where, "-V", sender, "-r", "-m", "küche"], check=True)
@@ -82,10 +120,132 @@ def test_mosquittos_clients_exchange_a_retained_message_across_versions(site, se
     assert subprocess.check_output(command, text=True) == f"1 {min(qos, '1')} küche\n"
 
 
-def test_an_older_mqtt_version_is_refused_at_once(site):
-    command = [program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(site[1]), "-t", "t", "-m", "1"]
-    result = subprocess.run([*command, "-V", "31"], capture_output=True, text=True, timeout=30)
-    assert "protocol version" in result.stderr.lower()
+@pytest.mark.parametrize(
+    ("protocol", "level", "clean", "name", "code"),
+    [
+        ("MQTT", 6, True, "a", 1),
+        ("MQTT", 3, True, "a", 1),
+        ("MQTT", 4, False, "", 2),
+        ("MQIsdp", 3, True, "", 2),
+    ],
+    ids=["a later version", "a wrong name", "a lasting session with no id", "MQTT 3.1 with no id"],
+)
+def test_an_unusable_connect_is_refused_with_its_code(site, protocol, level, clean, name, code):
+    with socket.create_connection(("127.0.0.1", site[1]), timeout=60) as sock:
+        sock.sendall(packet(0x10, protocol, bytes([level, 2 * clean, 0, 0]), name))
+        assert last_words(sock) == packet(0x20, bytes([0, code]))
+
+
+@pytest.mark.parametrize("version", ["mqttv31", "mqttv311", "mqttv50"])
+def test_a_mosquitto_bridge_connects_at_once_keeps_retained_messages_and_makes_no_loop(
+    site, tmp_path, version
+):
+    bridge = f"connection {version}\naddress 127.0.0.1:{site[1]}\nbridge_protocol_version {version}"
+    with (
+        Mosquitto(tmp_path, f"allow_anonymous true\n{bridge}\ntopic {version}/# both 1") as far,
+        Listener(site[1], f"{version}/#") as here,
+        Listener(far.port, f"{version}/#") as there,
+    ):
+        there.publish(f"{version}/there", "1", qos=1, retain=True)
+        wait_for(lambda: here.messages, lambda: far.log)
+        here.publish(f"{version}/here", "2", qos=1, retain=True)
+        wait_for(lambda: there.payloads(f"{version}/here"))
+        assert [payload for *_, payload in there.messages] == [b"1", b"2"]
+        with Listener(far.port, f"{version}/here") as newcomer:
+            wait_for(lambda: newcomer.messages, "the retained message")
+    assert "Refused" not in far.log
+
+
+@pytest.mark.parametrize(
+    ("sent", "reason"),
+    [
+        (b"", 0x8D),
+        (b"\x30\xff\xff\xff\x7f", 0x95),
+        (packet(0x30, "a/#", b"\0"), 0x90),
+        (packet(0x30, b"\0\x09a"), 0x81),
+        (packet(0x20), 0x82),
+        (packet(0xE0, b"\0", session_expiry(60)), 0x82),
+    ],
+    ids=["silence", "too large", "a wildcard", "cut short", "out of turn", "an expiry that comes too late"],
+)
+def test_an_mqtt_5_client_is_told_why_it_is_disconnected(site, sent, reason):
+    with connected_5(site[1], "told", keepalive=0 if sent else 1)[0] as sock:
+        sock.sendall(sent)
+        assert last_words(sock) == packet(0xE0, bytes([reason, 0]))
+
+
+def test_a_takeover_and_a_shutdown_are_given_as_reasons(tmp_path):
+    port = free_port()
+    with Daemon(write_config(tmp_path, {"g": stated()}, embedded={"listen": port})) as daemon:
+        old, new = connected_5(port, "twin")[0], connected_5(port, "twin")[0]
+    with old, new:
+        assert (last_words(old), last_words(new)) == (packet(0xE0, b"\x8e\0"), packet(0xE0, b"\x8b\0"))
+    assert "dropped the client twin at 127.0.0.1: it was replaced by one with the same id" in daemon.log
+
+
+def test_the_session_expiry_in_disconnect_replaces_that_in_connect(site):
+    leave_a_session(site[1], "shortened", 3600, packet(0xE0, b"\0", session_expiry(0)))
+    leave_a_session(site[1], "lengthened", 1, packet(0xE0, b"\0", session_expiry(3600)))
+    leave_a_session(site[1], "unchanged", 1)
+    time.sleep(1.1)
+    assert [has_a_session(site[1], name) for name in ("shortened", "lengthened", "unchanged")] == [0, 1, 0]
+
+
+def test_a_session_that_expires_frees_its_queue_though_no_client_comes_or_goes(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(exchange, "time", clock)
+
+    def queued():
+        return sum(type(found) is Message and found.topic == "readings" for found in gc.get_objects())
+
+    def scenario(port):
+        with connected(port) as sender:
+            leave_a_session(port, "patient", 3600)
+            leave_a_session(port, "brief", 60)
+            gc.collect()
+            before = queued()
+            send_readings(sender, 100)
+            assert queued() == before + 200
+            clock.monotonic = lambda: 61
+            wait_for(lambda: queued() == before + 100, "one queue to be freed")
+
+    beside_a_broker(scenario)
+
+
+def test_the_queues_have_a_common_limit_which_costs_only_the_longest_their_sessions(monkeypatch, caplog):
+    monkeypatch.setattr(exchange, "MAX_QUEUED", 1 << 20)  # room for three queues of 1,000 readings
+
+    def scenario(port):
+        leave_a_session(port, "modest", 3600, topic="other")
+        for number in range(20):
+            leave_a_session(port, f"greedy{number}", 3600)
+        with connected(port) as sender:
+            send_readings(sender, 10, "other")
+            send_readings(sender, 1000)
+        assert sum(has_a_session(port, f"greedy{number}") for number in range(20)) == 3
+        assert has_a_session(port, "modest")
+
+    beside_a_broker(scenario)
+    assert caplog.text.count("queues are full") == 17
+
+
+@pytest.mark.parametrize(("qos", "complaint"), [(0, "it does not read"), (1, "queues are full")])
+def test_connected_clients_that_fall_behind_share_a_limit_too(monkeypatch, caplog, qos, complaint):
+    monkeypatch.setattr(*((exchange, "MAX_QUEUED") if qos else (server, "MAX_UNSENT")), 4 << 20)
+    count = (MAX_UNREAD >> 18) - 8  # too few to take any one client past its own limit
+
+    def scenario(port):
+        with ExitStack() as stack, Listener(port, "t") as reader:
+            for _ in range(3):
+                sock = stack.enter_context(connected(port))
+                sock.sendall(packet(0x82, b"\0\1", "t", bytes([qos])))
+                sock.recv(5)
+            for _ in range(count):
+                reader.publish("t", bytes(1 << 18), qos=1).wait_for_publish()
+            wait_for(lambda: len(reader.messages) == count, "the client that reads to get everything")
+
+    beside_a_broker(scenario)
+    assert complaint in caplog.text
 
 
 def test_mqtt_5_labels_subscriptions_and_passes_properties_on(site):
@@ -178,7 +338,7 @@ def test_five_thousand_abandoned_connections_leave_descriptors_and_memory_flat(m
         assert later[1] < memory + 1000  # Python objects: a fifth of one for each connection
 
     held = []
-    monkeypatch.setattr(server.log, "disabled", True)  # pytest would keep each line
+    monkeypatch.setattr(connection.log, "disabled", True)  # pytest would keep each line
     try:
         beside_a_broker(scenario)
     finally:
@@ -222,7 +382,7 @@ def test_an_oversized_packet_ends_its_connection_unread(caplog):
             assert sock.recv(1) == b""
 
     beside_a_broker(scenario)
-    assert f"the limit is {server.MAX_PACKET}" in caplog.text
+    assert f"the limit is {connection.MAX_PACKET}" in caplog.text
 
 
 def test_a_subscriber_that_does_not_read_is_dropped(site):

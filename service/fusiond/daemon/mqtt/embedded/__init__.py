@@ -1,4 +1,4 @@
-"""The broker that runs inside fusiond when the configuration names none: MQTT 3.1.1 and 5, in memory."""
+"""The broker that runs inside fusiond when the configuration names none: MQTT 3.1 to 5, in memory."""
 
 import asyncio
 import errno
@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager
 
 from fusiond.config.schema import Embedded, address
 from fusiond.daemon.logs import about, log
+from fusiond.daemon.mqtt.embedded.connection import Connection
 from fusiond.daemon.mqtt.embedded.server import Server
 from fusiond.daemon.mqtt.endpoint import read_password
 from fusiond.errors import ConfigError, RunError
@@ -35,9 +36,9 @@ async def serve(settings: Embedded) -> AsyncIterator[None]:
         known = hmac.compare_digest(password, secret) and username == settings.username
         return known or settings.username is None
 
-    server = Server(admits)
+    server, loop = Server(admits), asyncio.get_running_loop()
     try:
-        listener = await asyncio.get_running_loop().create_server(server.accept, *address(settings.listen))
+        listener = await loop.create_server(lambda: Connection(server), *address(settings.listen))
     except (OSError, UnicodeError) as error:
         raise RunError(_explain(settings.listen, error)) from None
     log.info("the embedded broker listens at mqtt://%s", settings.listen, extra=about("broker"))

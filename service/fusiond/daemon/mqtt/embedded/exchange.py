@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from paho.mqtt.matcher import MQTTMatcher
@@ -12,6 +13,7 @@ from fusiond.daemon.mqtt.embedded import wire
 from fusiond.daemon.mqtt.embedded.wire import Message, Subscription
 
 MAX_UNREAD = 16 << 20  # bytes that a subscriber may fall behind
+MAX_QUEUED = 64 << 20  # bytes of unacknowledged messages in all sessions together
 MAX_RETAINED = 64 << 20  # bytes
 MAX_ABSENT = 1_000  # sessions kept for clients that are away
 LONGEST_ABSENCE = 3_600  # seconds for which a session is kept
@@ -22,18 +24,26 @@ _matcher: Any = MQTTMatcher  # a tree of filters; paho gives it no types
 Send = Callable[[Message, int, bool], bool]  # message, packet identifier, a repeat: whether it was sent
 
 
+@dataclass(slots=True)
+class _Total:
+    """What all sessions have queued. A message counts once for each session that holds it."""
+
+    queued: int = 0
+
+
 class Session:
     """One client's subscriptions and undelivered messages, which may outlast its connection."""
 
-    def __init__(self, client_id: str) -> None:
+    def __init__(self, client_id: str, total: _Total) -> None:
         self.client_id = client_id
+        self.queued = 0  # bytes
         self.filters: set[str] = set()
         self.unreleased: set[int] = set()  # identifiers of QoS 2 messages that have been passed on
         self._send: Send | None = None
         self._window = _IN_FLIGHT
         self._waiting: deque[Message] = deque()
         self._in_flight: dict[int, Message] = {}
-        self._bytes = 0
+        self._total = total
         self._identifier = 0
 
     def attach(self, send: Send, window: int) -> None:
@@ -50,18 +60,27 @@ class Session:
         if not message.qos:
             if self._send is not None:
                 self._send(message, 0, False)
-        elif self._bytes > MAX_UNREAD:
+        elif self.queued > MAX_UNREAD:
             text = "the embedded broker drops messages for the client %s, which does not take them"
             log.warning(text, self.client_id, extra=about("broker"))
         else:
-            self._bytes += message.size + _OVERHEAD
+            self._count(message.size + _OVERHEAD)
             self._waiting.append(message)
             self._send_waiting()
 
     def acknowledge(self, identifier: int) -> None:
         if (message := self._in_flight.pop(identifier, None)) is not None:
-            self._bytes -= message.size + _OVERHEAD
+            self._count(-message.size - _OVERHEAD)
             self._send_waiting()
+
+    def drop_messages(self) -> None:
+        self._waiting.clear()
+        self._in_flight.clear()
+        self._count(-self.queued)
+
+    def _count(self, size: int) -> None:
+        self.queued += size
+        self._total.queued += size
 
     def _send_waiting(self) -> None:
         while self._waiting and self._send is not None and len(self._in_flight) < self._window:
@@ -72,37 +91,43 @@ class Session:
             if self._send(message, self._identifier, False):
                 self._in_flight[self._identifier] = message
             else:
-                self._bytes -= message.size + _OVERHEAD
+                self._count(-message.size - _OVERHEAD)
 
 
 class Exchange:
     def __init__(self) -> None:
         self._absent: dict[str, tuple[Session, float]] = {}  # with its expiry; the longest absent first
+        self._sessions: set[Session] = set()
+        self._total = _Total()
         self._subscribers: dict[str, dict[Session, Subscription]] = {}
         self._tree = _matcher()
         self._retained: dict[str, Message] = {}
         self._retained_bytes = 0
 
-    def resume(self, client_id: str, clean: bool) -> Session | None:
-        """The session that this client left, unless it has expired or the client wants a clean one."""
-        session, expiry = self._absent.pop(client_id, (None, 0.0))
-        if session is not None and (clean or expiry < time.monotonic()):
+    def open(self, client_id: str, clean: bool) -> tuple[Session, bool]:
+        """The client's session, and whether it is the one that the client left."""
+        session, expiry = self._absent.get(client_id, (None, 0.0))
+        if session is not None:
+            if not clean and expiry > time.monotonic():
+                del self._absent[client_id]
+                return session, True
             self._forget(session)
-            return None
-        return session
+        self._sessions.add(session := Session(client_id, self._total))
+        return session, False
 
     def leave(self, session: Session, keep_for: float) -> None:
         session.detach()
-        now = time.monotonic()
         if keep_for and (session.filters or session.unreleased):
-            self._absent[session.client_id] = session, now + min(keep_for, LONGEST_ABSENCE)
+            self._absent[session.client_id] = session, time.monotonic() + min(keep_for, LONGEST_ABSENCE)
         else:
             self._forget(session)
-        while self._absent:
-            oldest, expiry = next(iter(self._absent.values()))
-            if expiry > now and len(self._absent) <= MAX_ABSENT:
-                break
-            self._forget(self._absent.pop(oldest.client_id)[0])
+        if len(self._absent) > MAX_ABSENT:
+            self._forget(next(iter(self._absent.values()))[0])
+
+    def expire(self) -> None:
+        now = time.monotonic()
+        for session in [session for session, expiry in self._absent.values() if expiry <= now]:
+            self._forget(session)
 
     def subscribe(self, session: Session, name: str, subscription: Subscription) -> None:
         if name not in self._subscribers:
@@ -126,6 +151,7 @@ class Exchange:
             found = [self._retained[name]] if name in self._retained else []
         for message in found:
             session.deliver(_for(message, [self._subscribers[name][session]], retain=True))
+        self._limit_queues()
 
     def publish(self, message: Message, sender: Session) -> None:
         """Each subscriber gets it once, however many of its filters match."""
@@ -138,6 +164,18 @@ class Exchange:
                     matches.setdefault(session, []).append(subscription)
         for session, found in matches.items():
             session.deliver(_for(message, found, message.retain and any(s.keep_retain_flag for s in found)))
+        self._limit_queues()
+
+    def _limit_queues(self) -> None:
+        """Give up the longest queues. An absent client loses its session, and so learns of the loss."""
+        while self._total.queued > MAX_QUEUED:
+            longest = max(self._sessions, key=lambda session: session.queued)
+            text = "the embedded broker's queues are full, so it drops the longest: that of the client %s"
+            log.warning(text, longest.client_id, extra=about("broker"))
+            if longest.client_id in self._absent:
+                self._forget(longest)
+            else:
+                longest.drop_messages()
 
     def _retain(self, message: Message) -> None:
         if (old := self._retained.pop(message.topic, None)) is not None:
@@ -150,6 +188,9 @@ class Exchange:
             self._retained_bytes += message.size + _OVERHEAD
 
     def _forget(self, session: Session) -> None:
+        self._absent.pop(session.client_id, None)
+        self._sessions.remove(session)
+        session.drop_messages()
         for name in list(session.filters):
             self.unsubscribe(session, name)
 

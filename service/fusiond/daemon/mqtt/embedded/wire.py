@@ -1,10 +1,12 @@
-"""The packets of MQTT 3.1.1 and 5, as far as a broker reads and writes them."""
+"""The packets of MQTT 3.1, 3.1.1 and 5, as far as a broker reads and writes them."""
 
 import re
 from enum import IntEnum
 from typing import NamedTuple
 
-V311, V5 = 4, 5  # protocol levels
+V31, V311, V5 = 3, 4, 5  # protocol levels
+BRIDGE = 0x80  # added to the level by a Mosquitto bridge that speaks 3.1 or 3.1.1
+PROTOCOLS = {("MQIsdp", V31), ("MQTT", V311), ("MQTT", V5)}
 _FILTER = re.compile(r"((\+|[^+#/]*)/)*(#|\+|[^+#/]*)")
 
 
@@ -25,6 +27,26 @@ class Kind(IntEnum):
     DISCONNECT = 14
 
 
+class Reason(IntEnum):
+    """MQTT 5's codes for a connection that the broker refuses or ends."""
+
+    MALFORMED_PACKET = 0x81
+    PROTOCOL_ERROR = 0x82
+    UNSUPPORTED_VERSION = 0x84
+    INVALID_CLIENT_ID = 0x85
+    WRONG_PASSWORD = 0x86
+    SHUTTING_DOWN = 0x8B
+    KEEP_ALIVE_TIMEOUT = 0x8D
+    SESSION_TAKEN_OVER = 0x8E
+    INVALID_TOPIC = 0x90
+    PACKET_TOO_LARGE = 0x95
+    QUOTA_EXCEEDED = 0x97
+
+
+# The refusals for which the versions before 5 have a code.
+_OLDER_CODES = {Reason.UNSUPPORTED_VERSION: 1, Reason.INVALID_CLIENT_ID: 2, Reason.WRONG_PASSWORD: 4}
+
+
 # MQTT 5's properties. Those of a message that go on to its subscribers: the payload's format and content
 # type, the response topic, the correlation data and the user's pairs.
 SUBSCRIPTION_ID, SESSION_EXPIRY, ASSIGNED_ID, RECEIVE_MAXIMUM = 0x0B, 0x11, 0x12, 0x21
@@ -36,6 +58,10 @@ _STRINGS = {0x03: 1, 0x08: 1, 0x09: 1, 0x15: 1, 0x16: 1, 0x1C: 1, 0x1F: 1, 0x26:
 
 class ProtocolError(Exception):
     """The message completes "it ..."."""
+
+    def __init__(self, message: str, reason: Reason = Reason.MALFORMED_PACKET) -> None:
+        super().__init__(message)
+        self.reason = reason
 
 
 class Message(NamedTuple):
@@ -116,7 +142,7 @@ class Fields:
     def topic(self) -> str:
         topic = self.text()
         if not topic or "+" in topic or "#" in topic:
-            raise ProtocolError("published on a topic that is empty or has a wildcard")
+            raise ProtocolError("published on a topic that is empty or has a wildcard", Reason.INVALID_TOPIC)
         return topic
 
     def properties(self) -> tuple[dict[int, int], bytes]:
@@ -180,6 +206,17 @@ def properties(level: int, block: bytes = b"") -> bytes:
 def packet(kind: Kind, *fields: bytes, flags: int = 0) -> bytes:
     body = b"".join(fields)
     return bytes([kind << 4 | flags]) + varying(len(body)) + body
+
+
+def refusal(level: int, reason: Reason) -> bytes:
+    """A CONNACK that refuses, or nothing if this version has no code for the reason."""
+    code = reason if level == V5 else _OLDER_CODES.get(reason)
+    return b"" if code is None else packet(Kind.CONNACK, bytes([0, code]), properties(level))
+
+
+def disconnection(level: int, reason: Reason) -> bytes:
+    """A DISCONNECT, which a broker may send only in MQTT 5."""
+    return packet(Kind.DISCONNECT, bytes([reason]), properties(level)) if level == V5 else b""
 
 
 def publish(level: int, message: Message, identifier: int, again: bool = False) -> bytes:
