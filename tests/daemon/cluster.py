@@ -7,7 +7,7 @@ from pathlib import Path
 from fusiond.config.schema import Broker
 from fusiond.daemon.mqtt.connection import connect
 from fusiond.errors import RunError
-from tests.services import Process, free_port, program, wait_for
+from tests.services import Process, free_port, listening, program, wait_for
 
 ACCOUNT = {"username": "fusiond", "password": "secret"}
 _FILE = Path(__file__).parents[2] / "deploy/nats/node.conf"
@@ -23,6 +23,19 @@ def nats_cluster(folder):
             url = f"mqtt://127.0.0.1:{port}"
             wait_for(lambda url=url: asyncio.run(_accepts(url)), lambda: f"the cluster:\n{nodes[0].log}")
         yield nodes, ports
+
+
+@contextmanager
+def nats_server(folder):
+    """One node alone, which starts sooner. Yields its MQTT port."""
+    port, file = free_port(), folder / "nats.conf"
+    file.write_text(
+        f'server_name: alone\nlisten: "127.0.0.1:{free_port()}"\njetstream {{ store_dir: "{folder}/nats" }}\n'
+        f'mqtt {{ listen: "127.0.0.1:{port}" }}\n'
+    )
+    with Process([program("nats-server"), "-c", file], folder, "nats") as server:
+        server.wait_until(lambda: listening(port), "NATS to listen")
+        yield port
 
 
 def starting_at(index, ports):

@@ -13,7 +13,8 @@ import pytest
 from fusiond.config.group import Group
 from fusiond.daemon.home_assistant import discovery
 from fusiond.daemon.home_assistant.classes import _CLASSES
-from tests.daemon.rigs import Sensors, stated
+from tests.daemon.cluster import nats_server
+from tests.daemon.rigs import Running, Sensors, stated
 from tests.services import Daemon, Listener, Mosquitto, Process, free_port, wait_for, write_config
 
 HERE = Path(__file__).parent
@@ -212,6 +213,18 @@ def test_what_was_removed_while_fusiond_was_stopped_leaves_no_entity(home, tmp_p
         home.wait(lambda: state("status_a") == "ok", "the sensor that stays")
         home.wait(lambda: state("status_b") is None and not home.entities("shed"), "the deletions")
     assert home.entities("mark")  # another installation's
+
+
+def test_it_keeps_its_own_broker_while_fusiond_runs_on_nats(home, tmp_path):
+    def state():
+        return home.entities("cellar").get("value", {}).get("state")
+
+    with nats_server(tmp_path) as port, Listener(port) as device:
+        groups, own = {"cellar": stated("a", timeout=600)}, {"broker": home.broker.url}
+        with Running(write_config(tmp_path, groups, f"mqtt://127.0.0.1:{port}", home_assistant=own)):
+            device.publish("fusiond/cellar/sensor/a", "0")
+            home.wait(lambda: state() in ("0", "0.0"), "the value")
+        home.wait(lambda: state() == "unavailable", "the stop")
 
 
 def test_it_connects_to_the_embedded_broker_with_its_default_protocol(tmp_path):

@@ -32,16 +32,30 @@ def command(
             from fusiond.daemon.mqtt import embedded
 
             embedded.check(settings.embedded)
+        if settings.home_broker is not None:
+            connection.check(settings.home_broker, "home_assistant.")
     broker = (
         ", ".join(settings.broker.urls) if settings.broker else f"embedded, on {settings.embedded.listen}"
     )
     print(f"broker: {broker}")
+    _describe_brokers(settings)
     for name, group in settings.groups.items():
         _describe(name, group)
     print(f"{config} is valid", flush=True)
     if listen:
         with located(config):
             _listen(settings, engine, seconds)
+
+
+def _describe_brokers(settings: "Config") -> None:
+    from fusiond.config.topics import estimate_topic
+    from fusiond.daemon.mqtt.spelling import is_doubtful
+
+    topics = [estimate_topic(name, group) for name, group in settings.groups.items()]
+    if settings.broker is not None and (topic := next(filter(is_doubtful, topics), None)):
+        print(f"  on NATS, a topic such as {topic} has %20 for a space and, before NATS 2.10, %2E for a dot")
+    if settings.home_broker is not None:
+        print(f"Home Assistant's broker: {', '.join(settings.home_broker.urls)}")
 
 
 def _describe(name: str, group: "Group") -> None:

@@ -8,13 +8,16 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    ModelWrapValidatorHandler,
     SecretStr,
+    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
 from fusiond.config.group import Group
+from fusiond.config.mistakes import explain
 from fusiond.config.values import Duration, Name, Section, TopicName, Whole, Zone, whole
 
 VERSION = 1
@@ -153,6 +156,28 @@ class HomeAssistant(Section):
     """Home Assistant's MQTT discovery."""
 
     prefix: TopicName = Field(default="homeassistant", description="The discovery prefix.")
+    broker: Broker | None = Field(
+        default=None, description="Home Assistant's broker, if it is not the one that has the readings."
+    )
+
+    @field_validator("broker")
+    @classmethod
+    def _only_publishes(cls, broker: Broker | None) -> Broker | None:
+        for key in ("qos", "persistent", "client_id", "confirm"):
+            if broker is not None and key in broker.model_fields_set:
+                raise ValueError(f"has `{key}`, which applies only to the broker that has the readings")
+        return broker
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _quotes_no_password(cls, value: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        """A mistake under `broker` is explained as one at the top level is, without its value."""
+        try:
+            return handler(value)
+        except ValidationError as error:
+            if isinstance(value, dict) and "broker" in value:
+                raise explain(error, cls) from None
+            raise
 
 
 def _switch(value: Any) -> bool | None:
@@ -210,6 +235,10 @@ class Config(Section):
     log_format: Literal["text", "json"] = Field(default="text", description="The format of log lines.")
     groups: dict[Name, Group] = Field(min_length=1, description="The estimated states, by name.")
 
+    @property
+    def home_broker(self) -> Broker | None:
+        return self.home_assistant.broker if self.home_assistant else None
+
     @field_validator("state")
     @classmethod
     def _outlasts_the_process(cls, state: str, info: ValidationInfo) -> str:
@@ -224,7 +253,8 @@ def json_schema() -> dict[str, Any]:
     urls = [{"type": "string"}, {"type": "array", "items": {"type": "string"}, "minItems": 1}]
     url = schema["$defs"]["Broker"]["properties"]["url"]
     schema["$defs"]["Broker"]["properties"]["url"] = {"anyOf": urls, "description": url["description"]}
-    schema["properties"]["broker"]["anyOf"] += urls
+    for section in (schema, schema["$defs"]["HomeAssistant"]):
+        section["properties"]["broker"]["anyOf"] += urls
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         **schema,

@@ -68,6 +68,7 @@ class Presence:
 
     def __init__(self, name: str, instance: str, standby: bool) -> None:
         self._home = f"{PREFIX}{slug(name)}/"
+        self.standby = standby
         self.topic = f"{self._home}availability"
         self.online = _availability(self.topic, True)
         # Also the last will. Its acknowledgement tells a stopping process that all before it has arrived.
@@ -96,7 +97,7 @@ class Presence:
     def conflicts(self) -> int:
         """How many other processes were started to do some of this one's work. A standby is none."""
         rivals = [p for p in self._peers.values() if p.alive and not (p.rank and p.rank[0])]
-        return 0 if self._rank[0] else len(rivals)
+        return 0 if self.standby else len(rivals)
 
     @property
     def subscriptions(self) -> list[str]:
@@ -169,7 +170,7 @@ class Presence:
 
     @property
     def _mute(self) -> bool:
-        return self._deaf or (self._rank[0] and not self.settled)
+        return self._deaf or (self.standby and not self.settled)
 
     def _regain_hearing(self) -> None:
         self._unheard = 0
@@ -198,7 +199,7 @@ class Presence:
         rank = (standby, start, instance) if isinstance(start, float) and start == start else None
         peer = self._peers[instance] = known or _Peer(home, rank, work, missed=_FORGOTTEN)
         peer.work, peer.shared, self._expects_peers = work, shared, True
-        if known is None and not (standby or self._rank[0]):
+        if known is None and not (standby or self.standby):
             more = f" and {len(shared) - 1} more topics" if len(shared) > 1 else ""
             text = (
                 "conflict: another process (%s) claims the same work: %s%s. %s. "

@@ -20,16 +20,17 @@ from fusiond.daemon.mqtt.client import Outgoing, Session
 from fusiond.daemon.mqtt.endpoint import broker_of
 from fusiond.daemon.mqtt.inbox import RELEASE, Inbox, Received
 from fusiond.daemon.mqtt.reconnecting import ReconnectingClient
+from fusiond.daemon.outlet import Outlet
 from fusiond.daemon.pipeline import Output, Pipeline
+from fusiond.daemon.relay import Relay
 from fusiond.daemon.state import Store
 from fusiond.daemon.vitals import BrokenEngineError, Vitals
-from fusiond.daemon.voice import Voice
+from fusiond.daemon.voice import REPEAT, Voice
 from fusiond.engine.records import Estimates
 from fusiond.errors import InputError, RunError
 
 # Timers run on the monotonic clock and ticks on the wall clock, so a step goes unnoticed for this long.
 LONGEST_SLEEP = 1.0
-_REPEAT = 60  # seconds between announcements on a broker that retains none
 _FIXED = ("broker", "embedded", "http", "state", "state_dir", "log_format")  # a reload cannot change these
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
 
@@ -68,16 +69,20 @@ class Service:
         connection.check(broker)
         self.pipeline = self._build(config)
         self._presence = own = presence.Presence(self.name, self._instance, assignment.standby)
-        self._voice, self._delivery, self._inbox = Voice(own), Delivery(), Inbox()
+        self._home_broker = home = config.home_broker
+        self._voice, self._delivery, self._inbox = Voice(own, discovers=home is None), Delivery(), Inbox()
         # A stated or persistent id must stay as it is. Otherwise twins would throw each other off the broker,
         # and standbys are twins by design.
         stable = (broker.persistent or broker.client_id is not None) and not assignment.standby
         session = Session(self.name if stable else self._instance, stable and broker.persistent, own.offline)
         self.client = ReconnectingClient(broker, session, own.online, self._inbox, self._greet)
+        self._outlet = Outlet(self._voice, self.client)
+        self._relay = None
+        if home is not None and self.pipeline.publishes_estimates:
+            self._relay = Relay(home, own, self._instance, lambda: self.client.ready)
         self._peer_filters: list[str] = []
         self._stopping = asyncio.Event()
         self._reload_asked = asyncio.Event()
-        self._announcing = asyncio.Event()  # a batch of announcements is on its way, and more wait
         self._writing: asyncio.Task[None] | None = None
         self._adopt()
 
@@ -125,9 +130,10 @@ class Service:
             jobs = (
                 self._pump,
                 self._beat,
-                self._keep_announcing,
+                self._outlet.run,
                 self._keep_checkpoints,
                 self._serve_reloads,
+                *([self._relay.run] if self._relay else []),
             )
             tasks += [asyncio.create_task(job()) for job in jobs]
             try:
@@ -213,30 +219,13 @@ class Service:
     def _announce(self) -> None:
         if self.pipeline.take_news():
             self.client.send(self._presence.set_able(self.pipeline.able), essential=True)
-        if self._voice.has_news and self.client.ready:
-            released = self._voice.review()
-            if not self._announcing.is_set():
-                self._announce_some()
-            self.client.send(released, essential=True)
-            if set(self._presence.subscriptions) != set(self._peer_filters):
-                self._subscribe()
-
-    def _announce_some(self) -> None:
-        messages = self._voice.announcements() if self.client.ready else []
-        if messages and self._voice.has_announcements:
-            messages[-1] = messages[-1]._replace(qos=1)  # its acknowledgement calls for the next batch
-            self._announcing.set()
-        self.client.send(messages, essential=True)
-
-    async def _keep_announcing(self) -> None:
-        while await self._announcing.wait():
-            await asyncio.sleep(0)
-            await self.client.flush()
-            self._announcing.clear()
-            self._announce_some()
+        if self._outlet.announce() and set(self._presence.subscriptions) != set(self._peer_filters):
+            self._subscribe()
 
     def _publish(self, messages: list[Outgoing]) -> None:
         self.vitals.note_result()
+        if self._relay:
+            self._relay.publish(messages)
         if (messages := self._voice.filter(messages)) and self.client.send(messages):
             self._delivery.sent(messages, self.client.subscribed)
 
@@ -266,6 +255,8 @@ class Service:
         pipeline = self.pipeline
         self.vitals.longest_period = max((group.period for group in pipeline.groups.values()), default=0)
         self._voice.adopt(self.config, pipeline)
+        if self._relay:
+            self._relay.adopt(self.config, pipeline)
         self._delivery.watch(pipeline.work if self._broker.confirm else (), pipeline.subscriptions)
         self.client.need_qos(pipeline.highest_qos)
         self._subscribe()
@@ -275,7 +266,7 @@ class Service:
         """In order of need, for a broker that allows only so many."""
         self._peer_filters = self._presence.subscriptions
         filters = dict.fromkeys(self.pipeline.subscriptions, self._broker.qos)
-        for name in (*self._peer_filters, *self._voice.subscriptions, *self._delivery.subscriptions):
+        for name in (*self._peer_filters, *self._delivery.subscriptions):
             filters.setdefault(name, 0)
         self.client.subscribe(filters)
 
@@ -284,7 +275,7 @@ class Service:
         self.client.send(self._presence.greet(), essential=True)
         self._delivery.reconnected()
         self._subscribe()
-        self._voice.repeat()
+        self._voice.reconnected()
         self._announce()
 
     async def _beat(self) -> None:
@@ -303,7 +294,7 @@ class Service:
             self.vitals.check(without_own_broker=own_broker and not self.client.ready)
             if self._delivery.check(self.client.keeps_up() if self._delivery.in_doubt else self.client.ready):
                 self._subscribe()
-            if seconds % _REPEAT == 0 and not self.client.abilities.retain:
+            if seconds % REPEAT == 0 and not self.client.abilities.retain:
                 self.client.send([self._presence.online], essential=True)
                 self._voice.repeat()
 
@@ -352,7 +343,8 @@ class Service:
             kept = {name: state for name, state in old.engine.states() if name in pipeline.groups}
             resumed = _restore(pipeline, kept)
             pipeline.succeed(old, self.clock())
-        if fixed := [key for key in _FIXED if getattr(config, key) != getattr(self.config, key)]:
+        fixed = [key for key in _FIXED if getattr(config, key) != getattr(self.config, key)]
+        if fixed := fixed + ["home_assistant.broker"] * (config.home_broker != self._home_broker):
             log.warning(
                 "a change of %s takes effect at the next start", ", ".join(fixed), extra=about("reload")
             )

@@ -8,18 +8,21 @@ from fusiond.daemon import home_assistant
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.mqtt.inbox import Received
+from fusiond.daemon.mqtt.spelling import Spelling
 from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.presence import Presence, group_availability
 
 # Retained messages in one go. A cluster stores each before it reads on, so that a thousand at once would hold
 # up the estimates and the beats for seconds, and the peers would take this process for dead.
 BATCH = 16
+REPEAT = 60  # seconds between announcements on a broker that retains none
 
 
 class Voice:
     _pipeline: Pipeline
 
-    def __init__(self, presence: Presence) -> None:
+    def __init__(self, presence: Presence, discovers: bool = True, logs_handovers: bool = True) -> None:
+        self._discovers, self._logs_handovers = discovers, logs_handovers
         self._home = home_assistant.Announcer()
         self._presence = presence
         self._spoken: set[str] = set()  # the topics on which it is this process's turn
@@ -42,13 +45,9 @@ class Voice:
         """The groups whose state is this process's to keep: no peer has a fresher one."""
         return set(self._said) if self._pipeline.publishes_estimates else self.groups
 
-    @property
-    def subscriptions(self) -> list[str]:
-        return self._home.subscriptions
-
     def adopt(self, config: Config, pipeline: Pipeline) -> None:
         own = pipeline.groups if pipeline.publishes_estimates else None
-        deletions = self._home.adopt(config, own, self._presence.topic)
+        deletions = self._home.adopt(config, own if self._discovers else None, self._presence.topic)
         if self._spoken:
             self._farewells += deletions
             self._farewells += [group_availability(name, False) for name in self._said.keys() - (own or {})]
@@ -65,6 +64,20 @@ class Voice:
         """Have everything announced again."""
         self._afresh = True
 
+    def reconnected(self) -> None:
+        self.repeat()
+        self._home.restart_search()
+
+    def next_search(self) -> list[str]:
+        """Filters whose retained messages may hold entities to delete.
+
+        Only a process that publishes all its groups looks, and no standby, whose file may be the older one.
+        """
+        presence = self._presence
+        return (
+            self._home.next_search() if presence.settled and not (presence.silent or presence.standby) else []
+        )
+
     @property
     def has_news(self) -> bool:
         return self._afresh or self._seen != (self._presence.changes, self._presence.upsets)
@@ -76,7 +89,8 @@ class Voice:
         self._afresh, self._seen = False, (presence.changes, presence.upsets)
         before, self._spoken = self._spoken, pipeline.work.keys() - presence.silent
         taken, yielded = self._spoken - before, before - self._spoken
-        self._log_handover(len(taken & self._withheld.keys()), len(yielded))
+        if self._logs_handovers:
+            self._log_handover(len(taken & self._withheld.keys()), len(yielded))
         self._due -= {pipeline.work[topic] for topic in yielded}
         self._due |= {pipeline.work[topic] for topic in (self._spoken if afresh else taken)}
         said, self._said = self._said, self._availability()
@@ -88,13 +102,16 @@ class Voice:
     def has_announcements(self) -> bool:
         return bool(self._farewells or self._changed or self._due)
 
-    def announcements(self) -> list[Outgoing]:
+    def announcements(self, spelling: Spelling | None = None) -> list[Outgoing]:
         """The next BATCH or so, changes first. Call it only while they can be sent."""
         messages, self._farewells = self._farewells[:BATCH], self._farewells[BATCH:]
         while len(messages) < BATCH and (self._changed or self._due):
             group = next(iter(self._changed or self._due))
             if group in self._due:
-                messages += self._discovery.get(group, ())
+                entities = self._discovery.get(group, [])
+                if spelling is not None and spelling.refused:
+                    entities = [home_assistant.respelled(entity, spelling.write) for entity in entities]
+                messages += entities
             if group in self._said:
                 messages.append(group_availability(group, self._said[group]))
             self._changed.discard(group)

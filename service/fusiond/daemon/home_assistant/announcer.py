@@ -1,7 +1,8 @@
 """The retained discovery messages, and the deletion of those that no longer hold."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
+from urllib.parse import unquote
 
 import orjson
 
@@ -15,43 +16,66 @@ from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.mqtt.inbox import Received
 from fusiond.daemon.presence import group_availability
 
+# Every group that was ever announced has left a message here, and they are small enough to read at once.
+_ALL_GROUPS = "fusiond/+/availability"
+_NODES = 8  # groups whose discovery messages are read in one go
+
 
 class Announcer:
-    """The broker remembers what was announced before a stop, so this process need not."""
+    """The broker remembers what was announced before a stop, so this process need not.
+
+    It reads those messages back a few groups at a time. One wildcard for all of them would bring megabytes at
+    once on a large site, and a broker drops what exceeds its queue.
+    """
 
     def __init__(self) -> None:
         self.discovery: list[Outgoing] = []
         self.by_group: dict[str, list[Outgoing]] = {}  # the same messages
-        self.subscriptions: list[str] = []
-        self._prefix = self._process_topic = ""
+        self._prefix = self._process_topic = ""  # no prefix while nothing is announced
         self._topics: set[str] = set()
         self._own: set[str] = set()  # the nodes of this process's groups
         self._configured: set[str] = set()  # and those of every shard's
+        self._unread: set[str] | None = None  # the nodes that the search has left; None before it starts
 
     def adopt(self, config: Config, groups: Mapping[str, Group] | None, process_topic: str) -> list[Outgoing]:
-        """Announce `groups` from now on; None for a worker. Returns the deletions that follow."""
-        before, wanted = self.discovery, config.home_assistant
-        self.discovery, self.by_group, self.subscriptions = [], {}, []
+        """Announce `groups` from now on, or with None nothing. Returns the deletions that follow."""
+        before, prefix, wanted = self.discovery, self._prefix, config.home_assistant
+        self.discovery, self.by_group, self._prefix = [], {}, ""
         if wanted is not None and groups is not None:
             for name, group in groups.items():
                 self.by_group[name] = discovery(wanted.prefix, {name: group}, process_topic)
                 self.discovery += self.by_group[name]
-            self.subscriptions = [f"{wanted.prefix}/{platform}/+/+/config" for platform in PLATFORMS]
             self._prefix, self._process_topic = f"{wanted.prefix}/", process_topic
             self._own, self._configured = set(map(_node, groups)), set(map(_node, config.groups))
         self._topics = {message.topic for message in self.discovery}
+        if self._prefix != prefix:
+            self.restart_search()
         return removals(before, self.discovery)
+
+    def restart_search(self) -> None:
+        self._unread = None
+
+    def next_search(self) -> list[str]:
+        """The filters whose retained messages `hear` should get next. None are left at the end."""
+        if not self._prefix:
+            return []
+        if self._unread is None:
+            self._unread = set(self._own)
+            return [_ALL_GROUPS]
+        nodes = [self._unread.pop() for _ in range(min(_NODES, len(self._unread)))]
+        return [f"{self._prefix}{platform}/{node}/+/config" for node in nodes for platform in PLATFORMS]
 
     def hear(self, received: Iterable[Received]) -> list[Outgoing]:
         """Deletions for the entities of what was removed while this process was stopped."""
-        if not self.subscriptions:
-            return []
+        deletions = []
         # Only what was retained: a live message is another process at work, perhaps with a newer file.
-        return [
-            Outgoing(topic, b"", retain=True)
-            for topic, payload, retained in received
-            if retained and self._is_stale(topic, payload)
-        ]
+        for topic, payload, _ in [message for message in received if message[2]] if self._prefix else ():
+            match topic.split("/"):
+                case ["fusiond", group, "availability"] if self._unread is not None:
+                    self._unread |= {_node(unquote(group))} - self._configured
+                case _ if self._is_stale(topic, payload):
+                    deletions.append(Outgoing(topic, b"", retain=True))
+        return deletions
 
     def _is_stale(self, topic: str, payload: bytes) -> bool:
         if topic in self._topics or not topic.startswith(self._prefix):
@@ -98,6 +122,14 @@ def discovery(prefix: str, groups: Mapping[str, Group], process_topic: str) -> l
             topic = f"{prefix}/{platform}/{node}/{key}/config"
             messages.append(Outgoing(topic, orjson.dumps(content), retain=True))
     return messages
+
+
+def respelled(message: Outgoing, write: Callable[[str], str]) -> Outgoing:
+    """A discovery message that names its topics as they are written on this broker."""
+    content = orjson.loads(message.payload)
+    for entry in (content, *content["availability"]):
+        entry |= {key: write(topic) for key, topic in entry.items() if key.endswith("topic")}
+    return message._replace(payload=orjson.dumps(content))
 
 
 def removals(before: list[Outgoing], after: list[Outgoing]) -> list[Outgoing]:

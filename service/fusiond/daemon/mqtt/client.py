@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 from fusiond.config.schema import Broker
 from fusiond.daemon.mqtt.endpoint import Endpoint
 from fusiond.daemon.mqtt.inbox import RELEASE, Inbox, Received
+from fusiond.daemon.mqtt.spelling import Spelling, is_doubtful
 from fusiond.errors import RunError
 
 TIMEOUT = 4.0  # seconds for the broker to accept a connection
 SESSION_EXPIRY = 86_400  # seconds for which an MQTT 5 broker keeps a persistent session
 MAX_BACKLOG = 20_000  # messages that may wait for the network or for an acknowledgement
+ASK_AGAIN, REQUESTS = 3.0, 10  # seconds after which a SUBSCRIBE is repeated, and how often it is sent
 STALLED, CLOSED = "it stopped answering", "it closed the connection"
 FEW_FILTERS, MANY_FILTERS = 8, 200  # in one packet: what AWS IoT takes, and what suits most brokers
 
@@ -40,8 +42,11 @@ class RefusedError(Exception):
 class Client(ABC):
     """One connection. It never reconnects: once `lost` is done, make another."""
 
-    def __init__(self, broker: Broker, endpoint: Endpoint, session: Session, inbox: Inbox) -> None:
+    def __init__(
+        self, broker: Broker, endpoint: Endpoint, session: Session, inbox: Inbox, spelling: Spelling
+    ) -> None:
         self.endpoint = endpoint
+        self._spelling = spelling
         self.lost: asyncio.Future[str] = asyncio.get_running_loop().create_future()  # gives the reason
         self._broker = broker
         self._session = session
@@ -58,13 +63,17 @@ class Client(ABC):
         """Say goodbye if that is possible, and free the socket. Safe after a failed `open`."""
 
     @abstractmethod
-    def send(self, messages: Sequence[Outgoing]) -> None:
-        """Hand messages to the network without waiting. The caller minds `backlog`."""
+    def _send(self, messages: Sequence[Outgoing]) -> None: ...
 
     @property
     @abstractmethod
     def backlog(self) -> int:
         """How many messages are not yet written, or not yet acknowledged."""
+
+    @property
+    @abstractmethod
+    def oldest_unacknowledged(self) -> object:
+        """An object that stays the same for as long as that message waits, or None."""
 
     @abstractmethod
     async def _subscribe(self, filters: list[str], qos: int) -> list[bool]:
@@ -82,26 +91,41 @@ class Client(ABC):
         self, filters: Iterable[str], qos: int | None = None, per_packet: int = FEW_FILTERS
     ) -> list[str]:
         """Subscribe, at the configured QoS unless told. Returns the filters that the broker refused."""
+        names, qos = list(filters), self._broker.qos if qos is None else qos
+        self._spelling.expect(names)
         refused = []
-        for part in _parts(filters, per_packet):
-            request = asyncio.ensure_future(self._subscribe(part, self._broker.qos if qos is None else qos))
-            try:
-                either: list[asyncio.Future[Any]] = [request, self.lost]
-                await asyncio.wait(either, timeout=30, return_when=asyncio.FIRST_COMPLETED)
-                if not request.done() or request.exception():
-                    self.lose(CLOSED if request.done() else STALLED)
-                self._check()
-            finally:
-                request.cancel()
-            refused += [name for name, granted in zip(part, request.result(), strict=False) if not granted]
+        for part in _parts(names, per_packet):
+            refused += await self._request(part, qos)
+        if self._spelling.refused is None and any(map(is_doubtful, refused)):
+            await self.learn_spelling()
+            return await self.subscribe(refused, qos, per_packet)
         return refused
 
     async def unsubscribe(self, filters: Iterable[str], per_packet: int = FEW_FILTERS) -> None:
-        for part in _parts(filters, per_packet):
+        for part in _parts(map(self._spelling.write, filters), per_packet):
             await self._unsubscribe(part)
+
+    async def learn_spelling(self) -> None:
+        """Find out which characters the broker refuses in a topic."""
+
+        async def refusals(probes: list[str]) -> list[str]:
+            refused = await self._request(probes, 0)
+            if granted := [name for name in probes if name not in refused]:
+                await self._unsubscribe(granted)
+            return refused
+
+        await self._spelling.learn(refusals)
+
+    def send(self, messages: Sequence[Outgoing]) -> None:
+        """Hand messages to the network without waiting. The caller minds `backlog`."""
+        if self._spelling.refused:
+            messages = [Outgoing(self._spelling.write(message[0]), *message[1:]) for message in messages]
+        self._send(messages)
 
     async def publish(self, topic: str, payload: bytes, qos: int = 0, retain: bool = False) -> None:
         """Send one message, waiting only while the backlog is long."""
+        if self._spelling.refused is None and is_doubtful(topic):
+            await self.learn_spelling()
         while self.backlog >= MAX_BACKLOG // 2 and not self.lost.done():  # noqa: ASYNC110
             await asyncio.sleep(0.002)
         self._check()
@@ -133,6 +157,29 @@ class Client(ABC):
         if not self.lost.done():
             self.lost.set_result(reason)
             self._inbox.wake()
+
+    async def _request(self, filters: list[str], qos: int) -> list[str]:
+        """One SUBSCRIBE, repeated while it is unanswered. Returns the filters that the broker refused.
+
+        Once Mosquitto has `max_queued_messages` waiting for a client, as after a subscription that matches
+        many retained messages, it drops every further packet, answers included.
+        """
+        written = [self._spelling.write(name) for name in filters]
+        requests: list[asyncio.Future[list[bool]]] = []
+        try:
+            for _ in range(REQUESTS):
+                requests.append(asyncio.ensure_future(self._subscribe(written, qos)))
+                either: list[asyncio.Future[Any]] = [*requests, self.lost]
+                if (await asyncio.wait(either, timeout=ASK_AGAIN, return_when=asyncio.FIRST_COMPLETED))[0]:
+                    break
+            answered = [request for request in requests if request.done()]
+            if not answered or [request for request in answered if request.exception()]:
+                self.lose(CLOSED if answered else STALLED)
+            self._check()
+        finally:
+            for request in requests:
+                request.cancel()
+        return [name for name, granted in zip(filters, answered[0].result(), strict=False) if not granted]
 
     def _check(self) -> None:
         if self.lost.done():

@@ -78,7 +78,7 @@ class AiomqttClient(Client):
         if self._client._disconnected.done() and not self._client._disconnected.cancelled():
             self._client._disconnected.exception()  # or asyncio logs it as never retrieved
 
-    def send(self, messages: Sequence[Outgoing]) -> None:
+    def _send(self, messages: Sequence[Outgoing]) -> None:
         if self.lost.done():
             return
         for message in messages:
@@ -94,8 +94,12 @@ class AiomqttClient(Client):
             self._unconfirmed.popleft()
         return len(self._unconfirmed)
 
+    @property
+    def oldest_unacknowledged(self) -> object:
+        return self._unconfirmed[0] if self.backlog else None
+
     async def _subscribe(self, filters: list[str], qos: int) -> list[bool]:
-        codes: Sequence[Any] = await self._client.subscribe([(name, qos) for name in filters], timeout=30)
+        codes: Sequence[Any] = await self._client.subscribe([(name, qos) for name in filters], timeout=60)
         return [not code.is_failure for code in codes]
 
     async def _unsubscribe(self, filters: list[str]) -> None:
@@ -141,7 +145,7 @@ class AiomqttClient(Client):
             topic = message.topic
         except UnicodeDecodeError:
             return  # no configuration can name such a topic
-        self._inbox.put(topic, bytes(message.payload), message.retain)
+        self._inbox.put(self._spelling.read(topic), bytes(message.payload), message.retain)
 
     def _read(self) -> None:
         """Read a run of packets, where aiomqtt would read one."""

@@ -52,6 +52,10 @@ class _InFlight(PersistentStorage):  # type: ignore[misc]
     def count(self) -> int:
         return len(self._messages)
 
+    @property
+    def oldest(self) -> object:
+        return next(iter(self._messages.values()), None)
+
 
 class GmqttClient(Client):
     _transport: Any = None
@@ -91,7 +95,7 @@ class GmqttClient(Client):
         self._transport.abort()
         self.lose("the connection was closed")
 
-    def send(self, messages: Sequence[Outgoing]) -> None:
+    def _send(self, messages: Sequence[Outgoing]) -> None:
         if self._transport.is_closing():
             return
         self._waiting.extend(messages)
@@ -102,6 +106,10 @@ class GmqttClient(Client):
     def backlog(self) -> int:
         buffered: int = -(-self._transport.get_write_buffer_size() // _TYPICAL_BYTES)
         return len(self._waiting) + self._in_flight.count + buffered
+
+    @property
+    def oldest_unacknowledged(self) -> object:
+        return self._in_flight.oldest
 
     async def _subscribe(self, filters: list[str], qos: int) -> list[bool]:
         subscriptions = [gmqtt.Subscription(name, qos) for name in filters]
@@ -143,7 +151,7 @@ class GmqttClient(Client):
 
     def _on_message(self, _client: object, topic: object, payload: bytes, _qos: int, flags: Any) -> None:
         if isinstance(topic, str):  # bytes where it is not UTF-8
-            self._inbox.put(topic, payload, flags["retain"] == 1)
+            self._inbox.put(self._spelling.read(topic), payload, flags["retain"] == 1)
 
     def _on_disconnect(self, _client: object, _packet: object) -> None:
         self.lose(STALLED if self._client.gave_up else CLOSED)

@@ -10,6 +10,7 @@ from fusiond.config.schema import Broker
 from fusiond.daemon.mqtt.client import Client, RefusedError, Session
 from fusiond.daemon.mqtt.endpoint import Endpoint, endpoint
 from fusiond.daemon.mqtt.inbox import Inbox
+from fusiond.daemon.mqtt.spelling import Spelling
 from fusiond.errors import InputError, RunError
 
 __all__ = ["Client", "RebuffedError", "check", "connect", "open_client"]
@@ -44,9 +45,11 @@ async def connect(broker: Broker, name: str = "fusiond") -> AsyncIterator[Client
             await client.close()
 
 
-async def open_client(broker: Broker, url: str, session: Session, inbox: Inbox) -> Client:
+async def open_client(
+    broker: Broker, url: str, session: Session, inbox: Inbox, spelling: Spelling | None = None
+) -> Client:
     """An open connection that delivers into `inbox`. The caller closes it."""
-    client = _library(broker)(broker, endpoint(broker, url), session, inbox)
+    client = _library(broker)(broker, endpoint(broker, url), session, inbox, spelling or Spelling())
     try:
         await client.open()
     except BaseException as error:
@@ -59,11 +62,17 @@ async def open_client(broker: Broker, url: str, session: Session, inbox: Inbox) 
     return client
 
 
-def check(broker: Broker) -> None:
-    """Raise InputError for what no retry can mend: a missing file, a client that is not installed."""
-    _library(broker)
-    for url in broker.urls:
-        endpoint(broker, url)
+def check(broker: Broker, parent: str = "") -> None:
+    """Raise InputError for what no retry can mend: a missing file, a client that is not installed.
+
+    `parent` leads to this `broker` key, if it is not at the top of the configuration.
+    """
+    try:
+        _library(broker)
+        for url in broker.urls:
+            endpoint(broker, url)
+    except InputError as error:
+        raise InputError(f"{parent}{error}") from None
 
 
 def _library(broker: Broker) -> type[Client]:

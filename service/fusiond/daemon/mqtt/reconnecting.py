@@ -4,6 +4,7 @@ import asyncio
 import random
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 
 from fusiond.config.schema import Broker
 from fusiond.daemon.logs import about, log
@@ -11,16 +12,18 @@ from fusiond.daemon.mqtt.abilities import Abilities, negotiate
 from fusiond.daemon.mqtt.client import FEW_FILTERS, MANY_FILTERS, MAX_BACKLOG, Client, Outgoing, Session
 from fusiond.daemon.mqtt.connection import open_client
 from fusiond.daemon.mqtt.inbox import Inbox, Received
+from fusiond.daemon.mqtt.spelling import Spelling
 from fusiond.daemon.mqtt.strays import Strays
 from fusiond.errors import InputError, RunError
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 2.0  # seconds between rounds of attempts
+ACKNOWLEDGEMENT = 30.0  # seconds that the broker has at least to acknowledge a message
 _REMINDER = 60.0  # seconds after which an unchanged failure is logged again
 _SHORT_LIVED = 10.0
 
 
 class ReconnectingClient:
-    """`hello` undoes the session's will, and is the first message of each connection."""
+    """`hello` is the first message of each connection, on the topic of the session's will."""
 
     def __init__(
         self, broker: Broker, session: Session, hello: Outgoing, inbox: Inbox, on_ready: Callable[[], None]
@@ -30,6 +33,7 @@ class ReconnectingClient:
         self.dropped = 0  # messages that were not sent
         self.abilities = self._needs = Abilities()
         self.subscribed: set[str] = set()  # the filters that the broker has answered, on this connection
+        self.spelling = Spelling()
         self._broker = broker
         self._session = session
         self._hello = hello
@@ -43,6 +47,7 @@ class ReconnectingClient:
         self._changed = asyncio.Event()
         self._offers: dict[str, Abilities] = {}  # by URL
         self._per_packet = MANY_FILTERS
+        self._probes = True  # whether the next connection asks which characters the broker refuses
         self._logged: dict[str, tuple[str, float]] = {}
 
     def need_qos(self, qos: int) -> None:
@@ -53,6 +58,7 @@ class ReconnectingClient:
 
     def subscribe(self, filters: Mapping[str, int]) -> None:
         """Set the topic filters, each with its QoS, for this connection and all later ones."""
+        self.spelling.expect(filters.keys() - self._wanted.keys())
         self._wanted = filters
         if self._strays is not None:
             self._strays.expect(self._held | filters.keys())
@@ -64,6 +70,17 @@ class ReconnectingClient:
             log.info("unsubscribing from %s, which is no longer configured", topic, extra=about("broker"))
             self._held.update(filters)
             self._changed.set()
+
+    async def read_retained(self, filters: Iterable[str]) -> None:
+        """Subscribe for just long enough that the retained messages reach the inbox."""
+        client, names = self._client, [name for name in filters if name not in self._wanted]
+        if client is None:
+            return
+        if self._strays is not None:
+            self._strays.excuse(names)
+        with suppress(RunError):  # `run` reports a lost connection
+            _log_refusals(await client.subscribe(names, 0, self._per_packet))
+            await client.unsubscribe([name for name in names if name not in self._wanted], self._per_packet)
 
     def send(self, messages: Sequence[Outgoing], essential: bool = False) -> bool:
         """Drop what cannot be sent now: a newer estimate is worth more than a queue of old ones."""
@@ -121,7 +138,8 @@ class ReconnectingClient:
 
     async def _open(self, url: str) -> Client:
         async def open_with(will: Outgoing | None) -> Client:
-            return await open_client(self._broker, url, self._session._replace(will=will), self._inbox)
+            session = self._session._replace(will=will)
+            return await open_client(self._broker, url, session, self._inbox, self.spelling)
 
         assert self._session.will is not None
         before, needs = self._offers.get(url), self._needs
@@ -129,9 +147,40 @@ class ReconnectingClient:
         self._offers[url] = self.abilities
         for loss in self.abilities.losses(needs) if self.abilities != before else ():
             log.warning("the broker at %s %s", client.endpoint, loss, extra=about("broker"))
+        await self._learn_spelling(client)
         return client
 
+    async def _learn_spelling(self, client: Client) -> None:
+        """A broker may hang up on the probes, so after a failure one connection does without them."""
+        before, probes, self._probes = self.spelling.refused, self._probes, True
+        if not probes:
+            self.spelling.refused = before or ""
+            return
+        try:
+            await client.learn_spelling()
+        except BaseException:
+            self.spelling.refused, self._probes = before, False
+            await client.close()
+            raise
+        if (refused := self.spelling.refused) and refused != before:
+            codes = "a space as %20" + (" and a dot as %2E" if "." in refused else "")
+            text = "the broker at %s refuses some characters in topics, as NATS does, so fusiond writes %s"
+            log.info(text, client.endpoint, codes, extra=about("broker"))
+
+    async def _watch_acknowledgements(self, client: Client) -> None:
+        """Mosquitto drops them while its queue is full, and MQTT repeats a message only after a reconnection.
+
+        The message would stay at the head of the backlog, which would grow until nothing more is sent.
+        """
+        before = None
+        while True:
+            await asyncio.sleep(ACKNOWLEDGEMENT)
+            if (oldest := client.oldest_unacknowledged) is not None and oldest is before:
+                client.lose("it did not acknowledge a message")
+            before = oldest
+
     async def _serve(self, client: Client) -> None:
+        watcher = asyncio.create_task(self._watch_acknowledgements(client))
         self._client = client
         self._logged.clear()
         client.lost.add_done_callback(lambda _: self._changed.set())
@@ -150,6 +199,7 @@ class ReconnectingClient:
                 text = "the broker hung up on a subscription; asking for %d topics at a time from now on"
                 log.info(text, FEW_FILTERS, extra=about("broker"))
         finally:
+            watcher.cancel()
             self.ready = False
             self.subscribed = set()
             self._client = None
@@ -166,9 +216,7 @@ class ReconnectingClient:
         await client.unsubscribe(unwanted, self._per_packet)
         for qos in (1, 0):
             new = [name for name in wanted if wanted[name] == qos and name not in self.subscribed]
-            for name in await client.subscribe(new, qos, self._per_packet):
-                text = "the broker refused the subscription to %s. Check its access rules"
-                log.warning(text, name, extra=about("broker"))
+            _log_refusals(await client.subscribe(new, qos, self._per_packet))
             self.subscribed.update(new)
 
     def _log_failure(self, url: str, text: str) -> None:
@@ -185,3 +233,9 @@ class ReconnectingClient:
                 "or do the broker's access rules forbid a topic?"
             )
         log.warning("%s", text, extra=about("broker"))
+
+
+def _log_refusals(filters: list[str]) -> None:
+    for name in filters:
+        text = "the broker refused the subscription to %s. Check its access rules"
+        log.warning(text, name, extra=about("broker"))
