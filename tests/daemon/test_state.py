@@ -1,5 +1,6 @@
 """Checkpoints and reloads in the running daemon."""
 
+import socket
 import time
 
 import pytest
@@ -65,6 +66,25 @@ def test_a_program_on_this_machine_may_ask_for_a_reload_and_a_web_page_may_not(t
         assert fetch(f"{daemon.url}/reload", b"", {"Origin": "https://example.org"})[0] == 403
         assert daemon.get("/reload")[0] == 404
         assert fetch(f"{daemon.url}/reload", b"")[0] == 202
+        daemon.wait_for_log("reloaded")
+    assert daemon.log.count("reloaded") == 1
+
+
+def test_a_reload_that_came_through_a_proxy_on_this_machine_is_refused(tmp_path, mosquitto):
+    with Daemon(write_config(tmp_path, {"room": stated()}, mosquitto.url)) as daemon:
+
+        def status(*headers, host=f"127.0.0.1:{daemon.port}", version="1.1"):
+            with socket.create_connection(("127.0.0.1", daemon.port), timeout=60) as sock:
+                lines = [f"POST /reload HTTP/{version}", f"Host: {host}", *headers, "", ""]
+                sock.sendall("\r\n".join(lines).encode())
+                return int(sock.recv(12).split()[1])
+
+        assert status("Connection: close", version="1.0") == 403  # nginx with nothing but `proxy_pass`
+        for header in ("X-Forwarded-For", "x-forwarded-proto", "Forwarded", "X-Real-IP", "Via"):
+            assert status(f"{header}: anything") == 403
+        for host in ("sensors.example.org", f"sensors.example.org:{daemon.port}", "127.0.0.1:8080", "[", ""):
+            assert status(host=host) == 403
+        assert status(host=f"localhost:{daemon.port}") == 202
         daemon.wait_for_log("reloaded")
     assert daemon.log.count("reloaded") == 1
 

@@ -42,6 +42,8 @@ _FILES = {
     "/plan.js": ("plan.js", "text/javascript"),
 }
 _POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"
+# How the names of headers begin that a proxy adds, or a browser for the page that makes it send a request.
+_FOREIGN_HEADERS = ("origin", "forwarded", "x-forwarded-", "x-real-ip", "via")
 
 
 class _Reply(NamedTuple):
@@ -54,6 +56,13 @@ def _json(content: object) -> _Reply:
     return _Reply(200, orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
 
 
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback
+    except ValueError:
+        return False
+
+
 class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = sys.platform != "win32"  # there it would let two servers share the port
     daemon_threads = True
@@ -62,6 +71,7 @@ class _Server(socketserver.ThreadingTCPServer):
 
     def __init__(self, host: str, port: int, service: Service, live: Live) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.host = host
         self.service = service
         self.live = live
         self.scraping = threading.Lock()  # one at a time bounds the memory that scrapes take
@@ -125,12 +135,28 @@ class _Handler(BaseHTTPRequestHandler):
         return self._send(_Reply(200, b"ok\n"))
 
     def _reload(self) -> _Reply:
-        # A browser names the page that makes it send a request, and no page may reload.
-        host = self.client_address[0].removeprefix("::ffff:")
-        if not ipaddress.ip_address(host).is_loopback or "Origin" in self.headers:
-            return _Reply(403, b"only a program on this machine may ask for a reload\n")
+        if not self._is_from_local_program():
+            return _Reply(
+                403, b"only a program on this machine may ask for a reload, and not through a proxy\n"
+            )
         self.server.ask(self.server.service.reload)
         return _Reply(202, b"reloading\n")
+
+    def _is_from_local_program(self) -> bool:
+        """A proxy on this machine connects from loopback too, so any trace of one refuses a request."""
+        if not _is_loopback(self.client_address[0]):
+            return False
+        if any(name.lower().startswith(_FOREIGN_HEADERS) for name in self.headers):
+            return False
+        if self.request_version == "HTTP/1.0":  # which is all that gives away nginx with a bare `proxy_pass`
+            return False
+        try:
+            named = urlsplit(f"//{self.headers.get('Host', '')}")
+            port = named.port or 80
+        except ValueError:
+            return False
+        own = named.hostname in ("localhost", "0.0.0.0", "::", self.server.host.lower())
+        return port == self.server.server_address[1] and (own or _is_loopback(named.hostname or ""))
 
     def _get(self) -> _Reply:
         server = self.server
