@@ -1,5 +1,6 @@
 """The manifests, on a real API server with its controllers. There is no kubelet: the test plays that part."""
 
+import ipaddress
 import json
 import random
 import re
@@ -105,6 +106,22 @@ def launch(pod):
             case _:
                 values[entry["name"]] = expand(entry["value"])
     return [expand(argument) for argument in container["args"]], values
+
+
+def test_the_external_service_leads_to_the_mqtt_port_of_every_broker_node_and_to_nothing_else(cluster):
+    assert not cluster.ask("get", "service", "nats-external", check=False)  # only on request
+    cluster.ask("apply", "--validate=strict", "--warnings-as-errors", "-f", DEPLOY / "kubernetes/external")
+    service = cluster.get("service", "nats-external")["spec"]
+    selector = ",".join(map("=".join, service["selector"].items()))
+    pods = cluster.get("pods", f"--selector={selector}")["items"]
+    assert {pod["metadata"]["name"] for pod in pods} == {name for name in PODS if name.startswith("nats")}
+    (exposed,) = service["ports"]
+    ports = {port["name"]: port["containerPort"] for port in pods[0]["spec"]["containers"][0]["ports"]}
+    port = ports[exposed["targetPort"]]
+    assert launch(pods[0])[1]["MQTT_LISTEN"] == f'"0.0.0.0:{port}"'
+    rules = cluster.get("networkpolicy", "nats")["spec"]["ingress"]
+    assert {"ports": [{"port": port, "protocol": "TCP"}]} in rules  # from anywhere
+    assert all(ipaddress.ip_network(block).is_private for block in service["loadBalancerSourceRanges"])
 
 
 def test_the_pods_are_admitted_and_their_commands_serve_groups_that_prometheus_watches(cluster, tmp_path):

@@ -60,7 +60,7 @@ def read_password(credentials: Credentials, section: str) -> str | None:
     try:
         return file.read_text(encoding="utf-8-sig").rstrip("\r\n")
     except OSError as error:
-        raise InputError(f"{section}.password_file: cannot read {file}: {error.strerror}") from None
+        raise InputError(f"{section}.password_file: cannot read {file}: {_cause(error)}") from None
     except UnicodeDecodeError:
         raise InputError(f"{section}.password_file: {file} is not UTF-8 text") from None
 
@@ -96,4 +96,9 @@ def _tls(broker: Broker) -> ssl.SSLContext:
 def _cause(error: OSError) -> str:
     if isinstance(error, ssl.SSLError):
         return "expected unencrypted PEM, with a key that belongs to the certificate"
+    if isinstance(error, PermissionError):
+        return (
+            f"{error.strerror}. Let the user that runs fusiond read it. Under systemd, pass it with "
+            "LoadCredential= and name it as ${CREDENTIALS_DIRECTORY}/NAME"
+        )
     return str(error.strerror)
