@@ -86,6 +86,19 @@ def test_a_broker_that_takes_a_retained_will_but_hangs_up_on_a_retained_message(
     with_a_strict_broker(tmp_path, GROUPS, check)
 
 
+def test_a_broker_that_hangs_up_on_the_trial_subscriptions_is_used_without_them(
+    tmp_path, monkeypatch, caplog
+):
+    def subscribe(self, session, fields, usual=Connection._subscribe):
+        if b"a b/claim" in fields._body:
+            raise ProtocolError("asked for a forbidden topic")
+        usual(self, session, fields)
+
+    monkeypatch.setattr(Connection, "_subscribe", subscribe)
+    with_a_strict_broker(tmp_path, {"a room": stated()}, lambda _, heard: after(heard, "a room", 0))
+    assert caplog.text.count("asked for a forbidden topic") == 1
+
+
 def test_refused_estimates_are_noticed_within_fifteen_seconds_and_so_is_the_remedy(tmp_path):
     rules, groups = tmp_path / "acl", {"room": stated(), "hall": stated()}
     rules.write_text("topic readwrite fusiond/#\ntopic deny fusiond/room/estimate\n")
