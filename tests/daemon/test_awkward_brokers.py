@@ -11,7 +11,7 @@ from fusiond.daemon import delivery
 from fusiond.daemon.delivery import Delivery
 from fusiond.daemon.mqtt import embedded
 from fusiond.daemon.mqtt.client import Outgoing
-from fusiond.daemon.mqtt.embedded.server import Connection
+from fusiond.daemon.mqtt.embedded.connection import Connection
 from fusiond.daemon.mqtt.embedded.wire import ProtocolError
 from tests.daemon.rigs import Running, Sensors, after, gauge, none_silent, stated
 from tests.services import Daemon, Listener, Mosquitto, free_port, wait_for, write_config
@@ -84,6 +84,19 @@ def test_a_broker_that_takes_a_retained_will_but_hangs_up_on_a_retained_message(
 
     monkeypatch.setattr(Connection, "_publish", publish)
     with_a_strict_broker(tmp_path, GROUPS, check)
+
+
+def test_a_broker_that_hangs_up_on_the_trial_subscriptions_is_used_without_them(
+    tmp_path, monkeypatch, caplog
+):
+    def subscribe(self, session, fields, usual=Connection._subscribe):
+        if b"a b/claim" in fields._body:
+            raise ProtocolError("asked for a forbidden topic")
+        usual(self, session, fields)
+
+    monkeypatch.setattr(Connection, "_subscribe", subscribe)
+    with_a_strict_broker(tmp_path, {"a room": stated()}, lambda _, heard: after(heard, "a room", 0))
+    assert caplog.text.count("asked for a forbidden topic") == 1
 
 
 def test_refused_estimates_are_noticed_within_fifteen_seconds_and_so_is_the_remedy(tmp_path):
