@@ -1,13 +1,23 @@
+import asyncio
+import json
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from fusiond.config.group import Group
+from fusiond.config.load import load_config
 from fusiond.config.units import conversion
-from fusiond.daemon.web import explain, history
+from fusiond.daemon.assignment import Assignment
+from fusiond.daemon.service import Service
+from fusiond.daemon.web import explain, freshness, history
 from fusiond.daemon.web.history import DAY, Change, History, Sample
+from fusiond.daemon.web.recorder import Recorder
 from fusiond.engine.records import GroupReport, SensorReport
+from tests.daemon.rigs import stated
+from tests.services import write_config
 
 NOW = 1_800_000_000.0
 
@@ -30,6 +40,44 @@ def test_a_day_is_kept_across_a_restart_in_a_file_that_stops_growing(tmp_path):
         assert kept.statuses() == {("g", "a"): "stuck"}
         assert kept.samples("g", "°F", times[-1]) == []
     assert sizes[-1] <= 1.05 * sizes[1]
+
+
+def test_a_file_of_format_1_opens_whole_and_takes_old_samples(tmp_path):
+    """Release 47680d8 wrote it."""
+    file = shutil.copy(Path(__file__).with_name("history-1.sqlite"), tmp_path / "x.history")
+    with closing(sqlite3.connect(file)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (1,)
+        rows = database.execute("SELECT name, t, unit, value, uncertainty, readings FROM samples").fetchall()
+        changes = [Change(*row) for row in database.execute("SELECT * FROM changes")]
+    samples = [Sample(*row[:5], json.loads(row[5])) for row in rows]
+    assert (len(samples), len(changes)) == (18, 29)
+    now = max(each.t for each in samples) + 60
+    samples.append(Sample("kitchen", now, "°C", 21.0, 0.5, {}, old=True))
+    with closing(History(file)) as kept:
+        kept.add(samples[-1:], [], now, 60)
+    with closing(History(file)) as kept:
+        for name, unit in {(each.group, each.unit) for each in samples}:
+            assert kept.samples(name, unit, now) == [each for each in samples if each.group == name]
+            assert kept.changes(name, now) == [each for each in changes if each.group == name]
+
+
+def test_samples_are_marked_as_old_once_the_readings_have_stopped(tmp_path):
+    path = write_config(tmp_path, {"g": stated("a", period=1, timeout=7200)})
+
+    async def record(kept):
+        now = NOW
+        service = Service(path, load_config(path), Assignment(), clock=lambda: now)
+        recorder = Recorder(service, kept)
+        for second in range(241):
+            now = NOW + second
+            sends = second < 118 or second > 230  # the second sample finds the sensor just late
+            service.pipeline.process([("fusiond/g/sensor/a", b"%d" % (second % 3), False)] * sends, now)
+            if second and second % 60 == 0:
+                await recorder.write()
+        return await recorder.day("g")
+
+    with closing(History(None)) as kept:
+        assert [old for *_, old in asyncio.run(record(kept))["points"]] == [False, False, True, False]
 
 
 def test_a_clock_that_is_not_set_yet_loses_nothing_and_fills_nothing(monkeypatch):
@@ -75,6 +123,12 @@ def state(status="ok", **keys):
             {"offset": -1, "gain": 1.1},
             "Reads 1.8 °F high at this level. Its changes are 10% too large (gain 1.1).",
         ),
+        ({"gain": -2.5}, "Its changes are 2.5 times the true ones, in the opposite direction."),
+        (
+            {"status": "stuck", "offset": 0.5, "noise": 0.1},
+            "Before the fault, it read 0.9 °F high, and its noise was ±0.18 °F.",
+        ),
+        ({"status": "faulty"}, ""),
     ],
 )
 def test_a_calibration_is_told_in_the_sensors_own_unit(figures, words):
@@ -104,3 +158,22 @@ def test_the_worse_the_trouble_the_higher_a_group_stands():
 
     ranks = [rank("ok"), rank("silent"), rank("stuck"), rank("ok", warnings=("odd",)), rank("silent", False)]
     assert ranks == sorted(set(ranks)) and rank("late") == rank("learning") == rank("ok")
+
+
+def report_of(**sensors):
+    states = {name: state(status)._replace(age=age) for name, (status, age) in sensors.items()}
+    return GroupReport(True, 9, 20, 1, 1, states, 2)
+
+
+def test_a_distrusted_sensor_that_keeps_sending_does_not_make_a_value_fresh():
+    report = report_of(c=("late", 300.0), f=("faulty", 0.1))
+    assert freshness.has_old_value(report) and freshness.age(report) == 300
+    assert not freshness.has_old_value(report_of(c=("late", 300.0), f=("learning", 0.1)))
+
+
+@pytest.mark.parametrize(("age", "lasting"), [(0.2, False), (300.0, True), (None, True)])
+def test_only_lateness_that_lasts_is_explained_and_listed_as_trouble(age, lasting):
+    report = report_of(c=("late", age), f=("late", age))
+    standing = explain.standing(GROUP, report, True)
+    assert (standing.state, standing.rank > 1) == ("late", lasting)
+    assert ("overdue" in explain.why(GROUP.sensors["c"], report.sensors["c"])) == lasting

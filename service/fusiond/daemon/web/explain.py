@@ -1,11 +1,14 @@
 """A report's figures in words, each sensor's in its own unit."""
 
+import math
 from typing import NamedTuple
 
 from fusiond.config.group import Group, Sensor
 from fusiond.config.positions import anchor, is_position
 from fusiond.config.units import SAME, Conversion, wanted_of
-from fusiond.engine.records import GroupReport, SensorReport
+from fusiond.daemon.web import freshness
+from fusiond.engine.records import DISTRUSTED, GroupReport, SensorReport
+from fusiond.position import earth
 
 _PLAIN_GAIN = 0.0005  # a gain that is nearer to 1 is not mentioned
 
@@ -34,6 +37,15 @@ def unit_of(group: Group, sensor: Sensor) -> str:
     return sensor.unit or ((sees_value(sensor) or anchor(sensor)) and wanted_of(group, sensor)) or ""
 
 
+def noise_of_reading(group: Group, state: SensorReport, line: Conversion) -> float | None:
+    """The deviation of its noise, in the unit that `unit_of` names."""
+    if state.noise is None:
+        return None
+    if group.model.preset == "location":
+        return math.degrees(state.noise / earth.RADIUS)
+    return state.noise / line.gain
+
+
 def _amount(value: float, unit: str) -> str:
     unit = "percentage points" if unit.startswith("%") else unit  # "2% high" would read as a gain
     return f"{float(f'{abs(value):.2g}'):g}{' ' * (unit != '°')}{unit}".strip()
@@ -41,36 +53,50 @@ def _amount(value: float, unit: str) -> str:
 
 def _of_anchor(sensor: Sensor, offset: float, unit: str) -> str:
     if sensor.signal_at:
-        return f"Reads {offset:.0f} dBm at 1 m.".replace("-", "−")
+        return f"{offset:.0f} dBm at 1 m".replace("-", "−")
     sides = ("too short", "too long") if sensor.distance_from else ("anticlockwise", "clockwise")
-    return f"Reads {_amount(offset, unit)} {sides[offset > 0]}."
+    return f"{_amount(offset, unit)} {sides[offset > 0]}"
+
+
+def _of_gain(gain: float) -> str:
+    if 0 < gain < 2:
+        return f"{_amount(100 * (gain - 1), '')}% too {'large' if gain > 1 else 'small'} (gain {gain:.4g})"
+    return f"{abs(gain):.3g} times the true ones{', in the opposite direction' * (gain < 0)}"
 
 
 def calibration(
     group: Group, sensor: Sensor, state: SensorReport, value: float | None, line: Conversion = SAME
 ) -> str:
-    """What is known of its offset, gain and noise. `line` leads from its unit to the group's."""
+    """What is known of its offset, gain and noise. `line` leads from its unit to the group's.
+
+    The figures of a distrusted sensor date from before its fault, and are told in the past tense."""
     unit = "m" if group.model.preset == "location" else "dB" if sensor.signal_at else unit_of(group, sensor)
-    sentences = []
     gain = state.gain if state.gain is not None and abs(state.gain - 1) > _PLAIN_GAIN else 1.0
-    if sensor.reference:
-        sentences.append("The reference: the others are calibrated against it.")
-    elif anchor(sensor):
-        sentences += [_of_anchor(sensor, state.offset / line.gain, unit)] if state.offset else []
-    elif state.offset is not None and (state.offset or gain != 1):  # a plain 0 is assumed, and not learned
+    offset = ""
+    if anchor(sensor) and state.offset:
+        offset = _of_anchor(sensor, state.offset / line.gain, unit)
+    elif not anchor(sensor) and state.offset is not None and (state.offset or gain != 1):  # 0 is assumed
         # With a gain, the offset is that at a reading of zero, which may lie far from any real one.
         at_level = gain != 1 and value is not None and sees_value(sensor)
         error = (state.offset + ((gain - 1) * (value or 0.0) if at_level else 0.0)) / line.gain
-        side = f"{_amount(error, unit)} {'high' if error > 0 else 'low'}"
-        sentences.append(f"Reads {side}{' at this level' * at_level}.")
-    if gain != 1:
-        size = f"{_amount(100 * (gain - 1), '')}% too {'large' if gain > 1 else 'small'}"
-        sentences.append(
-            f"Its changes are {size} (gain {gain:.4g})." if 0 < gain < 2 else f"Gain {gain:.3g}."
-        )
-    if state.noise is not None:
-        sentences.append(f"Noise ±{_amount(state.noise / line.gain, unit)}.")
-    return " ".join(sentences)
+        offset = f"{_amount(error, unit)} {'high' if error > 0 else 'low'}{' at this level' * at_level}"
+    figures = (
+        "" if sensor.reference else offset,
+        _of_gain(gain) if gain != 1 else "",
+        "" if state.noise is None else f"±{_amount(state.noise / line.gain, unit)}",
+    )
+    if state.status in DISTRUSTED:
+        openings = "it read", "its changes were", "its noise was"
+        clauses = [f"{opening} {figure}" for opening, figure in zip(openings, figures, strict=True) if figure]
+        sentences = [f"Before the fault, {', and '.join(clauses)}."] if clauses else []
+        role = "It is the reference."
+    else:
+        openings = "Reads", "Its changes are", "Noise"
+        sentences = [
+            f"{opening} {figure}." for opening, figure in zip(openings, figures, strict=True) if figure
+        ]
+        role = "The reference: the others are calibrated against it."
+    return " ".join([role, *sentences] if sensor.reference else sentences)
 
 
 def why(sensor: Sensor, state: SensorReport) -> str:
@@ -86,6 +112,8 @@ def why(sensor: Sensor, state: SensorReport) -> str:
             if unusable
             else "Nothing has come from it since fusiond started."
         )
+    if state.status == "late" and not freshness.is_brief(state.age):
+        return "Its next reading is overdue, but it has not been quiet for long enough to count as silent."
     return {
         "silent": "It has stopped sending, or its device says that it is offline.",
         "learning": "Its offset and noise are still being learned.",
@@ -113,4 +141,7 @@ def standing(group: Group, report: GroupReport, estimates: bool) -> Standing:
         return Standing(3, "faulty", distrusted)
     if silent := named("silent"):
         return Standing(2, "late", silent)
+    if freshness.has_old_value(report):
+        # A lossy link must not reorder the overview with every reading that it loses.
+        return Standing(2 if freshness.has_long_been_old(report) else 0, "late", "its sensors are late")
     return Standing(0, "learning", "learning") if named("learning") else Standing(0, "ok", "ok")

@@ -14,21 +14,24 @@ import orjson
 
 from fusiond.daemon.logs import about, log
 
-VERSION = 1
+VERSION = 2
 DAY = 86_400.0
 MAX_SAMPLES = 100_000  # of all groups together
 MAX_CHANGES, MAX_CHANGES_OF_GROUP = 20_000, 200
 _FINEST = 60.0  # seconds between a group's samples
 
-_SCHEMA = f"""
+# Each script brings a file from the version that is its index to the next. A new file has version 0.
+_UPGRADES = (
+    """
 CREATE TABLE IF NOT EXISTS samples (
     name TEXT, slot REAL, t REAL, unit TEXT, value REAL, uncertainty REAL, readings TEXT, UNIQUE (name, slot)
 );
 CREATE TABLE IF NOT EXISTS changes (
     name TEXT, t REAL, sensor TEXT, status TEXT, reason TEXT, UNIQUE (name, t, sensor)
 );
-PRAGMA user_version = {VERSION};
-"""
+""",
+    "ALTER TABLE samples ADD COLUMN old INTEGER NOT NULL DEFAULT 0;",
+)
 
 
 class Sample(NamedTuple):
@@ -38,6 +41,7 @@ class Sample(NamedTuple):
     value: float
     uncertainty: float
     readings: dict[str, float]
+    old: bool = False  # the value rests on old readings
 
 
 class Change(NamedTuple):
@@ -64,12 +68,15 @@ class History:
     def add(self, samples: Sequence[Sample], changes: Sequence[Change], now: float, interval: float) -> None:
         """A group keeps one sample for each `interval`. What is a day old is dropped."""
         rows = [
-            (s.group, s.t // interval * interval, *s[1:5], orjson.dumps(s.readings).decode()) for s in samples
+            (s.group, s.t // interval * interval, *s[1:5], orjson.dumps(s.readings).decode(), s.old)
+            for s in samples
         ]
         with self._lock:
             try:
                 with self._database as database:
-                    database.executemany("INSERT OR REPLACE INTO samples VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+                    database.executemany(
+                        "INSERT OR REPLACE INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows
+                    )
                     database.executemany("INSERT OR REPLACE INTO changes VALUES (?, ?, ?, ?, ?)", changes)
                     _prune(database, now, {change.group for change in changes})
                 self._failing = False
@@ -80,11 +87,12 @@ class History:
 
     def samples(self, group: str, unit: str, now: float) -> list[Sample]:
         """Those of the last day, oldest first. Any in another unit belong to an earlier configuration."""
-        query = "SELECT t, value, uncertainty, readings FROM samples WHERE name = ? AND unit = ?"
+        query = "SELECT t, value, uncertainty, readings, old FROM samples WHERE name = ? AND unit = ?"
         rows = self._read(f"{query} AND t BETWEEN ? AND ? ORDER BY slot", group, unit, now - DAY, now)
         with suppress(orjson.JSONDecodeError):
             return [
-                Sample(group, t, unit, value, error, orjson.loads(text)) for t, value, error, text in rows
+                Sample(group, t, unit, value, error, orjson.loads(text), bool(old))
+                for t, value, error, text, old in rows
             ]
         return []
 
@@ -126,12 +134,13 @@ class _Newer(Exception):
 def _connect(place: Path | str) -> sqlite3.Connection:
     database = sqlite3.connect(place, check_same_thread=False)
     try:
-        if database.execute("PRAGMA user_version").fetchone()[0] > VERSION:
+        if (version := database.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
             raise _Newer("it was written by a newer fusiond")
         if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise sqlite3.DatabaseError("its pages do not fit together")
         database.execute("PRAGMA cache_size = -256")  # KiB
-        database.executescript(_SCHEMA)
+        script = "".join(_UPGRADES[version:])
+        database.executescript(f"BEGIN; {script} PRAGMA user_version = {VERSION}; COMMIT;")
     except BaseException:
         database.close()
         raise

@@ -1,28 +1,26 @@
-"""What the live page shows: an overview, and the recent past of the groups that someone may be looking at."""
+"""What the live page shows: an overview of the groups, and a few of them in full."""
 
 import time
-from collections import OrderedDict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from fusiond.config.group import Group
 from fusiond.config.plant import resolve
 from fusiond.config.states import coordinate_names
 from fusiond.config.units import SAME, conversions, group_unit
 from fusiond.daemon.service import Service
-from fusiond.daemon.web import explain
-from fusiond.daemon.web.places import Fix, Places, plan
+from fusiond.daemon.web import explain, freshness
+from fusiond.daemon.web.places import Fix, Places
+from fusiond.daemon.web.recent import POINTS, WATCHED, Point, Recent
 from fusiond.daemon.web.recorder import reports
+from fusiond.daemon.web.search import Index
 from fusiond.engine.design import cautions
 from fusiond.engine.records import Estimates, GroupReport, Outcome
 
 PAGE = 6  # groups shown at once. The first so many always keep their recent past
-WATCHED = 48
 OVERVIEW = 120  # groups in it, at most
 OVERVIEW_SHARE = 0.02  # of the time may go on making it
-POINTS = 300
-SPACING = 0.04  # seconds between points, at least
 
 
 @dataclass(frozen=True)
@@ -36,43 +34,40 @@ class Workshop:
     counts: Callable[[str], dict[Outcome, int]]
 
 
-class _Point(NamedTuple):
-    t: float
-    value: float
-    uncertainty: float
-    readings: dict[str, tuple[float, float]]  # each sensor's newest (stamp, value), where it is new
-    position: dict[str, float]
-
-
 class Live:
     def __init__(self, service: Service, workshop: Workshop | None = None) -> None:
         self.workshop = workshop
         self.service = service
         self.places = Places()
         self._cautions: dict[str, tuple[Group, list[str]]] = {}
-        self._recent: OrderedDict[str, deque[_Point]] = OrderedDict()
-        self._sampled: dict[str, float] = {}
+        self._recent = Recent(service, self.places)
+        self._index = Index({})
+        self._started = service.clock()
         self._overview: list[dict[str, Any]] = []
         self._overview_until = 0.0
-        self._watch(list(service.pipeline.groups)[:PAGE])
+        self._recent.watch(list(service.pipeline.groups)[:PAGE])
         service.observers.append(self._record)
 
     async def view(self, search: str, page: int, chosen: str | None = None) -> dict[str, Any]:
-        """A page of the groups whose names hold `search`, or the one `chosen`."""
+        """A page of the groups that `search` finds, or the one `chosen`."""
         await self._refresh_overview()
-        service, search = self.service, search.casefold()
-        groups = service.pipeline.groups
-        found = [chosen] if chosen in groups else [name for name in groups if search in name.casefold()]
+        service, groups = self.service, self.service.pipeline.groups
+        if self._index.groups is not groups:
+            self._index = Index(groups)
+        matches = self._index.find(search)
+        found = [chosen] if chosen in groups else matches
         pages = max(1, -(-len(found) // PAGE))
         page = max(0, min(page, pages - 1))
         shown = found[page * PAGE : (page + 1) * PAGE]
-        self._watch([*list(groups)[:PAGE], *shown])
-        overview = [each for each in self._overview if search in each["name"].casefold()]
+        self._recent.watch([*list(groups)[:PAGE], *shown])
+        listed = set(matches)
+        overview = [each for each in self._overview if each["name"] in listed]
         return {
             "role": service.assignment.role,
             "connected": service.client.ready,
             "unready": service.unready,
             "now": service.clock(),
+            "started": self._started,
             "total": len(groups),
             "troubled": sum(each["rank"] > 1 for each in self._overview),
             "overview": overview[:OVERVIEW],
@@ -94,100 +89,90 @@ class Live:
             self._overview = sorted(found, key=lambda each: -each["rank"])
             self._overview_until = began + (time.monotonic() - began) / OVERVIEW_SHARE
 
-    def _watch(self, names: list[str]) -> None:
-        for name in names:
-            self._recent.setdefault(name, deque(maxlen=POINTS))
-            self._recent.move_to_end(name)
-        while len(self._recent) > WATCHED:
-            dropped, _ = self._recent.popitem(last=False)
-            self._sampled.pop(dropped, None)
-            self._cautions.pop(dropped, None)
-
     def _record(self, block: Estimates) -> None:
-        now = self.service.clock()
         self.places.observe(block, self.service.pipeline.groups)
-        for name in self._recent.keys() & block.groups:
-            since = now - self._sampled.get(name, 0.0)
-            if 0 <= since < SPACING:
-                continue
-            self._sampled[name] = now
-            points, row = self._recent[name], block.groups.index(name)
-            if points and points[-1].t >= block.t:
-                points.clear()  # the clock was set back
-            readings = {
-                sensor: (now - s.age - (s.delay or 0.0), s.reading)
-                for sensor, s in self.service.pipeline.engine.report(name, now).sensors.items()
-                if s.reading is not None and s.age is not None and s.age < since
-            }
-            value, position = float(block.x[row, 0]), self.places.newest(name)
-            points.append(_Point(block.t, value, block.uncertainty[row], readings, position))
+        self._recent.observe(block)
 
     def _group(self, name: str) -> dict[str, Any]:
         pipeline, workshop = self.service.pipeline, self.workshop
-        group, points = pipeline.groups[name], self._recent[name]
-        report, lines = pipeline.report(name, self.service.clock()), conversions(group)
-        axes, sensors = coordinate_names(group), []
-        for key, sensor in group.sensors.items():
-            if (state := report.sensors.get(key)) is None:
-                continue  # another worker's
-            line, counts = lines.get(key, SAME), workshop.counts(key) if workshop else state.counts
-            readings = [point.readings[key] for point in points if key in point.readings]
-            sensors.append(
-                {
-                    "name": key,
-                    "status": state.status if sensor.enabled else "disabled",
-                    "since": state.since if sensor.enabled else None,
-                    "why": explain.why(sensor, state),
-                    "calibration": explain.calibration(group, sensor, state, report.value, line),
-                    "reading": None if state.reading is None else line.inverse()(state.reading),
-                    "unit": explain.unit_of(group, sensor),
-                    "age": state.age,
-                    "weight": state.weight,
-                    "used": counts.get("used", 0),
-                    "rejected": {outcome: n for outcome, n in counts.items() if n and outcome != "used"},
-                    "points": readings if explain.sees_value(sensor) and not axes else [],
-                    "fault": workshop.broken.get((name, key)) if workshop else None,
-                }
-            )
+        group, points = pipeline.groups[name], self._recent.points(name)
+        report, axes = pipeline.report(name, self.service.clock()), coordinate_names(group)
         truths = [workshop.truth(name, point.t) if workshop else None for point in points]
         if axes:
             fixes = [
-                Fix(point.t, list(point.position.values()), truth)
+                Fix(point.t, list(point.position.values()), point.old, truth)
                 for point, truth in zip(points, truths, strict=True)
                 if list(point.position) == axes  # else it is from before a reload
             ]
-            drawn: dict[str, Any] = {"points": [], "plan": plan(group, fixes, self.places.covariance(name))}
+            drawn: dict[str, Any] = {"points": [], "plan": self.places.plan(name, group, fixes)}
         else:
             drawn = {
-                "points": [(*p[:3], truth and truth[0]) for p, truth in zip(points, truths, strict=True)]
+                "points": [
+                    (point.t, point.value, point.uncertainty, truth and truth[0], point.old)
+                    for point, truth in zip(points, truths, strict=True)
+                ]
             }
         return {
             **self._summary(name, report),
             **drawn,
+            "capacity": POINTS,
             "state_name": ", ".join(axes or (group.model.states or [])[:1]) or None,
             "period": group.period,
             "turn": resolve(group).model.turn if group.model.preset == "angle" else None,
             "available": report.available,
             "std": report.std,
             "warnings": [*report.warnings, *(self._of_places(name, group) if axes else ())],
-            "sensors": sensors,
+            "sensors": list(self._sensors(name, report, () if axes else points)),
         }
+
+    def _sensors(self, name: str, report: GroupReport, points: Sequence[Point]) -> Iterator[dict[str, Any]]:
+        """`points` are in the group's unit, and every other figure is in the sensor's own."""
+        group, workshop = self.service.pipeline.groups[name], self.workshop
+        lines = conversions(group)
+        for key, sensor in group.sensors.items():
+            if (state := report.sensors.get(key)) is None:
+                continue  # another worker's
+            line, counts = lines.get(key, SAME), workshop.counts(key) if workshop else state.counts
+            readings = [point.readings[key] for point in points if key in point.readings]
+            yield {
+                "name": key,
+                "status": state.status if sensor.enabled else "disabled",
+                # The engine does not note when a sensor changes between ok and late.
+                "since": state.since if sensor.enabled and state.status != "late" else None,
+                "why": explain.why(sensor, state),
+                "calibration": explain.calibration(group, sensor, state, report.value, line),
+                "reading": None if state.reading is None else line.inverse()(state.reading),
+                "noise": explain.noise_of_reading(group, state, line),
+                "unit": explain.unit_of(group, sensor),
+                "to_own_unit": line.inverse()._asdict(),
+                "age": state.age,
+                "weight": state.weight,
+                "used": counts.get("used", 0),
+                "rejected": {outcome: n for outcome, n in counts.items() if n and outcome != "used"},
+                "points": readings if explain.sees_value(sensor) else [],
+                "fault": workshop.broken.get((name, key)) if workshop else None,
+            }
 
     def _of_places(self, name: str, group: Group) -> list[str]:
         """Why its anchors cannot fix a position, if they cannot."""
         if name not in self._cautions or self._cautions[name][0] is not group:
+            if len(self._cautions) >= WATCHED:
+                self._cautions.clear()
             self._cautions[name] = group, [f"{text[0].upper()}{text[1:]}." for text in cautions(group)]
         return self._cautions[name][1]
 
     def _summary(self, name: str, report: GroupReport) -> dict[str, Any]:
         pipeline = self.service.pipeline
-        group = pipeline.groups[name]
+        group, age = pipeline.groups[name], freshness.age(report)
+        position = list(self.places.newest(name).values()) if report.available else []
         return {
             "name": name,
             "unit": group_unit(group),
             "value": report.value,
-            "position": list(self.places.newest(name).values()) if coordinate_names(group) else None,
+            "position": position if coordinate_names(group) else None,
             "in_degrees": group.model.preset == "location",
             "uncertainty": report.uncertainty,
+            "old": freshness.has_old_value(report),
+            "heard": None if age is None else self.service.clock() - age,
             **explain.standing(group, report, pipeline.publishes_estimates)._asdict(),
         }

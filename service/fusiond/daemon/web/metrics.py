@@ -89,7 +89,7 @@ def _group_samples(service: Service, pipeline: Pipeline, places: Places, group: 
         for name, (field, _) in _GROUP_GAUGES.items():
             value = getattr(report, field)
             yield name, labels, None if value is None else float(value)
-        for axis, value in places.newest(group).items():
+        for axis, value in places.newest(group).items() if report.available else ():
             yield "estimate_coordinate", f'{labels},axis="{axis.translate(_ESCAPES)}"', value
     for sensor, state in report.sensors.items():
         yield from _sensor_samples(f'{labels},sensor="{sensor.translate(_ESCAPES)}"', state)

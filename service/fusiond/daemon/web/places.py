@@ -8,6 +8,7 @@ import numpy as np
 from fusiond.config.group import Group
 from fusiond.config.positions import anchor, is_position
 from fusiond.config.states import coordinate_names
+from fusiond.daemon.web.freshness import is_old
 from fusiond.engine.records import Estimates
 from fusiond.estimation.linalg import Array
 from fusiond.formats.estimates import coordinates
@@ -18,6 +19,7 @@ from fusiond.position.radius import radius
 class Fix(NamedTuple):
     t: float
     coordinates: list[float]  # as `coordinate_names` has them
+    old: bool  # it rests on old readings
     truth: list[float] | None = None
 
 
@@ -41,17 +43,21 @@ class Places:
         names = coordinate_names(self._groups[name])
         return dict(zip(names, coordinates(block, block.groups.index(name), len(names)), strict=True))
 
-    def covariance(self, name: str) -> Array | None:
-        """Of the newest position, in metres."""
+    def plan(self, name: str, group: Group, fixes: Sequence[Fix]) -> dict[str, Any]:
+        """A plan whose track runs through `fixes` and ends at the newest estimate."""
         if (block := self._newest.get(name)) is None:
-            return None
-        size = len(coordinate_names(self._groups[name]))
-        return block.P[block.groups.index(name), :size, :size]
+            return _plan(group, fixes, None)
+        row = block.groups.index(name)
+        if not fixes or fixes[-1].t < block.t:
+            newest = Fix(block.t, list(self.newest(name).values()), is_old(block.sensors[row].values()))
+            fixes = [*fixes, newest]
+        return _plan(group, fixes, block.P[row, :2, :2])
 
 
-def plan(group: Group, fixes: Sequence[Fix], covariance: Array | None) -> dict[str, Any]:
-    """Tracks as [t, x, y] in metres. Those of a location are east and north of its newest fix.
+def _plan(group: Group, fixes: Sequence[Fix], covariance: Array | None) -> dict[str, Any]:
+    """Tracks as [t, x, y] in metres. Those of a location are east and north of `origin`, its newest fix.
 
+    `old` has the times of the fixes that rest on old readings.
     `own_radius` is what the covariance alone would give: `uncertainty` may be far more.
     """
     is_location = group.model.preset == "location"
@@ -66,9 +72,11 @@ def plan(group: Group, fixes: Sequence[Fix], covariance: Array | None) -> dict[s
 
     return {
         "is_location": is_location,
+        "origin": fixes[-1].coordinates if is_location and fixes else None,
         "anchors": {name: own[1][:2] for name, sensor in group.sensors.items() if (own := anchor(sensor))},
         "track": track([(fix.t, fix.coordinates) for fix in fixes]),
+        "old": [fix.t for fix in fixes if fix.old],
         "truth": track([(fix.t, fix.truth) for fix in fixes if fix.truth is not None]),
-        "covariance": None if covariance is None else covariance[:2, :2].tolist(),
-        "own_radius": None if covariance is None else float(radius(covariance[:2, :2])),
+        "covariance": None if covariance is None else covariance.tolist(),
+        "own_radius": None if covariance is None else float(radius(covariance)),
     }

@@ -14,8 +14,9 @@ from fusiond.daemon.logs import about, log
 from fusiond.daemon.service import Service
 from fusiond.daemon.web import history
 from fusiond.daemon.web.explain import sees_value
+from fusiond.daemon.web.freshness import has_long_been_old
 from fusiond.daemon.web.history import Change, History, Sample
-from fusiond.daemon.web.places import Fix, Places, plan
+from fusiond.daemon.web.places import Fix, Places
 from fusiond.engine.records import Estimates, GroupReport
 
 _TURN = 0.01  # seconds of work between two turns of the event loop
@@ -81,8 +82,9 @@ class Recorder:
                         if state.reading is not None and state.age is not None and state.age < interval
                     }
                     readings = self._places.newest(name) if coordinate_names(groups[name]) else readings
-                    unit = _unit(groups[name])
-                    samples.append(Sample(name, now, unit, report.value, report.uncertainty or 0.0, readings))
+                    unit, uncertainty = _unit(groups[name]), report.uncertainty or 0.0
+                    old = has_long_been_old(report)  # one lost reading must not mark a whole minute
+                    samples.append(Sample(name, now, unit, report.value, uncertainty, readings, old))
                 elif report.estimates:  # no estimate tells that the last sensor has fallen silent
                     self._seen.pop(name, None)
                     for sensor, state in report.sensors.items():
@@ -113,12 +115,10 @@ class Recorder:
             "changes": [change._asdict() for change in reversed(changes)],
         }
         if axes := coordinate_names(group):
-            fixes = [Fix(s.t, list(s.readings.values())) for s in samples if list(s.readings) == axes]
-            if newest := self._places.newest(name):
-                fixes.append(Fix(now, list(newest.values())))
-            return common | {"plan": plan(group, fixes, self._places.covariance(name))}
+            fixes = [Fix(s.t, list(s.readings.values()), s.old) for s in samples if list(s.readings) == axes]
+            return common | {"plan": self._places.plan(name, group, fixes)}
         return common | {
-            "points": [(sample.t, sample.value, sample.uncertainty, None) for sample in samples],
+            "points": [(s.t, s.value, s.uncertainty, None, s.old) for s in samples],
             "readings": [
                 [(s.t, s.readings[key]) for s in samples if key in s.readings] if sees_value(sensor) else []
                 for key, sensor in group.sensors.items()

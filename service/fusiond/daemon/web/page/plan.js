@@ -1,6 +1,6 @@
 // A position on a canvas: the floor with its anchors and the track, and a close-up of the error ellipse.
 
-import { colour, multiples, prepare, roundStep } from "./chart.js";
+import { colour, multiples, prepare, roundStep, stretches } from "./chart.js";
 import { rounded } from "./words.js";
 
 const MARGIN = { left: 44, right: 8, top: 8, bottom: 22 };
@@ -10,7 +10,10 @@ const BESIDE = 640; // pixels of width from which the close-up fits beside the f
 const CLOSE_UP = { beside: 270, below: 170 }; // its size in pixels
 const FAR = 1e5; // pixels: a canvas fails to draw what lies much further out
 
-export const showsRadius = ({ plan, uncertainty }) => plan.own_radius !== null && uncertainty > WIDER * plan.own_radius;
+// The group's track ends at its newest estimate, which is its position only while the group has one.
+const present = ({ plan, position }) => (position.length ? plan.track.at(-1).slice(1) : null);
+
+export const showsRadius = (group) => present(group) !== null && group.uncertainty > WIDER * group.plan.own_radius;
 
 // A frame that shows `low` to `high` with one scale for both axes.
 function fitted(box, low, high) {
@@ -29,13 +32,13 @@ function fitted(box, low, high) {
 }
 
 // With anchors, a wild first fix must not shrink the floor, and nor must a vast radius: the close-up has that.
-function floorFrame(box, { plan, uncertainty }) {
+function floorFrame(box, { plan, uncertainty }, track) {
   const anchors = Object.values(plan.anchors);
-  const trim = anchors.length ? Math.floor(plan.track.length * 0.02) : 0;
-  const ends = [0, 1].map((axis) => {
-    const sorted = plan.track.map((point) => point[axis + 1]).sort((a, b) => a - b);
+  const trim = anchors.length ? Math.floor(track.length * 0.02) : 0;
+  const ends = ["x", "y"].map((name, axis) => {
+    const sorted = track.map((point) => point[name]).sort((a, b) => a - b);
     const values = anchors.map((place) => place[axis]);
-    if (sorted.length) values.push(sorted[trim], sorted.at(-1 - trim), plan.track.at(-1)[axis + 1]);
+    if (sorted.length) values.push(sorted[trim], sorted.at(-1 - trim), track.at(-1)[name]);
     return [Math.min(...values), Math.max(...values)];
   });
   const size = Math.max(...ends.map(([low, high]) => high - low));
@@ -81,51 +84,57 @@ function dot(pen, x, y, radius) {
   pen.arc(x, y, radius, 0, 2 * Math.PI);
 }
 
-// No line crosses a time without estimates.
-function line(pen, frame, points, gap) {
-  pen.beginPath();
-  points.forEach(([t, x, y], i) => {
-    if (!i || t - points[i - 1][0] > gap) pen.moveTo(frame.x(x) - 0.1, frame.y(y)); // a single point shows too
-    pen.lineTo(frame.x(x), frame.y(y));
-  });
-  pen.stroke();
+// The recent estimates are a line, and the history's samples are dots. What rests on old readings is grey.
+function drawTrack({ pen, paint }, frame, track) {
+  pen.lineCap = "round";
+  pen.globalAlpha = 0.55;
+  const apart = track.map((point, i) => ({ ...point, linked: point.linked && track[i - 1]?.sampled === false }));
+  for (const { old, points } of stretches(apart)) {
+    const pixels = points.map(({ x, y }) => [frame.x(x), frame.y(y)]);
+    pen.strokeStyle = paint(old ? "--faint" : "--fused");
+    pen.lineWidth = points[0].sampled ? 4 : 2;
+    segment(pen, [pixels[0][0] - 0.1, pixels[0][1]], ...pixels); // a single point shows too
+  }
+  pen.globalAlpha = pen.lineWidth = 1;
 }
 
-function target({ pen, paint }, frame, group, gap) {
-  const { track, truth, covariance } = group.plan;
-  if (!track.length) return;
-  const [x, y] = [frame.x(track.at(-1)[1]), frame.y(track.at(-1)[2])];
-  pen.strokeStyle = paint("--fused");
-  pen.lineCap = "round";
-  pen.lineWidth = gap ? 2 : 4;
-  pen.globalAlpha = 0.55;
-  line(pen, frame, track, gap);
-  pen.globalAlpha = pen.lineWidth = 1;
-  if (covariance) {
-    const [[a, b], [, c]] = covariance;
-    const axes = [1, -1].map((sign) => Math.max(0, (a + c) / 2 + sign * Math.hypot((a - c) / 2, b)));
-    const [major, minor] = axes.map((variance) => Math.min(FAR, ELLIPSE * Math.sqrt(variance) * frame.scale));
-    pen.beginPath();
-    pen.ellipse(x, y, major, minor, -Math.atan2(2 * b, a - c) / 2, 0, 2 * Math.PI);
-    pen.fillStyle = paint("--band");
-    pen.fill();
-    pen.stroke();
-  }
+function target({ pen, paint }, frame, group) {
+  const { truth, covariance } = group.plan;
+  const here = present(group);
+  if (!here) return;
+  const [x, y] = [frame.x(here[0]), frame.y(here[1])];
+  const ink = paint(group.old ? "--faint" : "--fused");
+  const [[a, b], [, c]] = covariance;
+  const axes = [1, -1].map((sign) => Math.max(0, (a + c) / 2 + sign * Math.hypot((a - c) / 2, b)));
+  const [major, minor] = axes.map((variance) => Math.min(FAR, ELLIPSE * Math.sqrt(variance) * frame.scale));
+  pen.beginPath();
+  pen.ellipse(x, y, major, minor, -Math.atan2(2 * b, a - c) / 2, 0, 2 * Math.PI);
+  pen.fillStyle = paint(group.old ? "--old-band" : "--band");
+  pen.strokeStyle = ink;
+  pen.fill();
+  pen.stroke();
   pen.setLineDash([4, 3]);
   if (showsRadius(group)) {
     dot(pen, x, y, Math.min(FAR, group.uncertainty * frame.scale));
     pen.stroke();
   }
   pen.strokeStyle = paint("--ink");
-  line(pen, frame, truth, gap);
+  segment(pen, ...truth.map(([, east, north]) => [frame.x(east), frame.y(north)]));
   pen.setLineDash([]);
   if (truth.length) {
     dot(pen, frame.x(truth.at(-1)[1]), frame.y(truth.at(-1)[2]), 3);
     pen.stroke();
   }
-  pen.fillStyle = paint("--fused");
+  pen.fillStyle = ink;
   dot(pen, x, y, 3.5);
   pen.fill();
+}
+
+function trackAndTarget(surface, frame, group, track) {
+  within(surface, frame, () => {
+    drawTrack(surface, frame, track);
+    target(surface, frame, group);
+  });
 }
 
 function anchors({ pen, paint }, frame, group) {
@@ -147,23 +156,23 @@ function anchors({ pen, paint }, frame, group) {
       pen.stroke();
       segment(pen, [x - 8, y + 8], [x + 8, y - 8]);
     }
-    const label = distrusted || absent ? `${name}: ${status}` : name;
-    const half = Math.min(pen.measureText(label).width, frame.width / 2) / 2;
+    const lines = distrusted || absent ? [name, status] : [name];
+    const half = Math.min(Math.max(...lines.map((text) => pen.measureText(text).width)), frame.width / 2) / 2;
     const middle = Math.max(frame.left + half, Math.min(frame.left + frame.width - half, x));
+    const outward = y > frame.top + frame.height / 2 ? 1 : -1;
     pen.fillStyle = paint(distrusted ? "--bad" : "--ink");
     pen.textAlign = "center";
-    pen.fillText(label, middle, y + (y > frame.top + frame.height / 2 ? 19 : -19), 2 * half);
+    lines.forEach((text, i) => pen.fillText(text, middle, y + (i ? -outward : outward) * 19, 2 * half));
   });
 }
 
-function closeUp(surface, box, group, gap) {
+function closeUp(surface, box, group, track) {
   const { pen, paint } = surface;
-  const { track, own_radius } = group.plan;
-  const here = track.at(-1).slice(1);
+  const here = present(group);
   // A round reach keeps the scale still while the radius breathes.
-  const reach = roundStep(1.3 * Math.max(group.uncertainty, own_radius, 1e-6));
+  const reach = roundStep(1.3 * Math.max(group.uncertainty, group.plan.own_radius, 1e-6));
   const frame = fitted(box, here.map((v) => v - reach), here.map((v) => v + reach));
-  within(surface, frame, () => target(surface, frame, group, gap));
+  trackAndTarget(surface, frame, group, track);
   pen.lineWidth = 1;
   pen.strokeStyle = paint("--rule");
   pen.strokeRect(box.left, box.top, box.width, box.height);
@@ -175,24 +184,23 @@ function closeUp(surface, box, group, gap) {
   pen.fillText("close-up", left, box.top + 12);
 }
 
-// `gap` is the time that breaks a track. With 0, the track is drawn as dots.
-export function drawPlan(canvas, group, gap) {
+// `track` is the part of the past to show. The dot and the ellipse are always those of the present position.
+export function drawPlan(canvas, group, track) {
   const surface = prepare(canvas);
   const { pen, width, height } = surface;
-  const { track } = group.plan;
   const inner = { ...MARGIN, width: width - MARGIN.left - MARGIN.right, height: height - MARGIN.top - MARGIN.bottom };
   const [floor, close] =
     width >= BESIDE
       ? [{ ...inner, width: inner.width - CLOSE_UP.beside - 16 }, { ...inner, left: width - CLOSE_UP.beside - 1, width: CLOSE_UP.beside }]
       : [{ ...inner, height: inner.height - CLOSE_UP.below - 6 }, { ...inner, top: height - CLOSE_UP.below - 1, height: CLOSE_UP.below }];
-  if (track.length && group.uncertainty !== null) closeUp(surface, close, group, gap);
+  if (present(group)) closeUp(surface, close, group, track);
   else {
     pen.textAlign = "center";
-    pen.fillText("No estimate yet", close.left + close.width / 2, close.top + close.height / 2);
+    pen.fillText("No position now", close.left + close.width / 2, close.top + close.height / 2);
   }
   if (!track.length && !Object.keys(group.plan.anchors).length) return;
-  const frame = floorFrame(floor, group);
+  const frame = floorFrame(floor, group, track);
   grid(surface, frame);
-  within(surface, frame, () => target(surface, frame, group, gap));
+  trackAndTarget(surface, frame, group, track);
   anchors(surface, frame, group);
 }

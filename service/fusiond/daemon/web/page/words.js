@@ -24,11 +24,34 @@ export function moment(t, now) {
   return when.toLocaleString([], { ...date, hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
 }
 
-const DEGREE = 111195; // metres of latitude
+// A sensor's reading in its own unit, with the digits that show a third of its noise. No zeros are added to what it sent.
+export function reading(value, { noise, unit }) {
+  const digits = noise > 0 ? rounded(value, noise / 3) : Math.abs(value) < 1e6 ? rounded(value) : value.toFixed(0);
+  return `${Number(Number(digits).toPrecision(12))} ${unit}`.replace(/ °(?= |$)/, "°").trim();
+}
+
+const OUTCOMES = {
+  superseded: "superseded by a newer one",
+  retained: "retained by the broker from earlier",
+  too_late: "too late",
+  future: "stamped in the future",
+  malformed: "unreadable",
+  missing: "without a value",
+  overload: "dropped under overload",
+};
+
+// What became of `count` readings that were not used.
+export const outcome = (name, count) => OUTCOMES[name] ?? (count > 1 ? `${name}s` : name);
+
+// The age of a value that rests on old readings. `heard` is the time of the newest that is trusted.
+export const oldness = ({ heard }, now) => (heard === null ? "old, age unknown" : `${lasting(now - heard)} old`);
+
+export const DEGREE = 111195; // metres of latitude
 
 // A value, or a position's coordinates, and the ±, all to the second digit of the uncertainty.
 export function estimate({ value, position, in_degrees, uncertainty, unit }) {
   const step = uncertainty / 10;
   const figures = (position ?? [value]).map((each) => rounded(each, in_degrees ? Math.max(step / DEGREE, 1e-7) : step));
-  return [figures.join(", ") || "–", uncertainty === null ? "" : `± ${rounded(uncertainty, step)} ${unit ?? ""}`];
+  if (!figures.length || uncertainty === null) return ["–", ""];
+  return [figures.join(", "), `± ${rounded(uncertainty, step)} ${unit ?? ""}`];
 }

@@ -1,17 +1,16 @@
 """The live page, in Chromium."""
 
 import json
-import os
 import re
 import time
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
+from tests.daemon.page.browsing import PHONE, fits, resize, texts
 from tests.daemon.rigs import Sensors, stated
-from tests.services import FUSIOND, Daemon, Process, fetch, program, wait_for, write_config
+from tests.services import FUSIOND, Daemon, Process, fetch, wait_for, write_config
 
 PAINTED = """
 const canvas = document.querySelector("canvas");
@@ -20,26 +19,6 @@ let blue = 0;
 for (let i = 0; i < data.length; i += 4) blue += data[i + 3] > 200 && data[i + 2] > data[i] + 100;
 return blue;
 """
-
-
-@pytest.fixture(scope="module")
-def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    if hasattr(os, "geteuid") and os.geteuid() == 0:  # as in a container: its sandbox does not start then
-        options.add_argument("--no-sandbox")
-    for argument in ("headless", "disable-dev-shm-usage", "disable-background-networking"):
-        options.add_argument(f"--{argument}")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
-        yield driver
-
-
-def texts(browser, selector):
-    return browser.execute_script(
-        "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector
-    )
 
 
 def test_the_page_draws_a_group_and_keeps_names_as_text(tmp_path, mosquitto, heard, browser):
@@ -99,8 +78,7 @@ def test_on_a_phone_trouble_comes_first_and_the_day_outlasts_a_restart(tmp_path,
     groups = {"sound": stated("a", timeout=30), odd: warm}
     config = write_config(tmp_path, groups, mosquitto.url)
     lone = {**groups, odd: {**warm, "sensors": {"a": warm["sensors"]["a"]}}}
-    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    resize(browser, PHONE)
     with Daemon(config) as daemon:
         browser.get(daemon.url)
         with Sensors(heard, groups):
@@ -113,8 +91,7 @@ def test_on_a_phone_trouble_comes_first_and_the_day_outlasts_a_restart(tmp_path,
             assert texts(browser, ".reading")[0].endswith(" °F")
             assert texts(browser, ".calibration")[0] == "Noise ±1.8 °F."
             assert "stopped sending" in texts(browser, ".why")[1]
-            page = "const e = document.documentElement; return [e.scrollWidth, e.clientWidth]"
-            assert len(set(browser.execute_script(page))) == 1
+            assert fits(browser)
             stopped = time.time()
             daemon.stop()
     with Daemon(config) as daemon:
@@ -127,7 +104,6 @@ def test_on_a_phone_trouble_comes_first_and_the_day_outlasts_a_restart(tmp_path,
         assert day["points"][-1][0] == pytest.approx(stopped, abs=30)
         assert daemon.get("/day.json?group=none")[0] == 404
     assert texts(browser, "body i:not([class], .bar i)") == []
-    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 def test_a_position_has_a_plan_that_outlasts_a_restart_and_fits_a_phone(tmp_path, mosquitto, heard, browser):
@@ -147,10 +123,7 @@ def test_a_position_has_a_plan_that_outlasts_a_restart_and_fits_a_phone(tmp_path
         heard.publish("fusiond/phone/sensor/gps", {"y": [-17.25, 179.5]})
         return [[float(n) for n in re.findall(r"-?[\d.]+", text)] for text in texts(browser, ".value")]
 
-    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    browser.get("about:blank")  # an earlier page would go on asking its stopped daemon
-    browser.get_log("browser")
+    resize(browser, PHONE)
     with Daemon(config) as daemon:
         browser.get(daemon.url)
         wait_for(lambda: figures() == [pytest.approx([3, 4], abs=0.05), [], pytest.approx([-17.25, 179.5])])
@@ -158,9 +131,9 @@ def test_a_position_has_a_plan_that_outlasts_a_restart_and_fits_a_phone(tmp_path
         assert texts(browser, ".reading")[:3] == ["5 m", "500 cm", "5 m"]
         assert texts(browser, ".calibration")[1] == "Noise ±10 cm."
         assert "Two anchors cannot fix a position" in texts(browser, "main .warning")[1]
-        assert browser.execute_script(PAINTED) > 100 and texts(browser, "main b") == []
-        page = "const e = document.documentElement; return [e.scrollWidth, e.clientWidth]"
-        assert len(set(browser.execute_script(page))) == 1
+        wait_for(lambda: figures() and browser.execute_script(PAINTED) > 100, "a plan on fresh readings")
+        assert texts(browser, "main b") == []
+        assert fits(browser)
         assert daemon.metric("fusiond_estimate_coordinate", axis="longitude") == pytest.approx(179.5)
         browser.find_element(By.CLASS_NAME, "day").click()
         wait_for(lambda: browser.find_element(By.CLASS_NAME, "day").get_attribute("aria-pressed") == "true")
@@ -170,7 +143,6 @@ def test_a_position_has_a_plan_that_outlasts_a_restart_and_fits_a_phone(tmp_path
     with Daemon(config) as daemon:
         track = json.loads(daemon.get("/day.json?group=hall")[1])["plan"]["track"]
         assert track[0][1:] == pytest.approx([3, 4], abs=0.05)
-    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 def test_in_the_demo_a_viewer_breaks_a_sensor_and_it_loses_its_weight(tmp_path, browser):
