@@ -11,7 +11,7 @@ import psutil
 
 from fusiond import examples
 from tests.runs import fusiond
-from tests.services import FUSIOND, PATIENCE, Process, fetch, run_fusiond, wait_for
+from tests.services import FUSIOND, PATIENCE, Process, fetch, free_port, listening, run_fusiond, wait_for
 
 
 def test_the_demo_beats_every_sensor_with_an_honest_error_bar_even_if_its_ports_are_taken():
@@ -27,6 +27,19 @@ def test_the_demo_beats_every_sensor_with_an_honest_error_bar_even_if_its_ports_
     assert len(summary["rmse"]["local"]) == 3
     assert summary["rmse"]["fused"] < min(summary["rmse"]["local"].values())
     assert 0.6 < summary["nees"] < 1.5
+
+
+def test_the_demo_uses_the_ports_that_it_is_given_or_says_why_not(tmp_path):
+    page, broker = free_port(), free_port()
+    command = [*FUSIOND, "demo", "--seconds", 100, "--http", page, "--mqtt-port", broker]
+    with Process(command, tmp_path, "demo") as demo:
+        demo.wait_for_log(f"mqtt://127.0.0.1:{broker}. Live page: http://127.0.0.1:{page}")
+        assert listening(broker) and fetch(f"http://127.0.0.1:{page}/readyz")[0] == 200
+        for flag, ports in (("--mqtt-port", (free_port(), broker)), ("--http", (page, free_port()))):
+            second = run_fusiond("demo", "--http", ports[0], "--mqtt-port", ports[1])
+            assert second.returncode == 1 and "in use" in second.stderr and flag in second.stderr
+    mistaken = run_fusiond("demo", "--http", "page")
+    assert mistaken.returncode == 2 and "--http must be host:port" in mistaken.stderr
 
 
 def test_every_example_runs_by_name_at_a_pace_worth_watching(tmp_path):

@@ -26,6 +26,21 @@ def command(
     split: Annotated[
         bool, typer.Option("--split", help="Run each worker as a process of its own, apart from the centre.")
     ] = False,
+    http: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="Serve the page here. Default: 127.0.0.1:9464, or a free port."
+        ),
+    ] = None,
+    mqtt_port: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=65535,
+            metavar="PORT",
+            help="The broker's port on 127.0.0.1. Default: 1883, or a free one.",
+        ),
+    ] = None,
 ) -> None:
     """Watch simulated sensors on bad links being fused over a real broker."""
     if seconds is not None and not 0 < seconds < 1e9:
@@ -34,9 +49,15 @@ def command(
 
     from fusiond.cli import demo_view
     from fusiond.cli.demo_site import Site
+    from fusiond.config.schema import address
     from fusiond.daemon.loop import run_loop
 
+    try:
+        if http is not None:
+            address(http)
+    except ValueError as error:
+        raise InputError(f"--http {error}") from None
     watched = sys.stdout.isatty() and not json
-    site = Site(path, seed, split)
+    site = Site(path, seed, split, http, mqtt_port)
     run_loop(demo_view.watch(site, seconds or (None if watched else UNATTENDED_SECONDS), watched, json))
     demo_view.summarise(site, json)

@@ -2,26 +2,22 @@
 
 import asyncio
 import gc
-import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from fusiond.cli import demo_workers
+from fusiond.cli import demo_ports, demo_workers
 from fusiond.cli.demo_score import Score
 from fusiond.config.group import Group
 from fusiond.config.load import load_config
 from fusiond.config.positions import anchors
-from fusiond.config.schema import Broker, Embedded
+from fusiond.config.schema import Broker
 from fusiond.config.states import coordinate_names
 from fusiond.daemon.assignment import Assignment
-from fusiond.daemon.mqtt import embedded
 from fusiond.daemon.mqtt.connection import connect
 from fusiond.daemon.service import Service
-from fusiond.daemon.web import http
 from fusiond.daemon.web.live import Live, Workshop
 from fusiond.engine.records import Outcome
-from fusiond.errors import RunError
 from sensors_sim import Simulation, node
 from sensors_sim.faults import BLOCKED, FAULTS
 
@@ -35,7 +31,15 @@ class Site:
     broker: str
     page: str
 
-    def __init__(self, path: Path, seed: int, split: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path,
+        seed: int,
+        split: bool = False,
+        http: str | None = None,
+        mqtt_port: int | None = None,
+    ) -> None:
+        self._http, self._mqtt_port = http, mqtt_port
         self._split = split
         self._path = path
         self._seed = seed
@@ -58,12 +62,14 @@ class Site:
     async def running(self) -> AsyncIterator[asyncio.Task[None]]:
         """Yields the simulator's task, which ends only if it fails."""
         async with AsyncExitStack() as stack:
-            await self._start_broker(stack)
+            settings = await demo_ports.start_broker(stack, self._mqtt_port)
+            self.broker = f"mqtt://{settings.listen}"
+            self._config = self._config.model_copy(update={"embedded": settings})
             self.centre = Service(self._path, self._config, Assignment("centre"), local=not self.axes)
             self.centre.observers.append(self.score.add_estimate)
             faults = (BLOCKED, *FAULTS) if self.axes else FAULTS
             live = Live(self.centre, Workshop(faults, self._obey, self.broken, self.score.truth, self.counts))
-            self.page = await stack.enter_async_context(http.serve("127.0.0.1:9464", self.centre, live, 100))
+            self.page = await demo_ports.start_page(stack, self._http, live)
             parts = [demo_workers.as_task(self.centre), *map(self._worker, self.group.sensors)]
             await demo_workers.until_connected([await stack.enter_async_context(part) for part in parts])
             # A busy machine must not look like a lost broker: the simulator does not reconnect.
@@ -85,16 +91,6 @@ class Site:
             for part in (self._workers.get(sensor, self.centre), self.centre)
         )
         return seen | {"used": judged["used"], "outlier": judged["outlier"]}
-
-    async def _start_broker(self, stack: AsyncExitStack) -> None:
-        settings = Embedded()
-        try:
-            await stack.enter_async_context(embedded.serve(settings))
-        except RunError:  # the usual port is taken
-            settings = Embedded(listen=f"127.0.0.1:{_free_port()}")
-            await stack.enter_async_context(embedded.serve(settings))
-        self.broker = f"mqtt://{settings.listen}"
-        self._config = self._config.model_copy(update={"embedded": settings})
 
     def _worker(self, sensor: str) -> AbstractAsyncContextManager[Callable[[], bool]]:
         if self._split:
@@ -134,8 +130,3 @@ def _for_watching(group: Group) -> Group:
     sensors = {name: sensor.model_copy(update={"clock": "trust"}) for name, sensor in group.sensors.items()}
     period = min(max(group.period, _PERIODS[0]), _PERIODS[1])
     return group.model_copy(update={"period": period, "sensors": sensors})
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])

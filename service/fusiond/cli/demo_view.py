@@ -133,7 +133,8 @@ def _screen(site: Site, recent: _Recent) -> RenderableType:
         table.add_column(title, justify="right")
     for name, sensor in report.sensors.items():
         weight, path = sensor.weight or 0.0, site.broken.get((site.name, name)) or "clear"
-        offset = "-" if sensor.offset is None else f"{sensor.offset:+.2f}"
+        own_unit = explain.unit_of(site.group, site.group.sensors[name])
+        offset = "-" if sensor.offset is None else f"{sensor.offset:+.2f} {own_unit}"
         table.add_row(
             Text(name),
             Text(sensor.status, _STYLES[sensor.status]),
