@@ -36,10 +36,11 @@ PATIENCE = 10.0  # seconds for a client to send its request, and for the event l
 _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/words.js": ("words.js", "text/javascript"),
-    "/chart.js": ("chart.js", "text/javascript"),
-    "/plan.js": ("plan.js", "text/javascript"),
+    **{
+        f"/{script.name}": (script.name, "text/javascript")
+        for script in (files("fusiond.daemon.web") / "page").iterdir()
+        if script.name.endswith(".js")
+    },
 }
 _POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"
 # How the names of headers begin that a proxy adds, or a browser for the page that makes it send a request.
