@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from fusiond.config.group import Distribution, Group, Initial, Model, Sensor
-from fusiond.config.plant import resolve
 from fusiond.config.positions import is_position
 from fusiond.config.units import SAME, Conversion, conversions
+from fusiond.model.resolve import resolve
 from sensors_sim.anchors import place_of
 from sensors_sim.draws import Array
 from sensors_sim.floor import floor_of

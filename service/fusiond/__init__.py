@@ -11,7 +11,7 @@ from fusiond.errors import InputError
 if TYPE_CHECKING:
     from fusiond.api import Fuser
     from fusiond.engine.design import Design
-    from fusiond.engine.records import Estimate
+    from fusiond.records import Estimate
     from fusiond.replay.frames import fuse
 
 __all__ = ["Design", "Estimate", "Fuser", "InputError", "fuse"]

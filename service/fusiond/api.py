@@ -14,14 +14,15 @@ from fusiond.config import units
 from fusiond.config.group import Group
 from fusiond.config.load import load_config
 from fusiond.config.mistakes import explain
-from fusiond.config.plant import build_plant, resolve
 from fusiond.engine.centre import Centre
 from fusiond.engine.design import Design, design
-from fusiond.engine.intake.channel import Channel
-from fusiond.engine.model import Forms, GroupModel
-from fusiond.engine.records import Estimate
 from fusiond.errors import ConfigError, InputError
 from fusiond.estimation.plant import Plant
+from fusiond.intake.channel import Channel
+from fusiond.model.group import Forms, GroupModel
+from fusiond.model.plant import build_plant
+from fusiond.model.resolve import resolve
+from fusiond.records import Estimate
 
 _NAME = "group"
 _PATIENT = 1e9  # ticks: a caller who asks for an estimate gets one, however long the sensors have been quiet

@@ -7,8 +7,8 @@ import scipy.optimize
 import scipy.special
 
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
 from fusiond.engine.design import design
+from fusiond.model.resolve import resolve
 from sensors_sim import Simulation
 from tests.benchmarks.markdown import print_table
 from tests.benchmarks.peers import StoneSoup

@@ -12,9 +12,9 @@ from scipy.linalg import expm
 from scipy.signal import cont2discrete
 
 from fusiond.config.group import Group, Sensor
-from fusiond.config.plant import resolve
 from fusiond.config.units import UnitError, conversion, conversions
 from fusiond.errors import ConfigError
+from fusiond.model.resolve import resolve
 
 
 def stated(a=None, b=None, **keys):
@@ -68,7 +68,7 @@ def test_any_text_converts_or_is_refused_in_words(text):
 
 def test_common_units_that_need_no_conversion_do_not_load_pint():
     code = (
-        "import sys; from fusiond.config.group import Group; from fusiond.config.plant import resolve\n"
+        "import sys; from fusiond.config.group import Group; from fusiond.model.resolve import resolve\n"
         "resolve(Group(period=1, sensors={'a': {'unit': '°C'}, 'b': {'unit': 'C'}}))\n"
         "assert 'pint' not in sys.modules"
     )

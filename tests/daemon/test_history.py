@@ -15,7 +15,7 @@ from fusiond.daemon.service import Service
 from fusiond.daemon.web import explain, freshness, history
 from fusiond.daemon.web.history import DAY, Change, History, Sample
 from fusiond.daemon.web.recorder import Recorder
-from fusiond.engine.records import GroupReport, SensorReport
+from fusiond.records import GroupReport, SensorReport
 from tests.daemon.rigs import stated
 from tests.services import write_config
 

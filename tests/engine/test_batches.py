@@ -7,10 +7,10 @@ import pytest
 
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
-from fusiond.engine.intake.grid import Grid
-from fusiond.engine.model import GroupModel
 from fusiond.estimation import bank
 from fusiond.estimation.form import Batcher
+from fusiond.intake.grid import Grid
+from fusiond.model.group import GroupModel
 from tests.cases import BAD_LINK, known_start
 from tests.engine.rig import level
 from tests.runs import drive, estimates, simulate
@@ -78,7 +78,7 @@ def test_a_report_needs_no_equations_made_again(monkeypatch):
     groups = {f"g{i}": target(i, fusion="measurement") for i in range(40)}
     centre, packets = Centre(groups), simulate(groups, 5)
     list(drive(centre, packets))
-    monkeypatch.delattr("fusiond.engine.model._equations")
+    monkeypatch.delattr("fusiond.model.group._equations")
     for name, group in groups.items():
         precision = np.array([1 / sensor.noise[0][0] for sensor in group.sensors.values()])
         weights = [sensor.weight for sensor in centre.report(name, packets[-1][0]).sensors.values()]

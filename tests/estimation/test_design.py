@@ -7,8 +7,8 @@ import yaml
 from fusiond import examples
 from fusiond.config.group import Group
 from fusiond.config.load import load_config
-from fusiond.config.plant import resolve
 from fusiond.engine.design import cautions, design
+from fusiond.model.resolve import resolve
 from tests.cases import EXPECTED, case
 from tests.offline_oracle import ages_from_delays, offline_gain
 from tests.runs import copies, fusiond, run

@@ -11,9 +11,9 @@ import yaml
 
 from fusiond import Fuser
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
 from fusiond.engine.centre import Centre
 from fusiond.engine.worker import Worker
+from fusiond.model.resolve import resolve
 from tests.cases import BAD_LINK, case, known_start
 from tests.oracle import Oracle, usable
 from tests.runs import channels, estimates, fusiond, simulate

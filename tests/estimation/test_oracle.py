@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
+from fusiond.model.resolve import resolve
 from tests.cases import EXPECTED, case, known_start
 from tests.offline_oracle import offline_gain
 from tests.oracle import Oracle

@@ -10,8 +10,8 @@ import pytest
 from fusiond.config.schema import Config
 from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.pipeline import Pipeline
-from fusiond.engine.records import LocalPacket
 from fusiond.formats import packets
+from fusiond.records import LocalPacket
 from sensors_sim import Simulation
 from tests.cases import BAD_LINK, case
 from tests.formats.mutations import COUNT, mutate_bytes, mutate_value

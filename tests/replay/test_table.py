@@ -12,9 +12,9 @@ import yaml
 from filterpy.kalman import KalmanFilter
 
 from fusiond.config.load import load_config
-from fusiond.engine.model import GroupModel
 from fusiond.errors import InputError
 from fusiond.formats.tables.options import Options
+from fusiond.model.group import GroupModel
 from fusiond.replay.binding import inferred_period
 from fusiond.replay.job import Job
 from tests.formats.tables import table

@@ -36,6 +36,10 @@ def beside_a_reference(random):
     return readings
 
 
+def sound(random):
+    return thermometers(random) - np.outer(TIME >= 330, [0, 0, 0, 30])
+
+
 def one_stuck(random):
     readings = thermometers(random)
     readings[300:, 3] = readings[300, 3]
@@ -83,13 +87,19 @@ KINDS = {
     "trend": ({"sensors": four(), "model": "trend"}, thermometers),
     "weighted": ({"sensors": four(), "fusion": "matrix"}, thermometers),
     "smoother": ({"sensors": four(), "lag": 2}, thermometers),
-    "unguarded": ({"sensors": four(), "guard": False}, lambda random: thermometers(random) - np.outer(TIME >= 330, [0, 0, 0, 30])),
+    "unguarded": ({"sensors": four(), "guard": False}, sound),
     "written out": ({"sensors": four(LEARNED), "model": {"transition": [[1]]}}, thermometers),
-    "own matrices": ({"sensors": four({"observation": [[1, 0]], "offset": "learn"}), "model": SLOPE}, thermometers),
-    "stated": ({"sensors": four({"noise": 0.05}, **OFFSETS), "model": {"process_noise": 0.005}}, thermometers),
+    "own matrices": (
+        {"sensors": four({"observation": [[1, 0]], "offset": "learn"}), "model": SLOPE},
+        thermometers,
+    ),
+    "stated": (
+        {"sensors": four({"noise": 0.05}, **OFFSETS), "model": {"process_noise": 0.005}},
+        thermometers,
+    ),
     "anchors": ({"sensors": {f"a{i}": {"distance_from": place} for i, place in enumerate(HALL)}}, ranges),
     "location": ({"sensors": {"phone": {}, "watch": {}}, "model": "location"}, fixes),
-}  # fmt: skip
+}
 
 
 def feed(centre, rows, first):

@@ -6,8 +6,8 @@ import pytest
 from fusiond import Fuser
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
-from fusiond.engine.model import GroupModel
 from fusiond.errors import ConfigError
+from fusiond.model.group import GroupModel
 from fusiond.tuning.moments import MomentLearner
 from sensors_sim import Simulation
 from tests.cases import case, known_start

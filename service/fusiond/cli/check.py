@@ -62,7 +62,7 @@ def _describe(name: str, group: "Group") -> None:
     from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
     from fusiond.config.units import conversions, wanted_of
     from fusiond.engine.design import cautions
-    from fusiond.engine.model import GroupModel
+    from fusiond.model.group import GroupModel
 
     blueprint = GroupModel(group)
     states = f"{blueprint.states} state{'' if blueprint.states == 1 else 's'}"

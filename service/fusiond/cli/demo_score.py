@@ -4,8 +4,8 @@ from collections import OrderedDict
 
 import numpy as np
 
-from fusiond.engine.records import Estimates
 from fusiond.estimation.linalg import Array
+from fusiond.records import Estimates
 
 _REMEMBERED = 5_000  # ticks of truth kept for the page and for estimates that come later
 

@@ -17,7 +17,7 @@ from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.mqtt.connection import connect
 from fusiond.daemon.service import Service
 from fusiond.daemon.web.live import Live, Workshop
-from fusiond.engine.records import Outcome
+from fusiond.records import Outcome
 from sensors_sim import Simulation, node
 from sensors_sim.faults import BLOCKED, FAULTS
 

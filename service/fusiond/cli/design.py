@@ -130,8 +130,8 @@ def _designs(
     config: Path, groups: Mapping[str, Group], lag: int | None, corners: Corners | None, height: float | None
 ) -> dict[str, tuple[Group, Design]]:
     """Tags among the same anchors share one."""
-    from fusiond.config.plant import resolve
     from fusiond.engine.design import cautions, design, in_use
+    from fusiond.model.resolve import resolve
 
     designs: dict[str, tuple[Group, Design]] = {}
     mapped: dict[str, Design] = {}

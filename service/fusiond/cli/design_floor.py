@@ -11,9 +11,10 @@ from rich.table import Table
 from rich.text import Text
 
 from fusiond.config.group import Group
-from fusiond.config.positions import anchors, layout
+from fusiond.config.positions import anchors
 from fusiond.engine.siting.floor import FloorMap
 from fusiond.estimation.linalg import Array
+from fusiond.model.tracking import layout
 
 _SHADES = ("·", "green"), ("░", "green"), ("▒", "yellow"), ("▓", "red"), ("█", "red")  # from best to worst
 _MIRRORED, _UNFIXED = ("?", "magenta"), ("×", "dim")

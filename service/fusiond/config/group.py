@@ -1,4 +1,4 @@
-"""The schema of one group. Shapes and the theory's limits are checked in `plant.py`."""
+"""The schema of one group. Shapes and the theory's limits are checked in `model/resolve.py`."""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self, get_args
@@ -37,7 +37,7 @@ __all__ = [
 
 Preset = Literal["level", "trend", "constant_velocity", "angle", "counter", "location"]
 ANCHOR_KEYS = "distance_from", "signal_at", "bearing_from"
-_MAX_SENSORS = 1000  # bounds the validation; `plant.py` has the limits of the mathematics
+_MAX_SENSORS = 1000  # bounds the validation; `model/resolve.py` has the limits of the mathematics
 _ROUNDING = 1e-6  # of probabilities written with a few digits
 
 

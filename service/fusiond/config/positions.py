@@ -6,7 +6,6 @@ import numpy as np
 
 from fusiond.config.group import ANCHOR_KEYS, Group, Sensor
 from fusiond.errors import ConfigError, Key
-from fusiond.position.geometry import Layout
 
 _LATE = 300.0, 60  # seconds by which a phone's fix may be late, and at most so many ticks, which cost memory
 _FAR = 1e8  # m: past the satellites, and past where a double holds a micrometre
@@ -34,18 +33,8 @@ def is_linearised(group: Group) -> bool:
 
 
 def anchors(group: Group) -> list[str]:
-    """Their names, in the order of the `layout`."""
+    """Their names, in the order of the sensors."""
     return [name for name, sensor in group.sensors.items() if anchor(sensor)]
-
-
-def layout(resolved: Group) -> Layout:
-    """Of the group's anchors, of which there may be none."""
-    found = [own for sensor in resolved.sensors.values() if (own := anchor(sensor))]
-    dimensions, height = resolved.model.dimensions or 1, resolved.model.height
-    places = [[*place, 0.0][:dimensions] for _, place in found]
-    rises = [place[2] - height if height is not None and len(place) == 3 else 0.0 for _, place in found]
-    kinds = np.array([kind for kind, _ in found], np.intp)
-    return Layout(kinds, np.array(places, float).reshape(len(found), dimensions), np.array(rises, float))
 
 
 def prepare(group: Group) -> Group:

@@ -11,10 +11,10 @@ from fusiond.daemon.logs import about, log
 from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.mqtt.inbox import Received
 from fusiond.engine.centre import Centre
-from fusiond.engine.records import Estimates, GroupReport
 from fusiond.engine.worker import Worker
 from fusiond.formats import estimates, packets
 from fusiond.formats.router import Router
+from fusiond.records import Estimates, GroupReport
 
 _WARNINGS = ("clock", "unavailable", "conflict", "mismatch")
 

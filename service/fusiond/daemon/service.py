@@ -26,8 +26,8 @@ from fusiond.daemon.relay import Relay
 from fusiond.daemon.state import Store
 from fusiond.daemon.vitals import BrokenEngineError, Vitals
 from fusiond.daemon.voice import REPEAT, Voice
-from fusiond.engine.records import Estimates
 from fusiond.errors import InputError, RunError
+from fusiond.records import Estimates
 
 # Timers run on the monotonic clock and ticks on the wall clock, so a step goes unnoticed for this long.
 LONGEST_SLEEP = 1.0

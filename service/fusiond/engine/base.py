@@ -11,12 +11,12 @@ from fusiond.config.group import Group, Source
 from fusiond.engine import checkpoint
 from fusiond.engine.batches.base import Batch
 from fusiond.engine.filter.filters import Plans
-from fusiond.engine.intake.channel import Channel
-from fusiond.engine.intake.grid import Grid
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.model import Forms, GroupModel
-from fusiond.engine.records import Event, GroupReport, SensorReport
 from fusiond.errors import ConfigError, Key
+from fusiond.intake.channel import Channel
+from fusiond.intake.grid import Grid
+from fusiond.intake.group import GroupIntake
+from fusiond.model.group import Forms, GroupModel
+from fusiond.records import Event, GroupReport, SensorReport
 
 _STEP_BACK = 0.5  # seconds by which the time may seem to go back before the clock is taken to have stepped
 B = TypeVar("B", bound=Batch)

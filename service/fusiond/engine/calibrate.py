@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fusiond.engine.intake.window import Readings
 from fusiond.estimation.linalg import Array, Rows
+from fusiond.intake.window import Readings
 
 
 class Calibration:

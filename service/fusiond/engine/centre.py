@@ -14,13 +14,13 @@ from fusiond.engine.batches.consensus import ConsensusBatch
 from fusiond.engine.batches.filtering import FilterBatch
 from fusiond.engine.batches.tracking import TrackingBatch
 from fusiond.engine.filter.filters import Plans
-from fusiond.engine.intake.channel import Channel
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.schedule import Schedule
-from fusiond.engine.model import Forms, GroupModel
-from fusiond.engine.records import Estimates, LocalPacket, Parameters, Settled
 from fusiond.engine.split.estimates import WorkersEstimates
 from fusiond.engine.split.packets import REPEATS, PacketIntake
+from fusiond.intake.channel import Channel
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.schedule import Schedule
+from fusiond.model.group import Forms, GroupModel
+from fusiond.records import Estimates, LocalPacket, Parameters, Settled
 
 HOP = 0.1  # seconds that a tick waits after its end for the workers' packets; half a tick at most
 _SLOW_PACKETS = 3  # ticks that a packet may take and still be used whole

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusiond.consensus import Heritage
-from fusiond.engine import identity
-from fusiond.engine.intake.grid import checked_tick
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.model import GroupModel
-from fusiond.engine.records import DISTRUSTED
 from fusiond.estimation.linalg import Indices
+from fusiond.estimation.stored import Saved, carry_over, pack, unpack
+from fusiond.intake.grid import checked_tick
+from fusiond.intake.group import GroupIntake
+from fusiond.model import identity
+from fusiond.model.group import GroupModel
+from fusiond.records import DISTRUSTED
 from fusiond.tuning.calibration import families
 from fusiond.tuning.learner import Learner
-from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 VERSION = 2
 DAMAGE = LookupError, TypeError, ValueError, AttributeError, ArithmeticError  # what loading bad data raises

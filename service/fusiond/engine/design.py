@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusiond.config.group import Group, Link
-from fusiond.config.plant import resolve
 from fusiond.config.positions import has_anchors
 from fusiond.config.states import state_names
 from fusiond.config.units import group_unit
-from fusiond.engine.model import GroupModel
 from fusiond.engine.siting.doubts import doubts
 from fusiond.engine.siting.floor import Corners, FloorMap, floor_map
 from fusiond.errors import ConfigError
@@ -23,6 +21,8 @@ from fusiond.estimation.sight import natural_scales
 from fusiond.estimation.steady import steady_state
 from fusiond.estimation.system import with_lag
 from fusiond.estimation.weights import fusion_weights
+from fusiond.model.group import GroupModel
+from fusiond.model.resolve import resolve
 
 _WEIGHTED: tuple[Fusion, ...] = ("matrix", "diagonal", "scalar")
 

@@ -8,11 +8,11 @@ from fusiond.config.group import Group
 from fusiond.engine.base import Member, Role, models_of
 from fusiond.engine.batches.local import LocalBatch
 from fusiond.engine.filter.filters import Plans
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.schedule import Schedule
-from fusiond.engine.model import GroupModel
-from fusiond.engine.records import LocalPacket, Parameters
 from fusiond.engine.split.packets import REPEATS
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.schedule import Schedule
+from fusiond.model.group import GroupModel
+from fusiond.records import LocalPacket, Parameters
 
 
 def _members(groups: Mapping[str, Group], sensors: Collection[str] | None) -> Iterator[Member]:

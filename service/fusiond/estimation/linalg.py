@@ -12,6 +12,8 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 Rows = slice | Indices  # some groups of a batch; a slice copies nothing
 
+Z95 = 1.96  # deviations in half of a normal 95% interval
+
 # On a unit diagonal, an eigenvalue below this is rounding error.
 RANK_TOLERANCE = 1e-12
 _SAFE_INVERSE = 1e10

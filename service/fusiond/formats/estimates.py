@@ -6,7 +6,7 @@ from typing import Any
 import msgpack
 import orjson
 
-from fusiond.engine.records import Estimates
+from fusiond.records import Estimates
 
 
 def coordinates(block: Estimates, row: int, count: int) -> list[float]:

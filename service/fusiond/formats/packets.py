@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import msgpack
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
-from fusiond.engine.records import LocalPacket, Parameters
+from fusiond.records import LocalPacket, Parameters
 
 VERSION = 2
 PARAMETERS_VERSION = 1

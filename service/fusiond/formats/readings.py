@@ -11,10 +11,10 @@ from zoneinfo import ZoneInfo
 from fusiond.config.group import Sensor, Source
 from fusiond.config.units import SAME, Conversion
 from fusiond.config.values import shown
-from fusiond.engine.records import Outcome
 from fusiond.formats import paths, stamps
 from fusiond.formats.paths import ABSENT, Steps, find
 from fusiond.formats.payloads import MAX_ENTRIES
+from fusiond.records import Outcome
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "?", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "nil", "none"}

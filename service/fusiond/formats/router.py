@@ -14,7 +14,7 @@ from fusiond.formats.readings import Reader, Reading, Unusable, availability, ma
 
 if TYPE_CHECKING:
     from fusiond.engine.base import Engine
-    from fusiond.engine.intake.channel import Channel
+    from fusiond.intake.channel import Channel
 
 _CACHED_TOPICS = 20_000  # beyond the configured ones: a wildcard may match any number
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, identity, invert, reciprocal
+from fusiond.estimation.linalg import Z95, Array, identity, invert, reciprocal
 from fusiond.position import limits
 from fusiond.position.belief import NEVER, Belief, lasting, liveliness, slow_variances
 from fusiond.position.radius import radius
@@ -10,7 +10,6 @@ from fusiond.position.search import gather
 from fusiond.position.select import frozen
 from fusiond.position.site import Site
 
-_Z95 = 1.96
 _NONE = 1e-6  # m², or of the anchors' widest scatter: a direction in which they have none
 
 
@@ -18,7 +17,7 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
     """For the estimate `x` with the covariance `P`. Independent errors add in squares; a place that may be
     the true one adds its whole distance. With no position, it is half an interval for the first state."""
     scheme, d = site.scheme, max(site.scheme.dimensions, 1)
-    own = radius(P[:, :d, :d]) if scheme.dimensions else _Z95 * np.sqrt(P[:, 0, 0])
+    own = radius(P[:, :d, :d]) if scheme.dimensions else Z95 * np.sqrt(P[:, 0, 0])
     if scheme.has_anchors and len(scheme.slows):
         own = own * np.maximum(_excess(site, belief), _surprise(belief))
     if scheme.on_earth:  # the filter takes a part of the shared error for noise, so the larger counts most
@@ -69,7 +68,7 @@ def _undecided(site: Site, belief: Belief, H: Array) -> Array:
 def _surprise(belief: Belief) -> Array:
     """By how much most of the newest readings lie further off than was expected, as they do until a coarse
     kind of sensor has been learned."""
-    most: Array = np.sort(np.abs(belief.score))[:, (belief.score.shape[1] - 1) // 2] / _Z95
+    most: Array = np.sort(np.abs(belief.score))[:, (belief.score.shape[1] - 1) // 2] / Z95
     return most
 
 

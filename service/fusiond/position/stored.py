@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from fusiond.estimation.linalg import Indices, is_covariance
+from fusiond.estimation.stored import Saved, carry_over, pack, unpack
 from fusiond.position import lock
 from fusiond.position.belief import Belief, blank
 from fusiond.position.site import Scheme, Site
-from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 # What outlasts a change of sensors. How well it is known does not: it may have been learned of a mistake.
 _BY_VALUE = (

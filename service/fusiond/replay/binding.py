@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 from fusiond.config import units
 from fusiond.config.group import Group, Sensor, Source
-from fusiond.config.plant import MAX_VALUES, resolve
 from fusiond.config.positions import is_position
-from fusiond.engine.intake.channel import Channel
 from fusiond.errors import InputError
 from fusiond.formats.readings import Reader, Unusable
 from fusiond.formats.tables.options import Options, chosen, listed, position
 from fusiond.formats.tables.quantities import convertible
 from fusiond.formats.tables.recording import Catalogue, Recording
 from fusiond.formats.tables.series import Row, Series
+from fusiond.intake.channel import Channel
+from fusiond.model.resolve import MAX_VALUES, resolve
 
 Feed = Callable[[list[float], float], None]  # takes a row's values and the time
 

@@ -10,10 +10,8 @@ import numpy as np
 
 from fusiond.api import validate
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
 from fusiond.config.states import coordinate_names, state_names
 from fusiond.engine.design import cautions
-from fusiond.engine.records import Estimates
 from fusiond.errors import ConfigError, InputError
 from fusiond.estimation.linalg import Array
 from fusiond.formats.estimates import coordinates
@@ -23,6 +21,8 @@ from fusiond.formats.tables.options import Options, chosen, listed
 from fusiond.formats.tables.output import coordinate_columns, estimate_columns, state_columns
 from fusiond.formats.tables.recording import Catalogue
 from fusiond.formats.tables.series import NO_MEASUREMENT, Level, Row, Series, distinct, mark_counts
+from fusiond.model.resolve import resolve
+from fusiond.records import Estimates
 from fusiond.replay import binding
 from fusiond.replay.journal import Journal
 from fusiond.replay.runs import Onlookers, TableRun

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from fusiond.config.group import Distribution, Group
-from fusiond.config.plant import build_plant, resolve
 from fusiond.config.positions import is_linearised
-from fusiond.engine.records import Z95, Estimates, Settled, Status
 from fusiond.errors import InputError, Key
 from fusiond.estimation import smoother
 from fusiond.estimation.level_smoother import smooth_level
-from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, propagate
+from fusiond.estimation.linalg import Z95, Array, Indices, Mask, diagonal, propagate
 from fusiond.estimation.sight import natural_scales
 from fusiond.estimation.smoother import Belief, Ticks
 from fusiond.estimation.system import System, lower
+from fusiond.model.plant import build_plant
+from fusiond.model.resolve import resolve
+from fusiond.records import Estimates, Settled, Status
 
 MAX_BYTES = 1 << 30  # of the smoother's matrices
 _VAGUE = 1e6  # times the natural variance of a state that nothing is known of

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
 from fusiond.config.states import coordinate_names, state_names
-from fusiond.engine.records import Z95, Estimates, Status
-from fusiond.estimation.linalg import Array
+from fusiond.estimation.linalg import Z95, Array
 from fusiond.formats.estimates import coordinates
+from fusiond.model.resolve import resolve
+from fusiond.records import Estimates, Status
 from fusiond.replay.canvas import MAX_POINTS
 
 

@@ -7,8 +7,8 @@ from statistics import median
 
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
-from fusiond.engine.records import GroupReport, Outcome
 from fusiond.formats.tables.options import listed
+from fusiond.records import GroupReport, Outcome
 from fusiond.replay.truth import FITTING, Score
 
 _MAX_EVENTS = 10  # of each kind; the output holds every status

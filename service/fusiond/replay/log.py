@@ -6,10 +6,10 @@ from itertools import chain
 from fusiond.config.schema import Config
 from fusiond.config.values import shown, zone
 from fusiond.engine.centre import Centre
-from fusiond.engine.records import Estimates
 from fusiond.errors import InputError
 from fusiond.formats.packet_log import Packet
 from fusiond.formats.router import Router
+from fusiond.records import Estimates
 
 
 def replay_log(

@@ -10,9 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, Literal, Protocol, cast
 
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
 from fusiond.config.states import coordinate_names, state_names
-from fusiond.engine.records import Estimates
 from fusiond.errors import InputError
 from fusiond.formats.estimates import encode, messages
 from fusiond.formats.files import replacing
@@ -20,6 +18,8 @@ from fusiond.formats.tables.output import InOrder, TableWriter, coordinate_colum
 from fusiond.formats.tables.recording import iso
 from fusiond.formats.tables.series import Row
 from fusiond.formats.tables.timeline import EARLIEST_EPOCH
+from fusiond.model.resolve import resolve
+from fusiond.records import Estimates
 
 Format = Literal["csv", "tsv", "jsonl", "parquet"]
 _FORMATS: dict[str, Format] = {

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fusiond.config.positions import anchors, layout
+from fusiond.config.positions import anchors
 from fusiond.estimation.linalg import Array
+from fusiond.model.tracking import layout
 from fusiond.position import earth
 from fusiond.position.radius import radius
 from fusiond.replay.canvas import LABEL, Drawn, broken, colour, thinned

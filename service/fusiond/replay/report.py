@@ -15,10 +15,10 @@ import numpy as np
 from fusiond.config.group import Group
 from fusiond.config.units import SAME, conversions
 from fusiond.daemon.web import explain
-from fusiond.engine.records import GroupReport
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array
 from fusiond.formats.tables.recording import iso
+from fusiond.records import GroupReport
 from fusiond.replay import plan, plot
 from fusiond.replay.canvas import colour, figure, thinned
 from fusiond.replay.comparison import Comparison, compare

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fusiond.config.positions import anchors, layout
-from fusiond.engine.records import GroupReport
+from fusiond.config.positions import anchors
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array
+from fusiond.model.tracking import layout
 from fusiond.position.geometry import look, wrap
+from fusiond.records import GroupReport
 from fusiond.replay.history import History
 
 

@@ -11,11 +11,11 @@ from fusiond.config.group import Group
 from fusiond.config.schema import Config
 from fusiond.config.units import SAME, conversions
 from fusiond.engine.centre import Centre
-from fusiond.engine.model import GroupModel
-from fusiond.engine.records import Estimates
 from fusiond.formats import packet_log
 from fusiond.formats.tables.options import listed
 from fusiond.formats.tables.series import Row
+from fusiond.model.group import GroupModel
+from fusiond.records import Estimates
 from fusiond.replay import binding
 from fusiond.replay.hindsight import Hindsight, filtering
 from fusiond.replay.history import History

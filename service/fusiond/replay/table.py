@@ -8,9 +8,9 @@ from typing import NamedTuple
 from fusiond.config.group import Group
 from fusiond.config.units import SAME, conversions
 from fusiond.engine.centre import Centre
-from fusiond.engine.records import Estimates
 from fusiond.formats.tables.recording import Recording
 from fusiond.formats.tables.series import Row
+from fusiond.records import Estimates
 from fusiond.replay.binding import Feed, feed
 
 _JITTER = 0.25  # periods by which a row may be early

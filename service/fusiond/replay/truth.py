@@ -10,16 +10,16 @@ import orjson
 
 from fusiond.config import units
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
 from fusiond.config.states import coordinate_names, state_names
-from fusiond.engine.records import Estimates
 from fusiond.errors import InputError
 from fusiond.estimation.linalg import Array, invert
 from fusiond.formats.packet_log import MAX_LINE
 from fusiond.formats.tables.options import Options, listed, position
 from fusiond.formats.tables.series import Series
 from fusiond.formats.tables.table import Table
+from fusiond.model.resolve import resolve
 from fusiond.position import earth
+from fusiond.records import Estimates
 from fusiond.replay.inputs import Input
 
 # The mean of a squared normalised error is 1. Outside these bounds the deviations are off by 40% or more.

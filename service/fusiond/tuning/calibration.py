@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, identity, outer, reciprocal
+from fusiond.estimation.stored import Saved, carry_over, pack, unpack
 from fusiond.estimation.system import System
 from fusiond.tuning.blocks import Block, Projection
 from fusiond.tuning.gains import GainFit
 from fusiond.tuning.parameters import Unknowns, refusal
-from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 MEMORY = 3000  # readings: long enough that a drift shows as a fault before it is learned
 _SETTLED = 64  # readings after which one block moves an offset no further than chance could

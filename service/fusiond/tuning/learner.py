@@ -9,6 +9,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, outer
 from fusiond.estimation.plant import Plant
+from fusiond.estimation.stored import Saved, carry_over, pack, unpack
 from fusiond.estimation.system import System
 from fusiond.tuning import first_readings
 from fusiond.tuning.blocks import Block, BlockCutter, Projection, Stretch
@@ -17,7 +18,6 @@ from fusiond.tuning.first_readings import FirstReadings
 from fusiond.tuning.moments import MomentLearner
 from fusiond.tuning.noise import NoiseLearner
 from fusiond.tuning.parameters import Unknowns, write
-from fusiond.tuning.stored import Saved, carry_over, pack, unpack
 
 _FIRST_BLOCK = 10  # readings of a new sensor that are worth a fit
 _LEARNED_AFTER = 60  # readings that leave a variance within about a fifth

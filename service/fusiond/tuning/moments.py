@@ -14,10 +14,10 @@ import numpy as np
 from fusiond.errors import ConfigError
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, lyapunov, outer, reciprocal
 from fusiond.estimation.plant import Plant
+from fusiond.estimation.stored import carry_over, pack, unpack
 from fusiond.estimation.system import lower
 from fusiond.estimation.weights import best_weights
 from fusiond.tuning.parameters import Covariances, Entry, confounded, read, write
-from fusiond.tuning.stored import carry_over, pack, unpack
 
 BATCHES = 64
 LONGEST_BATCH = 256  # ticks, so the memory is 16,384 ticks

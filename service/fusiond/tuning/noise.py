@@ -8,10 +8,10 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, invert, outer, reciprocal
 from fusiond.estimation.plant import Plant
+from fusiond.estimation.stored import carry_over, pack, unpack
 from fusiond.estimation.system import lower
 from fusiond.tuning.blocks import Block, Projection, Structure, project
 from fusiond.tuning.parameters import Covariances, Entry, confounded, read, write
-from fusiond.tuning.stored import carry_over, pack, unpack
 
 MEMORY = 1500  # readings
 _ALARM = 4.0  # standard deviations of the recent score that show a parameter has changed

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows
 from fusiond.estimation.rounding import written_step
-from fusiond.tuning.stored import Saved, carry_over, pack, unpack
+from fusiond.estimation.stored import Saved, carry_over, pack, unpack
 
 _MEMORY = 200  # readings
 _LONG_RUN = 16  # repeats, past which a run teaches nothing

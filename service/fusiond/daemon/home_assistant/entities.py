@@ -15,8 +15,8 @@ from fusiond.config.topics import estimate_topic
 from fusiond.config.units import conversion
 from fusiond.daemon.assignment import slug
 from fusiond.daemon.home_assistant.classes import DISTANCE, classify
-from fusiond.engine.records import STATUSES
 from fusiond.position.earth import RADIUS
+from fusiond.records import STATUSES
 
 PLATFORMS = ("sensor", "binary_sensor", "device_tracker")
 DEADBAND = 0.2  # of the uncertainty: a smaller change of the value, or of the uncertainty, is not recorded

@@ -7,8 +7,8 @@ from fusiond.config.group import Group, Sensor
 from fusiond.config.positions import anchor, is_position
 from fusiond.config.units import SAME, Conversion, wanted_of
 from fusiond.daemon.web import freshness
-from fusiond.engine.records import DISTRUSTED, GroupReport, SensorReport
 from fusiond.position import earth
+from fusiond.records import DISTRUSTED, GroupReport, SensorReport
 
 _PLAIN_GAIN = 0.0005  # a gain that is nearer to 1 is not mentioned
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fusiond.engine.records import DISTRUSTED, GroupReport, Status
+from fusiond.records import DISTRUSTED, GroupReport, Status
 
 _BRIEF = 10.0  # seconds without a reading that a lossy link may well cause
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from fusiond.config.group import Group
-from fusiond.config.plant import resolve
 from fusiond.config.states import coordinate_names
 from fusiond.config.units import SAME, conversions, group_unit
 from fusiond.daemon.service import Service
@@ -16,7 +15,8 @@ from fusiond.daemon.web.recent import POINTS, WATCHED, Point, Recent
 from fusiond.daemon.web.recorder import reports
 from fusiond.daemon.web.search import Index
 from fusiond.engine.design import cautions
-from fusiond.engine.records import Estimates, GroupReport, Outcome
+from fusiond.model.resolve import resolve
+from fusiond.records import Estimates, GroupReport, Outcome
 
 PAGE = 6  # groups shown at once. The first so many always keep their recent past
 OVERVIEW = 120  # groups in it, at most

@@ -18,7 +18,7 @@ from fusiond.daemon.logs import rate_limit
 from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.service import Service
 from fusiond.daemon.web.places import Places
-from fusiond.engine.records import STATUSES, SensorReport
+from fusiond.records import STATUSES, SensorReport
 
 _TURN = 0.02  # seconds of scraping between two turns of the event loop
 _VERSION = version("fusiond")

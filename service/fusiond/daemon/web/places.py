@@ -9,11 +9,11 @@ from fusiond.config.group import Group
 from fusiond.config.positions import anchor, is_position
 from fusiond.config.states import coordinate_names
 from fusiond.daemon.web.freshness import is_old
-from fusiond.engine.records import Estimates
 from fusiond.estimation.linalg import Array
 from fusiond.formats.estimates import coordinates
 from fusiond.position import earth
 from fusiond.position.radius import radius
+from fusiond.records import Estimates
 
 
 class Fix(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fusiond.daemon.service import Service
 from fusiond.daemon.web.freshness import is_old
 from fusiond.daemon.web.places import Places
-from fusiond.engine.records import Estimates
+from fusiond.records import Estimates
 
 WATCHED = 48  # groups, at most
 POINTS = 300  # of each

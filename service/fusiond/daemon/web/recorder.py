@@ -17,7 +17,7 @@ from fusiond.daemon.web.explain import sees_value
 from fusiond.daemon.web.freshness import has_long_been_old
 from fusiond.daemon.web.history import Change, History, Sample
 from fusiond.daemon.web.places import Fix, Places
-from fusiond.engine.records import Estimates, GroupReport
+from fusiond.records import Estimates, GroupReport
 
 _TURN = 0.01  # seconds of work between two turns of the event loop
 _FLUSH = 60.0  # seconds between writes

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from numpy.linalg import LinAlgError
 
 from fusiond.engine.checkpoint import Match
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.schedule import Schedule
-from fusiond.engine.model import GroupModel
 from fusiond.engine.publish.publisher import Publisher, Result
-from fusiond.engine.records import Estimates, Figures, Settled
 from fusiond.errors import Key
-from fusiond.tuning.stored import Saved
+from fusiond.estimation.stored import Saved
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.schedule import Schedule
+from fusiond.model.group import GroupModel
+from fusiond.records import Estimates, Figures, Settled
 
 
 class Options(NamedTuple):

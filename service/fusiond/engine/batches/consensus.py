@@ -7,16 +7,16 @@ import numpy as np
 
 from fusiond.engine.batches.base import CentreBatch, Options
 from fusiond.engine.checkpoint import Match, inherit
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.queue import Late
-from fusiond.engine.intake.schedule import Schedule
-from fusiond.engine.model import GroupModel
 from fusiond.engine.publish.publisher import Result
-from fusiond.engine.records import Figures, Settled
 from fusiond.engine.select.consensus import GroupConsensus
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array
-from fusiond.tuning.stored import Saved
+from fusiond.estimation.stored import Saved
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.queue import Late
+from fusiond.intake.schedule import Schedule
+from fusiond.model.group import GroupModel
+from fusiond.records import Figures, Settled
 
 
 class ConsensusBatch(CentreBatch):

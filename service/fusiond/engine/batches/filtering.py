@@ -11,24 +11,24 @@ from fusiond.engine.calibrate import Calibration
 from fusiond.engine.checkpoint import Match, inherit, summary
 from fusiond.engine.filter import waking
 from fusiond.engine.filter.filters import Filters, Plans
-from fusiond.engine.intake.grid import NEVER
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.schedule import Schedule
-from fusiond.engine.intake.window import STRETCH, Intake, Window
 from fusiond.engine.learn.learning import Learning
-from fusiond.engine.model import GroupModel
 from fusiond.engine.publish.interval import Bounds
 from fusiond.engine.publish.monitor import Monitor
 from fusiond.engine.publish.publisher import Result
-from fusiond.engine.records import Z95, Figures, SensorFigures, Settled
 from fusiond.engine.select.guard import Guard
 from fusiond.engine.select.screen import Screen
 from fusiond.engine.split.estimates import WorkersEstimates
 from fusiond.errors import Key
 from fusiond.estimation.bank import Fused
-from fusiond.estimation.linalg import Array, Indices, pieces
+from fusiond.estimation.linalg import Z95, Array, Indices, pieces
+from fusiond.estimation.stored import Saved
+from fusiond.intake.grid import NEVER
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.schedule import Schedule
+from fusiond.intake.window import STRETCH, Intake, Window
+from fusiond.model.group import GroupModel
+from fusiond.records import Figures, SensorFigures, Settled
 from fusiond.tuning.repeats import Repeats
-from fusiond.tuning.stored import Saved
 
 _REVIEWED_AT_ONCE = 200  # groups: it bounds the temporary arrays
 _DISAGREEMENT = 2.0  # times the RMS of the offsets: such an interval holds about 9 in 10 of real errors

@@ -10,14 +10,14 @@ from fusiond.engine.calibrate import Calibration
 from fusiond.engine.checkpoint import Match
 from fusiond.engine.filter import waking
 from fusiond.engine.filter.filters import Filters, Plans
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.schedule import Schedule
-from fusiond.engine.intake.window import STRETCH, Readings, Window
-from fusiond.engine.model import GroupModel
-from fusiond.engine.records import Figures, LocalPacket, Parameters, SensorFigures
 from fusiond.engine.split import parameters
 from fusiond.estimation.linalg import Indices
-from fusiond.tuning.stored import Saved
+from fusiond.estimation.stored import Saved
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.schedule import Schedule
+from fusiond.intake.window import STRETCH, Readings, Window
+from fusiond.model.group import GroupModel
+from fusiond.records import Figures, LocalPacket, Parameters, SensorFigures
 
 _PROMPT = 2.0  # seconds, and at least a window: parameters that take longer have been missed for a while
 

@@ -9,20 +9,20 @@ from fusiond.engine.calibrate import Calibration
 from fusiond.engine.checkpoint import Match
 from fusiond.engine.filter import waking
 from fusiond.engine.filter.tracks import Tracks
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.schedule import Schedule
-from fusiond.engine.intake.window import Intake, Window
-from fusiond.engine.model import GroupModel
 from fusiond.engine.publish.places import Places
 from fusiond.engine.publish.publisher import Result
-from fusiond.engine.records import Figures, SensorFigures
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, reciprocal
+from fusiond.estimation.stored import Saved
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.schedule import Schedule
+from fusiond.intake.window import Intake, Window
+from fusiond.model.group import GroupModel
 from fusiond.position import verdicts
 from fusiond.position.belief import Belief, slow_variances
 from fusiond.position.select import possible
 from fusiond.position.tick import Outcome
-from fusiond.tuning.stored import Saved
+from fusiond.records import Figures, SensorFigures
 
 _UNFIT = "the distances fit no position well: check the anchors' places, topics and units"
 

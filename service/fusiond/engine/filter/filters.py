@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusiond.engine.intake.window import Readings
-from fusiond.engine.model import Forms, GroupModel
 from fusiond.estimation.bank import Bank, Fused
 from fusiond.estimation.form import Batcher
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows, diagonal, outer, reciprocal, symmetrise
 from fusiond.estimation.recursion import future_noise
 from fusiond.estimation.sight import Scales
+from fusiond.estimation.stored import Saved, pack, unpack
 from fusiond.estimation.system import System
 from fusiond.estimation.weights import best_weights
-from fusiond.tuning.stored import Saved, pack, unpack
+from fusiond.intake.window import Readings
+from fusiond.model.group import Forms, GroupModel
 
 _VAGUE = 1e6  # a prior this many times the natural variance leaves no mark on the estimate
 _EXACT = 1e-13  # the relative change of a covariance in a tick that counts as none

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from fusiond.config.tracking import build_site
-from fusiond.engine.intake.window import Readings
-from fusiond.engine.model import GroupModel
 from fusiond.estimation.linalg import Array, Indices, Rows
+from fusiond.estimation.stored import Saved
+from fusiond.intake.window import Readings
+from fusiond.model.group import GroupModel
+from fusiond.model.tracking import build_site
 from fusiond.position import lock, stored
 from fusiond.position.belief import Belief, blank
 from fusiond.position.filter import coast
 from fusiond.position.site import join
 from fusiond.position.tick import Outcome, tick
-from fusiond.tuning.stored import Saved
 
 
 class Tracks:

@@ -9,11 +9,11 @@ import numpy as np
 
 from fusiond.engine.calibrate import Calibration
 from fusiond.engine.filter.filters import Filters
-from fusiond.engine.intake.grid import NEVER
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.window import Intake, Readings, Window
-from fusiond.engine.model import GroupModel
 from fusiond.estimation.linalg import Array
+from fusiond.intake.grid import NEVER
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.window import Intake, Readings, Window
+from fusiond.model.group import GroupModel
 
 
 class Sleeper(Protocol):

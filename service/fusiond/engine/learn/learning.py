@@ -8,14 +8,14 @@ import numpy as np
 from fusiond.consensus import Heritage
 from fusiond.engine.calibrate import Calibration
 from fusiond.engine.filter.filters import Filters
-from fusiond.engine.intake.window import Intake, Window
 from fusiond.engine.select.diagnosis import Finding
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows
+from fusiond.estimation.stored import Saved
+from fusiond.intake.window import Intake, Window
 from fusiond.tuning.blocks import Stretch
 from fusiond.tuning.learner import Learner
 from fusiond.tuning.repeats import Repeats
-from fusiond.tuning.stored import Saved
 
 
 class Learning:

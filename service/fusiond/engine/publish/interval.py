@@ -3,9 +3,8 @@
 import numpy as np
 
 from fusiond.engine.filter.filters import Filters
-from fusiond.engine.intake.window import Intake, Window
-from fusiond.engine.records import Z95
-from fusiond.estimation.linalg import Array, reciprocal
+from fusiond.estimation.linalg import Z95, Array, reciprocal
+from fusiond.intake.window import Intake, Window
 
 
 class Bounds:

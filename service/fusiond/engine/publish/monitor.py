@@ -3,8 +3,8 @@
 import numpy as np
 
 from fusiond.engine.filter.filters import Filters, Prediction
-from fusiond.engine.intake.window import Window
 from fusiond.estimation.linalg import Array, Indices, Rows, diagonal, reciprocal
+from fusiond.intake.window import Window
 
 _SAMPLED = 3  # one review in this many is looked at, once there is a figure
 _KEEP = 0.9  # of the past each time: a memory of some 500 ticks

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, block_diagonal, symmetrise
+from fusiond.estimation.stored import pack, unpack
 from fusiond.position import earth
 from fusiond.position.tick import Outcome
-from fusiond.tuning.stored import pack, unpack
 
 
 class Places:

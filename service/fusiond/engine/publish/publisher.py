@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.records import Estimates
 from fusiond.estimation.linalg import Array, Mask
+from fusiond.intake.group import GroupIntake
+from fusiond.records import Estimates
 
 
 class Result(NamedTuple):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fusiond.consensus import Believed, Consensus, Heritage, Outcome, SensorSetup, Setup
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.model import GroupModel
-from fusiond.engine.records import EventKind, Figures, SensorFigures, Settled
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array
-from fusiond.tuning.stored import Saved
+from fusiond.estimation.stored import Saved
+from fusiond.intake.group import GroupIntake
+from fusiond.model.group import GroupModel
+from fusiond.records import EventKind, Figures, SensorFigures, Settled
 
 _EVENTS: dict[str, EventKind] = {
     "step": "step",

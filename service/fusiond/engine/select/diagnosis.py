@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.engine.records import Status
 from fusiond.engine.select.thresholds import LIMITS
 from fusiond.estimation.linalg import Array, Indices, Mask
+from fusiond.records import Status
 from fusiond.tuning.repeats import Repeats
 
 _COUNT, _ABOVE, _BELOW, _NEAR, _WIDE, _MEAN = range(6)

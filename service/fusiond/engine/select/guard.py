@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fusiond.engine.filter.filters import Filters, Prediction
-from fusiond.engine.intake.window import Window
-from fusiond.engine.records import DISTRUSTED
 from fusiond.engine.select.diagnosis import Diagnosis, Finding, Scene
 from fusiond.engine.select.disputes import Disputes, Evidence
 from fusiond.engine.select.thresholds import LIMITS, related
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows, diagonal, reciprocal
 from fusiond.estimation.recursion import innovation_tests
+from fusiond.intake.window import Window
+from fusiond.records import DISTRUSTED
 from fusiond.tuning.repeats import Repeats
 
 

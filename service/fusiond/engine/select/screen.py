@@ -7,10 +7,10 @@ weighted fusion.
 import numpy as np
 
 from fusiond.engine.filter.filters import Filters
-from fusiond.engine.intake.window import Intake, Window
-from fusiond.engine.records import DISTRUSTED, Z95
 from fusiond.engine.select.consensus import GroupConsensus
-from fusiond.estimation.linalg import Array, Rows
+from fusiond.estimation.linalg import Z95, Array, Rows
+from fusiond.intake.window import Intake, Window
+from fusiond.records import DISTRUSTED
 
 
 class Screen:

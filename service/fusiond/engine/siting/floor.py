@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fusiond.config.group import Group
-from fusiond.config.plant import build_plant
 from fusiond.config.positions import anchors
 from fusiond.engine.siting.survey import GUESSES, LINEAR_GUESS, PATH_LOSS, Survey, noise_of
 from fusiond.estimation.linalg import Array, Mask, symmetrise
+from fusiond.model.plant import build_plant
 from fusiond.position.radius import radius
 
 CELLS = 60  # along the floor's longer side: a terminal's width, less the labels

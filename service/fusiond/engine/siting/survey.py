@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.config.group import Group, Sensor
-from fusiond.config.positions import anchor, layout
+from fusiond.config.positions import anchor
 from fusiond.estimation.linalg import Array, Mask, invert
+from fusiond.model.tracking import layout
 from fusiond.position.geometry import BEARING, look, wrap
 
 

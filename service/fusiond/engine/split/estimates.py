@@ -14,10 +14,6 @@ import numpy as np
 
 from fusiond.engine.calibrate import Calibration
 from fusiond.engine.filter.filters import Filters
-from fusiond.engine.intake.grid import NEVER
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.window import Intake, Window
-from fusiond.engine.records import DISTRUSTED, LocalPacket, Parameters
 from fusiond.engine.select.screen import Screen
 from fusiond.engine.select.thresholds import LIMITS
 from fusiond.engine.split import parameters
@@ -25,6 +21,10 @@ from fusiond.engine.split.correlation import Margin
 from fusiond.estimation.bank import Fused
 from fusiond.estimation.linalg import Array, Indices, Rows, diagonal, invert, is_covariance, outer
 from fusiond.estimation.plant import Plant
+from fusiond.intake.grid import NEVER
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.window import Intake, Window
+from fusiond.records import DISTRUSTED, LocalPacket, Parameters
 
 _FORGOTTEN = 200  # ticks after which an estimator no longer shows how it began, or a reading it was given
 _REPEAT_AFTER = (

@@ -2,11 +2,11 @@
 
 from math import inf
 
-from fusiond.engine.intake.channel import Channel
-from fusiond.engine.intake.grid import NEVER
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.records import LocalPacket
 from fusiond.engine.split.estimates import WorkersEstimates
+from fusiond.intake.channel import Channel
+from fusiond.intake.grid import NEVER
+from fusiond.intake.group import GroupIntake
+from fusiond.records import LocalPacket
 
 REPEATS = 2  # further ticks for which a reading stays in the packets, so that a lost packet loses nothing
 _STRAY = 5.0  # seconds of packets out of range that a stall does not explain

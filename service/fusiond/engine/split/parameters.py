@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fusiond.engine.model import GroupModel
-from fusiond.engine.records import Parameters
 from fusiond.estimation.linalg import Array, diagonal, is_covariance
 from fusiond.estimation.plant import Plant
+from fusiond.model.group import GroupModel
+from fusiond.records import Parameters
 
 _SAME_ENTRY = 0.01  # relative: well within the error with which an entry is learned
 _SAME_READING = 0.02  # of a value's noise deviation, by which a calibrated reading may differ

@@ -6,8 +6,8 @@ from math import sqrt
 
 import orjson
 
-from fusiond.engine.records import Estimates
 from fusiond.formats.estimates import coordinates
+from fusiond.records import Estimates
 
 _SIGNED_NUMBER = re.compile(r"[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')

@@ -1,4 +1,4 @@
-"""From a group's configuration to its plant: presets filled in, and every shape checked."""
+"""Writes a group out in full: its preset as matrices, one unit, discrete time, and every shape checked."""
 
 from math import exp, expm1
 from typing import Any
@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from fusiond.config import positions, units
-from fusiond.config.continuous import discretise
 from fusiond.config.group import Group, Matrix, Model, Sensor
 from fusiond.errors import ConfigError, Key
-from fusiond.estimation import plant as equations
-from fusiond.estimation.linalg import Array, is_covariance
-from fusiond.estimation.offline import ages_from_delays
+from fusiond.estimation.linalg import is_covariance
+from fusiond.model.continuous import discretise
+from fusiond.model.plant import ages
 
 MAX_STATES = 64
 MAX_VALUES = 256  # of all the sensors together
@@ -238,7 +237,7 @@ def _check_size(group: Group, states: int) -> None:
     products = sum(sensor.multiplicative is not None for sensor in sensors)
     stacked = states * (estimators * (1 + max(group.lag, 0)) + products)
     if group.estimator == "offline_gain":
-        stacked += 2 * values * max(len(_ages(group, sensor)) for sensor in sensors)
+        stacked += 2 * values * max(len(ages(group, sensor)) for sensor in sensors)
     if positions.is_linearised(group):  # an offset and a slow error for each value
         stacked += 2 * values
     if stacked > MAX_STACKED:
@@ -265,62 +264,5 @@ def _check_offline(group: Group) -> None:
     for name, sensor in group.sensors.items():
         if sensor.accuracy is not None:
             raise ConfigError(("sensors", name, "accuracy"), fixed)
-        if not any(_ages(group, sensor)):
+        if not any(ages(group, sensor)):
             raise ConfigError(("sensors", name, "link"), "delivers nothing within `max_delay`")
-
-
-def _ages(group: Group, sensor: Sensor) -> tuple[float, ...]:
-    link = sensor.link
-    if link is None or (link.age is None and link.delay is None):
-        return (1.0,)
-    ages = tuple(link.age) if link.age is not None else ages_from_delays(link.delay or ())
-    return ages[: group.max_delay + 1]
-
-
-def _known(matrix: Matrix | str | None, otherwise: Array) -> Array:
-    return np.array(matrix, float) if isinstance(matrix, list) else otherwise
-
-
-def build_plant(group: Group) -> equations.Plant:
-    """The equations of a resolved group. Whatever is to be learned has a placeholder."""
-    model = group.model
-    A = np.array([[0.0 if isinstance(a, str) else a for a in row] for row in model.transition or ()])
-    gamma = np.array(model.noise_input, float)
-    noises = gamma.shape[1]
-    perturbation = None
-    if model.perturbation is not None:
-        (mean, variance), Ahat = model.perturbation.moments(), np.array(model.perturbation.matrix, float)
-        A, perturbation = A + mean * Ahat, variance**0.5 * Ahat if variance else None
-
-    sensors = []
-    for name, sensor in group.sensors.items():
-        C, product, fading = np.array(sensor.observation, float), sensor.multiplicative, sensor.fading
-        states_its_own = sensor.noise is None and sensor.accuracy is not None
-        sensors.append(
-            equations.Sensor(
-                name=name,
-                observation=C,
-                noise=_known(sensor.noise, np.eye(len(C)) * (not states_its_own)),
-                coupling=_known(sensor.coupling, np.zeros((len(C), noises))),
-                fading=(1.0, 0.0)
-                if fading is None
-                else (0.7, 0.1)
-                if fading == "learn"
-                else fading.moments(),
-                multiplicative=None
-                if product is None
-                else equations.Multiplicative(
-                    np.array(product.observation, float), product.correlation, product.variance
-                ),
-                ages=_ages(group, sensor),
-            )
-        )
-    return equations.Plant(
-        transition=A,
-        noise_input=gamma,
-        process_noise=_known(model.process_noise, np.eye(noises)),
-        control=np.zeros((len(A), 0)) if model.input is None else np.array(model.input.matrix, float),
-        sensors=tuple(sensors),
-        descriptor=None if model.descriptor is None else np.array(model.descriptor, float),
-        perturbation=perturbation,
-    )

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusiond.engine.intake.group import GroupIntake
-from fusiond.engine.intake.holding import Held
-from fusiond.engine.intake.queue import Late
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows
-from fusiond.tuning.stored import Saved, pack, unpack
+from fusiond.estimation.stored import Saved, pack, unpack
+from fusiond.intake.group import GroupIntake
+from fusiond.intake.holding import Held
+from fusiond.intake.queue import Late
 
 STRETCH = 16  # settled ticks that are kept, to be learned from together
 

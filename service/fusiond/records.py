@@ -15,7 +15,6 @@ EventKind = Literal["status", "clock", "available", "unavailable", "step", "rese
 STATUSES: tuple[Status, ...] = get_args(Status)
 OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
 DISTRUSTED: tuple[Status, ...] = "stuck", "faulty"
-Z95 = 1.96  # deviations in half of a normal 95% interval
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from fusiond.config.group import Group
-from fusiond.engine.intake.channel import Channel, InputChannel
-from fusiond.engine.intake.grid import NEVER, Grid, checked_tick
-from fusiond.engine.intake.queue import Late
-from fusiond.engine.intake.timeline import Timeline
-from fusiond.engine.records import DISTRUSTED, Status
-from fusiond.tuning.stored import Saved
+from fusiond.estimation.stored import Saved
+from fusiond.intake.channel import Channel, InputChannel
+from fusiond.intake.grid import NEVER, Grid, checked_tick
+from fusiond.intake.queue import Late
+from fusiond.intake.timeline import Timeline
+from fusiond.records import DISTRUSTED, Status
 
 
 class GroupIntake(Timeline):

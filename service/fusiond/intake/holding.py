@@ -7,7 +7,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array
 from fusiond.estimation.rounding import written_step
-from fusiond.tuning.stored import Saved, pack, unpack
+from fusiond.estimation.stored import Saved, pack, unpack
 
 _CHANGES = 15  # whose median is the reporting step: heartbeats change by less, and leaps by more
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from math import floor, inf
 
-from fusiond.engine.intake.group import GroupIntake
+from fusiond.intake.group import GroupIntake
 
 _SMALL_STEP = 2.0  # seconds, and at least two ticks: a step back that is simply waited out
 _FEW = 8  # groups, for which it pays to look whether the end of a tick can be slept through

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from functools import cache
 
-from fusiond.engine.intake.grid import NEVER
-from fusiond.engine.intake.timeline import Timeline
-from fusiond.engine.records import OUTCOMES, Outcome
+from fusiond.intake.grid import NEVER
+from fusiond.intake.timeline import Timeline
+from fusiond.records import OUTCOMES, Outcome
 
 Values = Sequence[float]
 Late = tuple[int, int, slice, Values]  # tick, row, span, values

@@ -7,7 +7,17 @@ from fusiond.config.group import Group
 from fusiond.errors import Key
 from fusiond.estimation.plant import Plant
 from fusiond.position import site
-from fusiond.position.geometry import FIX, PLAIN, SIGNAL
+from fusiond.position.geometry import FIX, PLAIN, SIGNAL, Layout
+
+
+def layout(resolved: Group) -> Layout:
+    """Of the group's anchors, of which there may be none."""
+    found = [own for sensor in resolved.sensors.values() if (own := positions.anchor(sensor))]
+    dimensions, height = resolved.model.dimensions or 1, resolved.model.height
+    places = [[*place, 0.0][:dimensions] for _, place in found]
+    rises = [place[2] - height if height is not None and len(place) == 3 else 0.0 for _, place in found]
+    kinds = np.array([kind for kind, _ in found], np.intp)
+    return Layout(kinds, np.array(places, float).reshape(len(found), dimensions), np.array(rises, float))
 
 
 def scheme(group: Group) -> site.Scheme:
@@ -52,7 +62,7 @@ def build_site(group: Group, own: site.Scheme, plant: Plant) -> site.Site:
         own,
         plant,
         group.lag,
-        positions.layout(group),
+        layout(group),
         0.0 if isinstance(path_loss, str) else path_loss,
         np.array([sensor.tolerance_parts[0] for sensor in sensors for _ in sensor.observation or ()]),
         [(span, s.function) for s, span in zip(sensors, plant.spans, strict=True) if s.function is not None],

@@ -3,7 +3,7 @@
 from array import array
 from math import floor, inf
 
-from fusiond.engine.records import Event
+from fusiond.records import Event
 
 NEVER = -(2**62)
 _INSIDE = 0.499  # ticks to either side

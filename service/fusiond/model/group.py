@@ -7,12 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.config import positions, tracking, units
+from fusiond.config import positions, units
 from fusiond.config.group import Group
-from fusiond.config.plant import build_plant, resolve
 from fusiond.config.states import state_names
-from fusiond.config.unknowns import find_unknowns
-from fusiond.engine.identity import Identity, identify
 from fusiond.errors import ConfigError, Key
 from fusiond.estimation.form import Form, Fusion, stack
 from fusiond.estimation.linalg import Array
@@ -20,6 +17,11 @@ from fusiond.estimation.offline import offline_form
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.sight import Scales, Sight, natural_scales, sight
 from fusiond.estimation.system import System, lower, with_lag
+from fusiond.model import tracking
+from fusiond.model.identity import Identity, identify
+from fusiond.model.plant import build_plant
+from fusiond.model.resolve import resolve
+from fusiond.model.unknowns import find_unknowns
 from fusiond.tuning.parameters import Unknowns
 
 

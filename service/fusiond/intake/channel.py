@@ -4,13 +4,13 @@ from math import hypot, inf, nextafter
 from typing import Any, Literal
 
 from fusiond.config.group import Sensor, Source
-from fusiond.engine.intake.cadence import Cadence
-from fusiond.engine.intake.clock import ClockWatch
-from fusiond.engine.intake.grid import NEVER, checked_tick
-from fusiond.engine.intake.queue import Queue, Values
-from fusiond.engine.intake.timeline import Timeline
-from fusiond.engine.records import Status
-from fusiond.tuning.stored import Saved, pack, unpack
+from fusiond.estimation.stored import Saved, pack, unpack
+from fusiond.intake.cadence import Cadence
+from fusiond.intake.clock import ClockWatch
+from fusiond.intake.grid import NEVER, checked_tick
+from fusiond.intake.queue import Queue, Values
+from fusiond.intake.timeline import Timeline
+from fusiond.records import Status
 
 LIMIT = 1e30  # no larger reading can be squared and summed safely
 _BURST = 2.0  # seconds within which an unstamped repeat is a duplicate; half a tick at most

@@ -1,8 +1,8 @@
 """Where one group stands in time."""
 
 from fusiond.config.group import Group
-from fusiond.engine.intake.grid import NEVER, Grid
-from fusiond.engine.records import Event, EventKind
+from fusiond.intake.grid import NEVER, Grid
+from fusiond.records import Event, EventKind
 
 _MOST_EVENTS = 10_000
 

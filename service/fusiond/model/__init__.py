@@ -1,0 +1,1 @@
+"""A group's configuration, lowered to its mathematics. `group.GroupModel` holds the result."""
