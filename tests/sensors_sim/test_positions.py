@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from fusiond.config.group import Group
-from fusiond.config.positions import layout
 from fusiond.errors import ConfigError
 from fusiond.model.resolve import resolve
+from fusiond.model.tracking import layout
 from fusiond.position import earth, geometry
 from sensors_sim import Simulation
 

@@ -10,7 +10,7 @@ from fusiond.errors import RunError
 if TYPE_CHECKING:
     from fusiond.config.group import Group, Source
     from fusiond.config.schema import Config
-    from fusiond.engine.base import Engine
+    from fusiond.engine.role import Role
 
 
 def command(
@@ -112,7 +112,7 @@ def _paths(source: "Source") -> str:
     return f" ({', '.join(parts)})" if parts else ""
 
 
-def _listen(settings: "Config", engine: "Engine", seconds: float) -> None:
+def _listen(settings: "Config", engine: "Role", seconds: float) -> None:
     from fusiond.onboarding.diagnosis import Diagnosis
     from fusiond.onboarding.listen import listen
 

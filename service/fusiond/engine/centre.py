@@ -8,14 +8,15 @@ import numpy as np
 
 from fusiond.config.group import Group, Source
 from fusiond.engine import checkpoint
-from fusiond.engine.base import Member, Role, models_of
-from fusiond.engine.batches.base import CentreBatch, Options
-from fusiond.engine.batches.consensus import ConsensusBatch
-from fusiond.engine.batches.filtering import FilterBatch
-from fusiond.engine.batches.tracking import TrackingBatch
-from fusiond.engine.filter.filters import Plans
-from fusiond.engine.split.estimates import WorkersEstimates
-from fusiond.engine.split.packets import REPEATS, PacketIntake
+from fusiond.engine.batch import Batch, Member, Parts
+from fusiond.engine.packets import REPEATS, PacketIntake
+from fusiond.engine.role import Role
+from fusiond.estimators.build import build
+from fusiond.estimators.interface import Options
+from fusiond.estimators.linear.estimator import LinearEstimator
+from fusiond.estimators.linear.filters import Plans
+from fusiond.estimators.linear.split.estimates import WorkersEstimates
+from fusiond.estimators.screen import Screen
 from fusiond.intake.channel import Channel
 from fusiond.intake.group import GroupIntake
 from fusiond.intake.schedule import Schedule
@@ -26,7 +27,7 @@ HOP = 0.1  # seconds that a tick waits after its end for the workers' packets; h
 _SLOW_PACKETS = 3  # ticks that a packet may take and still be used whole
 
 
-class Centre(Role[CentreBatch]):
+class Centre(Role):
     """
     Args:
         remote: Workers elsewhere take the readings, and `receive` takes their packets.
@@ -50,38 +51,32 @@ class Centre(Role[CentreBatch]):
         on_settled: Callable[[Settled], None] | None = None,
         varying: Callable[[GroupModel, int], Forms] | None = None,
     ) -> None:
-        self._groups, self._varying = groups, varying
-        self._options = Options(remote, live, sparse, local, on_settled)
+        self._options, self._live, self._sparse = Options(remote, local, on_settled), live, sparse
         self._packets: dict[str, PacketIntake] = {}
-        self._workers: list[WorkersEstimates] = []
-        members = (
-            Member(
-                name,
-                model.group,
-                model,
-                None if model.by_consensus or model.scheme else model.forms(local=local),
-            )
-            for name, model in models_of(groups, varying is not None)
-        )
-        super().__init__(members, (REPEATS + _SLOW_PACKETS) * remote)
+        super().__init__(groups, (REPEATS + _SLOW_PACKETS) * remote, varying is not None)
+        if varying is not None and (linear := _linear(self._batches[0])) is not None:
+            linear.filters.varying = partial(varying, linear.models[0])
 
-    def _batch(self, groups: list[GroupIntake], models: list[GroupModel], plans: Plans) -> CentreBatch:
-        options, workers = self._options, None
-        schedule = Schedule(groups, HOP * options.remote, options.live, options.sparse)
-        batch: CentreBatch
-        if models[0].by_consensus:
-            batch = ConsensusBatch(schedule, models, options)
-        elif models[0].scheme is not None:
-            batch = TrackingBatch(schedule, models)
-        else:
-            batch = filtering = FilterBatch(schedule, models, plans, options)
-            if self._varying is not None:
-                filtering.filters.varying = partial(self._varying, models[0])
-            if (workers := filtering.workers) is not None:
-                self._workers.append(workers)
-        for group, model in zip(groups, models, strict=True) if options.remote else ():
-            self._packets[group.name] = PacketIntake(group, model.identity.fingerprint, workers)
-        return batch
+    def _forms(self, member: Member) -> Forms | None:
+        return member.model.forms(local=self._options.local) if member.model.choice.kind == "linear" else None
+
+    def _parts(self, model: GroupModel, plans: Plans) -> Parts:
+        return Parts(
+            partial(Schedule, allowance=HOP * self._options.remote, live=self._live, sparse=self._sparse),
+            partial(build, plans=plans, options=self._options),
+            holds=model.choice.kind == "linear",
+            relays=False,
+        )
+
+    def _house(self, batch: Batch, group: GroupIntake) -> None:
+        super()._house(batch, group)
+        if self._options.remote:
+            fingerprint = batch.models[group.row].identity.fingerprint
+            self._packets[group.name] = PacketIntake(group, fingerprint, _workers(batch))
+
+    def remove(self, name: str) -> None:
+        super().remove(name)
+        self._packets.pop(name, None)
 
     def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
         return [source for source in super().sources() if source[1] is None or not self._options.remote]
@@ -92,7 +87,10 @@ class Centre(Role[CentreBatch]):
 
     def parameters(self) -> list[Parameters]:
         """What should go to the workers now: each new version, and again one that a worker lacks."""
-        return [issued for workers in self._workers for issued in workers.parameters()]
+        batches = self._batches if self._options.remote else ()
+        return [
+            issued for batch in batches if (workers := _workers(batch)) for issued in workers.parameters()
+        ]
 
     def advance(self, now: float) -> list[Estimates]:
         """The estimates that have fallen due, oldest first."""
@@ -102,7 +100,8 @@ class Centre(Role[CentreBatch]):
             return [
                 estimates
                 for batch, tick, groups in self._due(now)
-                if (estimates := batch.step(tick, groups, not batch.schedule.is_stale(tick, now)))
+                if (posterior := batch.step(tick, groups)) and not batch.schedule.is_stale(tick, now)
+                if (estimates := batch.publisher.publish(tick, posterior))
             ]
 
     def end_tick(self, now: float) -> list[Estimates]:
@@ -112,7 +111,8 @@ class Centre(Role[CentreBatch]):
             for batch in self._batches if isfinite(now) else ():
                 tick = batch.schedule.tick(now)
                 groups = [group for group in batch.groups if group.next == tick]
-                if groups and (estimates := batch.step(tick, groups, True)):
+                posterior = batch.step(tick, groups) if groups else None
+                if posterior and (estimates := batch.publisher.publish(tick, posterior)):
                     published.append(estimates)
         return published
 
@@ -121,15 +121,26 @@ class Centre(Role[CentreBatch]):
         published = self.end_tick(self._latest)
         with np.errstate(all="ignore"):
             for batch in self._batches:
-                batch.flush()
+                batch.estimator.flush()
         return published
 
     def second_pass(
         self, *, sparse: bool = False, on_settled: Callable[[Settled], None] | None = None
     ) -> "Centre":
         """A fresh centre that starts with this one's calibration and noises, and no state or verdict."""
-        fresh = Centre(self._groups, sparse=sparse, on_settled=on_settled)
+        groups = {name: batch.models[group.row].written for name, (batch, group) in self._homes.items()}
+        fresh = Centre(groups, sparse=sparse, on_settled=on_settled)
         for name, saved in self.states():
             batch, group = fresh._homes[name]
-            batch.load_learned(group.row, saved, checkpoint.match(saved, saved))
+            batch.estimator.load_learned(group.row, saved, checkpoint.match(saved, saved))
         return fresh
+
+
+def _linear(batch: Batch) -> LinearEstimator | None:
+    estimator = batch.estimator.inner if isinstance(batch.estimator, Screen) else batch.estimator
+    return estimator if isinstance(estimator, LinearEstimator) else None
+
+
+def _workers(batch: Batch) -> WorkersEstimates | None:
+    """None where the workers only pass readings on."""
+    return None if (linear := _linear(batch)) is None else linear.workers

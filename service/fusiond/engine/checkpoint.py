@@ -1,45 +1,28 @@
 """A group's state as plain data: what it belongs to, and how it is matched to a changed configuration.
 
-Each stage saves and loads a section of its own. It holds what the state means (predictions, covariances,
-parameters and what is known of them), and nothing of how the engine keeps it.
+The intake and the estimator each save and load sections of their own. They hold what the state means
+(predictions, covariances, parameters and what is known of them), and nothing of how the engine keeps it.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusiond.consensus import Heritage
-from fusiond.estimation.linalg import Indices
-from fusiond.estimation.stored import Saved, carry_over, pack, unpack
-from fusiond.intake.grid import checked_tick
+from fusiond.estimation.stored import Saved, pack, unpack
+from fusiond.estimators.interface import Match
 from fusiond.intake.group import GroupIntake
 from fusiond.model import identity
 from fusiond.model.group import GroupModel
-from fusiond.records import DISTRUSTED
 from fusiond.tuning.calibration import families
-from fusiond.tuning.learner import Learner
 
-VERSION = 2
+VERSION = 3
+_READABLE = 2, 3  # an estimator knows the sections of version 2 by their names
 DAMAGE = LookupError, TypeError, ValueError, AttributeError, ArithmeticError  # what loading bad data raises
 _CHANGED = "its configuration has changed"
 
 
 class UnfitError(Exception):
     """An intact checkpoint that is of no use. The message says why the group starts afresh."""
-
-
-class Match(NamedTuple):
-    """Where each present sensor and value was among the saved ones; −1 for one that is new."""
-
-    sensors: list[int]
-    values: Indices
-    names: dict[str, str]  # the saved name of each sensor that is not new
-    unchanged: bool  # the same mathematics, and the same sensors in the same order
-
-    @staticmethod
-    def tick(saved: Saved) -> int:
-        """The one that the saved filters predict."""
-        return checked_tick(saved["intake"]["parked"])
 
 
 def describe(role: str, model: GroupModel, group: GroupIntake) -> dict[str, Any]:
@@ -61,7 +44,7 @@ def describe(role: str, model: GroupModel, group: GroupIntake) -> dict[str, Any]
 def match(saved: Saved, present: Saved) -> Match:
     """A sensor is known by its source, and failing that by its name. It is still the same one if its
     equation and its `installed` are."""
-    if saved["version"] != VERSION:
+    if saved["version"] not in _READABLE:
         raise UnfitError("its checkpoint has a format that this release does not know")
     if (saved["role"], saved["quantity"]) != (present["role"], present["quantity"]):
         raise UnfitError(_CHANGED)
@@ -107,47 +90,6 @@ class _Entry(NamedTuple):
             other.identity,
             *other.conversion,
         )
-
-
-def inherit(
-    saved: Saved, match: Match, model: GroupModel
-) -> tuple[dict[str, Heritage], tuple[int, float, float] | None, float]:
-    """What a `Learner` knew, for a consensus: the sensors, the filter's state, and the process noise."""
-    learner = Learner(model.system, model.unknowns)
-    learner.load(saved["learner"], match.sensors, match.values)
-    (offset, scale), fit, known = model.calibration(), learner.calibration, {}
-    figures = offset + scale * fit.published_intercept, scale * fit.scale, learner.noise(), learner.counts
-    for name, place, *own in zip(
-        model.group.sensors, match.sensors, *(f.tolist() for f in figures), strict=True
-    ):
-        if place >= 0 and own[3] > 0:
-            verdict = saved["intake"]["sensors"][place]["verdict"]
-            known[name] = Heritage(own[0], own[1], own[2], own[3], verdict if verdict in DISTRUSTED else None)
-    state = None
-    if model.by_consensus and "filters" in saved and saved["filters"]["belief"] is not None:
-        mean, variance = (unpack(part, (1,)).item() for part in saved["filters"]["belief"])
-        state = match.tick(saved) - 1, mean + float(fit.shift[0]), abs(variance)
-    elif saved["intake"]["parked"] is not None:  # then from the newest readings
-        last = (
-            carry_over(unpack(saved["repeats"]["last"], finite=False), match.values, np.nan) - figures[0]
-        ) / figures[1]
-        sound = [
-            y
-            for name, y in zip(model.group.sensors, last, strict=True)
-            if name in known and not known[name].verdict and y == y
-        ]
-        state = (match.tick(saved) - 1, float(np.median(sound)), float(figures[2].max())) if sound else None
-    return known, state, float(learner.plant().process_noise[0, 0])
-
-
-def summary(saved: Saved, match: Match) -> tuple[dict[str, Heritage], float | None]:
-    """What a consensus knew, for a `Learner`: the sensors, and the process noise."""
-    known = {
-        name: Heritage(*saved["summary"][old]) for name, old in match.names.items() if old in saved["summary"]
-    }
-    if not all(np.isfinite(own[:4]).all() and own.gain and own.noise >= 0 for own in known.values()):
-        raise ValueError("a figure is out of range")
-    return known, None if saved["process_noise"] is None else float(saved["process_noise"])
 
 
 def upgrade(saved: Saved, present: Saved, model: GroupModel) -> Saved:

@@ -13,7 +13,7 @@ from fusiond.formats.payloads import Malformed, decode
 from fusiond.formats.readings import Reader, Reading, Unusable, availability, manner
 
 if TYPE_CHECKING:
-    from fusiond.engine.base import Engine
+    from fusiond.engine.role import Role
     from fusiond.intake.channel import Channel
 
 _CACHED_TOPICS = 20_000  # beyond the configured ones: a wildcard may match any number
@@ -36,7 +36,7 @@ def source_topic(group: str, sensor: str | None, source: Source) -> str:
 class Router:
     """Decodes each message once and offers it to every source that listens on its topic."""
 
-    def __init__(self, config: Config, engine: "Engine") -> None:
+    def __init__(self, config: Config, engine: "Role") -> None:
         self._groups = config.groups
         self._by_filter: dict[str, list[Route]] = {}
         self._watchers: dict[str, list[Channel]] = {}  # by the filter of their availability

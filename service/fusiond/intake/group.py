@@ -32,6 +32,8 @@ class GroupIntake(Timeline):
         self.statuses: dict[str, Status] = {channel.name: channel.status for channel in channels}
         self.reasons: dict[str, str] = {}
         self._since: list[int | None] = [None] * len(channels)
+        for column in range(first, first + 1 + len(channels)):  # the row may have had another group
+            grid.forget(column)
 
     @property
     def usable(self) -> list[bool]:
@@ -142,9 +144,14 @@ class GroupIntake(Timeline):
             ],
         }
 
-    def load(self, saved: Saved, sensors: Sequence[int], running: bool, verdicts: bool) -> None:
-        """`sensors` says where each was among the saved ones, or is −1. `running`: the filters have been
-        restored too. `verdicts`: they are the guard's, and not those of a stage that keeps its own."""
+    def load_verdict(self, sensor: int, saved: Saved) -> None:
+        """For an estimator that keeps its verdicts nowhere else."""
+        if saved["verdict"] in DISTRUSTED:
+            self.judge(sensor, saved["verdict"], saved["reason"] and str(saved["reason"]), None)
+
+    def load(self, saved: Saved, sensors: Sequence[int], running: bool) -> None:
+        """`sensors` says where each was among the saved ones, or is −1. `running`: the estimator has been
+        restored too."""
         following, parked, origin = (
             None if saved[key] is None else checked_tick(saved[key]) for key in ("next", "parked", "origin")
         )
@@ -156,9 +163,6 @@ class GroupIntake(Timeline):
             if place >= 0:
                 own = saved["sensors"][place]
                 channel.load(own)
-                if verdicts and own["verdict"] in DISTRUSTED:
-                    channel.verdict, channel.reason = own["verdict"], own["reason"] and str(own["reason"])
-                    self.judge(sensor, channel.verdict, channel.reason, None)
                 self._since[sensor] = None if own["since"] is None else checked_tick(own["since"])
         if running and parked is not None:
             self.caught_up(parked, origin, parked, parked)

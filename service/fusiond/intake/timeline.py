@@ -57,11 +57,6 @@ class Timeline:
         self.parked, self.origin, self.began, self.floor = parked, origin, began, floor
         self.rewound = False
 
-    def start_at(self, tick: int) -> None:
-        """The same for a group whose stages need no catching up."""
-        origin = min(self.earliest, tick) if self.origin is None or self.rewound else self.origin
-        self.caught_up(None, origin, NEVER, NEVER)
-
     def seal(self, tick: int) -> None:
         """No tick before this one may be filtered again."""
         self.began = max(self.began, tick)

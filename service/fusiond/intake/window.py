@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, Rows
 from fusiond.estimation.stored import Saved, pack, unpack
+from fusiond.intake.calibration import Calibration
 from fusiond.intake.group import GroupIntake
 from fusiond.intake.holding import Held
 from fusiond.intake.queue import Late
@@ -28,6 +29,20 @@ class Intake(NamedTuple):
     rows: Rows
     late: list[Late]
     since: dict[int, int]  # by row: the earliest tick before this one that has changed
+    starts: dict[int, int]  # by row, for a group that has just woken: the tick that its estimator stands at
+
+    def only(self, group: GroupIntake) -> "Intake":
+        row = group.row
+        since, starts = ({row: own[row]} if row in own else {} for own in (self.since, self.starts))
+        return Intake(
+            self.tick, [group], np.array([row]), [late for late in self.late if late[1] == row], since, starts
+        )
+
+    def refuse(self, group: GroupIntake, sensor: int, tick: int) -> None:
+        """Count a reading as not believed. Its tick may be judged many times, but it counts only when new."""
+        channel = group.channels[sensor]
+        if tick == self.tick or any(late[:3] == (tick, group.row, channel.span) for late in self.late):
+            channel.refuse(self.tick)
 
     def reopen(self, row: int, tick: int) -> None:
         """Have a group filtered again from this tick on."""
@@ -56,8 +71,9 @@ class Readings(NamedTuple):
 class Window:
     """Arrays are (slot, group, value), with NaN for none; a tick's slot is `tick % length`."""
 
-    def __init__(self, groups: list[GroupIntake], holds: bool = True) -> None:
-        """`holds`: give the sensors that have `hold` their stand-ins."""
+    def __init__(self, groups: list[GroupIntake], calibration: Calibration, holds: bool) -> None:
+        """`holds`: repeat the last reading of a sensor with `hold` in the ticks for which it sends none."""
+        self.calibration, self._holds = calibration, holds
         first = groups[0]
         self.groups = groups
         self.length = first.window + 1 + STRETCH
@@ -65,11 +81,9 @@ class Window:
         self.raw = np.full(shape, np.nan)
         self.used = np.full(shape, np.nan)  # less what was refused, and with the stand-ins
         self.scores = np.full(shape, np.nan)  # of `used`, in standard deviations; NaN until it is judged
-        self.held = {
-            group.row: {place: Held(c.width) for place, c in enumerate(group.channels) if c.holds}
-            for group in groups
-            if holds and any(channel.holds for channel in group.channels)
-        }
+        self.held: dict[int, dict[int, Held]] = {}  # by row, then sensor
+        for group in groups:
+            self._hold(group)
         states_variances = self.held or any(channel.variances is not None for channel in first.channels)
         self.stated = np.zeros(shape) if states_variances else None
         self._given = self.controls = None
@@ -77,7 +91,7 @@ class Window:
             self._given = np.full((*shape[:2], first.input.width), np.nan)
             self.controls = np.zeros(self._given.shape)  # each message held until the next
 
-    def take(self, tick: int, groups: list[GroupIntake]) -> Intake:
+    def take(self, tick: int, groups: list[GroupIntake], starts: dict[int, int]) -> Intake:
         """Move the groups' pending readings in. A group whose sensors are all silent goes to sleep."""
         current: list[float] = []
         late: list[Late] = []
@@ -86,9 +100,12 @@ class Window:
             group for group in (self.groups if everyone else groups) if group.commit(tick, current, late)
         ]
         rows = slice(None) if len(awake) == len(self.groups) else np.array([g.row for g in awake], np.intp)
-        intake, slot = Intake(tick, awake, rows, late, {}), tick % self.length
+        intake, slot = Intake(tick, awake, rows, late, {}, starts), tick % self.length
         self.raw[slot, rows] = self.used[slot, rows] = _doubles(current).reshape(-1, self.raw.shape[2])
         self.scores[slot, rows] = np.nan
+        for row, start in starts.items():
+            if self.groups[row].next is not None:
+                intake.reopen(row, start)
         if late:
             self._take_late(intake)
         if self.stated is not None:
@@ -149,14 +166,14 @@ class Window:
                 intake.reopen(group.row, at)
 
     def readings(self, rows: Rows, tick: int) -> Readings:
-        """Those that have not been refused. Ticks must be asked for in order."""
+        """Those that have not been refused, calibrated. Ticks must be asked for in order."""
         slot, control = tick % self.length, None
         if self.controls is not None and self._given is not None:
             given = self._given[slot, rows]
             control = np.where(given == given, given, self.controls[(tick - 1) % self.length, rows])
             self.controls[slot, rows] = control
         stated = None if self.stated is None else self.stated[slot, rows]
-        return Readings(rows, tick, self.used[slot, rows], stated, control)
+        return Readings(rows, tick, self.calibration.correct(rows, self.used[slot, rows]), stated, control)
 
     def arrivals(self, intake: Intake) -> Readings:
         """For offline_gain: each sensor's newest reading among those that arrived in this tick."""
@@ -166,7 +183,7 @@ class Window:
                 stamp = channel.release(tick)
                 if stamp is not None and stamp >= max(group.floor, tick - group.window):
                     own[channel.span] = self.used[stamp % self.length, group.row, channel.span]
-        return Readings(intake.rows, tick, values, None, None)
+        return Readings(intake.rows, tick, self.calibration.correct(intake.rows, values), None, None)
 
     def refuse(self, rows: Indices, tick: int, refused: Mask) -> None:
         """Keep these values, (groups, values), from the filters and the learner, and count them."""
@@ -176,10 +193,6 @@ class Window:
             for channel in group.channels:
                 if refused[place, channel.span].any():
                     channel.refuse((group.next or 0) - 1)
-
-    def believe(self, row: int, tick: int, values: Sequence[float]) -> None:
-        """These are to be used, in place of a group's own readings."""
-        self.used[tick % self.length, row] = values
 
     def control_before(self, row: int, tick: int) -> Array | None:
         return None if self.controls is None else self.controls[(tick - 1) % self.length, row].copy()
@@ -199,6 +212,37 @@ class Window:
         """Consecutive ticks of one of the arrays."""
         slots = np.arange(ticks.start, ticks.stop) % self.length
         return array[slots] if isinstance(rows, slice) else array[slots[:, None], rows]
+
+    def reset(self, row: int, stated: tuple[Array, Array]) -> None:
+        """The row has a new group, or its group starts again."""
+        self.calibration.reset(row, stated)
+        self.clear(row, 0, self.length)
+        self.held.pop(row, None)
+        self._hold(self.groups[row])
+        for array in (self.stated, self.controls):
+            if array is not None:
+                array[:, row] = 0.0
+
+    def _hold(self, group: GroupIntake) -> None:
+        if self._holds and any(channel.holds for channel in group.channels):
+            self.held[group.row] = {place: Held(c.width) for place, c in enumerate(group.channels) if c.holds}
+
+    def save_ticks(self, row: int, ticks: range) -> list[bytes | None]:
+        """Recent ticks that an estimator has yet to learn from."""
+        arrays, one = (self.raw, self.used, self.scores, self.stated, self.controls), np.array([row])
+        return [None if array is None else pack(self.stretch(array, one, ticks)) for array in arrays]
+
+    def load_ticks(self, row: int, ticks: range, saved: Sequence[bytes | None]) -> None:
+        slots = np.arange(ticks.start, ticks.stop) % self.length
+        for array, data in zip(
+            (self.raw, self.used, self.scores, self.stated, self.controls), saved, strict=True
+        ):
+            if array is not None and data is not None:
+                finite = array is self.stated or array is self.controls
+                numbers = unpack(data, (len(ticks), array.shape[-1]), finite=finite)
+                if (np.abs(numbers) > 1e100).any():
+                    raise ValueError("a reading is out of range")
+                array[slots, row] = numbers
 
     def save(self, row: int, tick: int) -> dict[str, Any]:
         """What outlasts the window, for a group whose next tick is `tick`."""

@@ -1,6 +1,6 @@
 """Everything that follows from a group's configuration alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.config import positions, units
-from fusiond.config.group import Group
+from fusiond.config.group import Group, Sensor
 from fusiond.config.states import state_names
+from fusiond.config.units import SAME, Conversion
 from fusiond.errors import ConfigError, Key
 from fusiond.estimation.form import Form, Fusion, stack
 from fusiond.estimation.linalg import Array
@@ -18,9 +19,11 @@ from fusiond.estimation.plant import Plant
 from fusiond.estimation.sight import Scales, Sight, natural_scales, sight
 from fusiond.estimation.system import System, lower, with_lag
 from fusiond.model import tracking
+from fusiond.model.choice import Choice, choose
 from fusiond.model.identity import Identity, identify
 from fusiond.model.plant import build_plant
 from fusiond.model.resolve import resolve
+from fusiond.model.spelling import without_defaults
 from fusiond.model.unknowns import find_unknowns
 from fusiond.tuning.parameters import Unknowns
 
@@ -50,17 +53,6 @@ def _tails(plant: Plant) -> Array:
     return np.array(widths)
 
 
-def _reads_one_quantity(stated: Group, resolved: Group, unknowns: Unknowns) -> bool:
-    """Whether the group is guarded, has something to learn, and is a preset that all its sensors read as it
-    is. An angle or a counter always is."""
-    model, sensors = stated.model, stated.sensors.values()
-    if resolved.model.preset in ("angle", "counter"):
-        return True
-    own = model.transition, model.noise_input, model.descriptor, model.perturbation, model.input
-    plain = all((s.observation, s.fading, s.coupling, s.multiplicative) == (None,) * 4 for s in sensors)
-    return stated.guard and bool(unknowns) and plain and own == (None,) * 5 and (model.dimensions or 1) == 1
-
-
 @lru_cache(maxsize=16)
 def _equations(model: "GroupModel") -> System:
     """A group that learns nothing seldom needs them once it runs. They are large, and quick to make again."""
@@ -71,8 +63,9 @@ class GroupModel:
     """Raises ConfigError, with a key inside the group, for a model that cannot be estimated."""
 
     def __init__(self, group: Group, varying: bool = False) -> None:
-        self.group = resolved = resolve(group)
-        self._conversions = units.conversions(group)
+        plain = without_defaults(group)
+        self.written, self.group = group, resolve(plain)
+        resolved, self._conversions = self.group, units.conversions(group)
         assert resolved.fusion is not None
         self.fusion: Fusion = resolved.fusion
         self.offline = resolved.estimator == "offline_gain"
@@ -80,11 +73,12 @@ class GroupModel:
         # Of a group that is linearised about its estimate. It learns and guards in its own way.
         self.scheme = tracking.scheme(resolved) if positions.is_linearised(resolved) else None
         self.states = len(resolved.model.transition or ())
-        self.by_consensus = self.screened = self.starts_stationary = self.moment_from_estimate = False
+        self.choice = Choice("nonlinear")
+        self.starts_stationary = self.moment_from_estimate = False
         self._kept: System | None = None
         self._identity: Identity | None = None
         if self.scheme is None:
-            self._lower(group)
+            self._lower(plain)
         else:
             none = (False,) * len(resolved.sensors)
             self.unknowns = Unknowns((), none, none, none)
@@ -110,12 +104,8 @@ class GroupModel:
                 raise ConfigError(("model",), "has numbers too large or too small to compute with") from None
         self.tails = _tails(plant)
         self._check_sight()
-        # A consensus calibrates and selects for the filters or, where it can, gives the estimate itself.
-        consensus = not self.varying and _reads_one_quantity(group, resolved, self.unknowns)
-        plain = self.states == 1 and self.fusion == "measurement" and not resolved.lag
-        circular_or_total = resolved.model.preset in ("angle", "counter")
-        self.by_consensus = consensus and plain and (circular_or_total or resolved.model.initial is None)
-        self.screened = consensus and not self.by_consensus
+        self.choice = Choice("linear") if self.varying else choose(resolved, plant, self.unknowns)
+
         needs_moment, driven = len(system.loadings) > 0, bool(plant.control.size)
         # With no `initial`, the plant's own steady state serves as the prior.
         self.starts_stationary = (self.offline or needs_moment) and stationary and not driven
@@ -157,23 +147,29 @@ class GroupModel:
     def left_to_learn(self) -> Unknowns:
         """By the filters' own learner."""
         none = (False,) * len(self.group.sensors)
-        return replace(self.unknowns, offsets=none, scales=none) if self.screened else self.unknowns
+        return replace(self.unknowns, offsets=none, scales=none) if self.choice.screen_only else self.unknowns
 
     @property
     def identity(self) -> Identity:
         """No `cached_property`: that would give each model a dictionary of its own, 0.8 kB."""
         if self._identity is None:
-            self._identity = identify(self.group, self.unknowns, self.plant, self._conversions)
+            self._identity = identify(self.written, self.group, self.plant, self._conversions)
         return self._identity
 
-    def calibration(self) -> tuple[Array, Array]:
-        """The stated offset and scale of each value."""
+    def calibration(self, sensors: Mapping[str, Sensor] | None = None) -> tuple[Array, Array]:
+        """The stated offset and scale of each value, of these resolved sensors or of all."""
         offsets, scales = [], []
-        for sensor in self.group.sensors.values():
+        for sensor in (sensors or self.group.sensors).values():
             width = len(sensor.observation or ())
             offsets.append(np.broadcast_to(sensor.offset if isinstance(sensor.offset, list) else 0.0, width))
             scales.append(np.broadcast_to(sensor.scale if isinstance(sensor.scale, list) else 1.0, width))
         return np.concatenate(offsets), np.concatenate(scales)
+
+    def unit_of(self, sensor: str) -> tuple[str | None, Conversion]:
+        """The unit that a sensor sends, and how that is converted."""
+        return self.written.sensors[sensor].unit or self.group.output.unit, self._conversions.get(
+            sensor, SAME
+        )
 
     def _look(self, sensors: Sequence[int], copies: int) -> Sight:
         """Always at the first plant, so that a stored state means the same after every retuning."""

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from fusiond.config.group import ANCHOR_KEYS, Group, Sensor
+from fusiond.config.positions import is_linearised
 from fusiond.config.units import SAME, Conversion
 from fusiond.estimation.plant import Plant
-from fusiond.tuning.parameters import Unknowns
+from fusiond.model.unknowns import learned_offsets
 
 _MODEL = {"transition", "noise_input", "process_noise", "descriptor", "perturbation", "initial"}
 _MODEL |= {"height", "path_loss"}
@@ -24,14 +25,12 @@ class Identity(NamedTuple):
     sensors: dict[str, tuple[str, str | None, Conversion]]
 
 
-def identify(
-    group: Group, unknowns: Unknowns, plant: Plant, conversions: Mapping[str, Conversion]
-) -> Identity:
+def identify(written: Group, group: Group, plant: Plant, conversions: Mapping[str, Conversion]) -> Identity:
     sensors = {
         name: (of_sensor(sensor), _of_source(sensor), conversions.get(name, SAME))
         for name, sensor in group.sensors.items()
     }
-    return Identity(_fingerprint(group, unknowns, plant), _of_quantity(group), sensors)
+    return Identity(_fingerprint(written, group, plant), _of_quantity(group), sensors)
 
 
 def _digest(*parts: object) -> str:
@@ -48,10 +47,13 @@ def _equation(sensor: Sensor) -> tuple[object, bool]:
     return sensor.model_dump(include=_SENSOR, exclude_defaults=True), sensor.accuracy is not None
 
 
-def _fingerprint(group: Group, unknowns: Unknowns, plant: Plant) -> str:
-    """Of all of a resolved group's mathematics. Checkpoints and packets hold it, so it must never change."""
+def _fingerprint(written: Group, group: Group, plant: Plant) -> str:
+    """Of all of a resolved group's mathematics. Checkpoints and packets hold it, so it must never change:
+    it counts the fusion and the offsets as they are written, before `spelling.py` takes out any default."""
+    own = written.model.preset is None and written.fusion is None and not is_linearised(written)
+    offsets = (False,) * len(group.sensors) if is_linearised(written) else learned_offsets(written)
     return _digest(
-        [group.period, group.fusion, group.estimator, group.lag, unknowns.offsets],
+        [group.period, "matrix" if own else group.fusion, group.estimator, group.lag, offsets],
         *_plant(group),
         [[name, *_equation(sensor)] for name, sensor in group.sensors.items()],
         [sensor.ages for sensor in plant.sensors] if group.estimator == "offline_gain" else None,

@@ -38,14 +38,9 @@ def find_unknowns(stated: Group, resolved: Group, plant: Plant) -> tuple[Unknown
         if sensor.reference and "learn" in (sensor.offset, sensor.scale):
             key = "sensors", name, "offset" if sensor.offset == "learn" else "scale"
             raise ConfigError(key, "cannot be learned: the other sensors are calibrated against a reference")
-    calibrated = any(sensor.reference for sensor in sensors)
     unknowns = Unknowns(
         entries=tuple(entries),
-        offsets=tuple(
-            s.offset == "learn"
-            or (s.offset is None and not s.reference and (calibrated or s.observation is None))
-            for s in sensors
-        ),
+        offsets=learned_offsets(stated),
         scales=tuple(sensor.scale == "learn" for sensor in sensors),
         references=tuple(sensor.reference for sensor in sensors),
     )
@@ -57,6 +52,17 @@ def find_unknowns(stated: Group, resolved: Group, plant: Plant) -> tuple[Unknown
     if unknowns and not plain:  # a preset's own unknowns can always be told apart
         unknowns = _distinguishable(plant, unknowns)
     return unknowns, plant
+
+
+def learned_offsets(stated: Group) -> tuple[bool, ...]:
+    """By sensor. One with an `observation` of its own has no offset, unless a reference can show one."""
+    sensors = stated.sensors.values()
+    calibrated = any(sensor.reference for sensor in sensors)
+    return tuple(
+        s.offset == "learn"
+        or (s.offset is None and not s.reference and (calibrated or s.observation is None))
+        for s in sensors
+    )
 
 
 def _cells(size: int, full: bool) -> list[tuple[int, int]]:

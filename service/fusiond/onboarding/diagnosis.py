@@ -12,8 +12,8 @@ from fusiond.config.positions import is_position
 from fusiond.config.schema import Config
 from fusiond.config.units import wanted_of
 from fusiond.config.values import shown
-from fusiond.consensus.mismatch import mismatches
-from fusiond.engine.base import Engine
+from fusiond.engine.role import Role
+from fusiond.estimators.level.units import mismatches
 from fusiond.formats import paths
 from fusiond.formats.filters import Filters
 from fusiond.formats.payloads import Malformed, decode
@@ -41,7 +41,7 @@ class _Findings:
 
 
 class Diagnosis:
-    def __init__(self, config: Config, engine: Engine) -> None:
+    def __init__(self, config: Config, engine: Role) -> None:
         self._config = config
         self._router = Router(config, engine)
         self._findings = {
@@ -113,12 +113,12 @@ class Diagnosis:
             if is_position(group):
                 continue  # each anchor reads something else, and degrees have no other unit
             readings = {
-                key: list(self._findings[name, key].recent)
-                for key, sensor in group.sensors.items()
+                place: list(self._findings[name, key].recent)
+                for place, (key, sensor) in enumerate(group.sensors.items())
                 if sensor.enabled and sensor.observation is None and sensor.scale is None
                 if not isinstance(sensor.offset, list)
             }
-            found += [f"{name}: {sentence}" for sentence in mismatches(readings).values()]
+            found += [f"{name}: {each.sentence(list(group.sensors))}" for each in mismatches(readings)]
         return found
 
     def _yields(self, group: str, found: _Findings) -> str:

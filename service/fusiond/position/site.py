@@ -149,6 +149,17 @@ class Site:
         functions = [self.functions[row] for row in rows.tolist()]
         return Site(self.scheme, self.form.take(rows), self.layout.take(rows), *arrays, functions)
 
+    def put(self, row: int, one: "Site") -> "Site":
+        """The batch with one group's site replaced. It shares arrays with this one, and changes them."""
+        self.layout.places[row], self.layout.rises[row] = one.layout.places[0], one.layout.rises[0]
+        self.path_loss[row], self.tolerances[row], self.speed[row] = (
+            one.path_loss[0],
+            one.tolerances[0],
+            one.speed[0],
+        )
+        self.functions[row] = one.functions[0]
+        return replace(self, form=self.form.put(row, one.form.one(0)))
+
     @property
     def size(self) -> int:
         return self.form.shape.carried

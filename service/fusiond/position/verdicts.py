@@ -1,5 +1,7 @@
 """Which sensors are not to be trusted, and why."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask
@@ -11,6 +13,7 @@ from fusiond.position.site import Scheme, Site
 
 SOUND, LEARNING, NOISY, DISPUTED, STUCK = range(5)  # each outranks those before it
 _UNITS = {DISTANCE: " m", SIGNAL: " dB", BEARING: "°", FIX: " m", PLAIN: ""}
+_WAYS = {DISTANCE: ("long", "short"), SIGNAL: ("strong", "weak")}
 _PEERS = 3  # sensors of a kind that it takes to tell which is the odd one
 
 
@@ -49,22 +52,24 @@ def _noisy(scheme: Scheme, belief: Belief, before: Indices) -> Mask:
     return noisy
 
 
-def reason(scheme: Scheme, belief: Belief, row: int, value: int, verdict: int) -> str:
-    kind = scheme.values[value].kind
-    unit, error = _UNITS[kind], float(belief.error[row, value])
+def reason(
+    scheme: Scheme, belief: Belief, row: int, value: int, verdict: int, size: Callable[[float], str] | None
+) -> str:
+    """`size` writes a difference, if that is not to be in the usual unit of the sensor's kind."""
+    kind, error = scheme.values[value].kind, float(belief.error[row, value])
+    size = size or (lambda difference: f"{abs(difference):.3g}{_UNITS[kind]}")
+    way = _WAYS.get(kind, ("high", "low"))[error < 0]
     if verdict == STUCK:
-        times = belief.repeats[row, value] + 1
-        return f"it has sent one value {times:.0f} times, and is now {abs(error):.3g}{unit} out"
+        return f"it keeps sending one value, which was {size(error)} too {way} when that was found"
     if verdict == NOISY:
         noise = np.sqrt(belief.noise[row])
         usual = np.median(noise[scheme.learns_noise & (scheme.kinds == kind)])
-        return f"its readings scatter by {noise[value]:.2g}{unit}, the others' by {usual:.2g}{unit}"
+        return f"its readings scatter by {size(noise[value])}, the others' by {size(usual)}"
     if kind == FIX:
         error = float(np.linalg.norm(belief.error[row, scheme.same_sensor[value]]))
         return f"it puts the target {error:.3g} m from where the track and the other receivers do"
-    ways = {DISTANCE: ("long", "short"), SIGNAL: ("strong", "weak")}.get(kind, ("high", "low"))
     blocked = (kind, error > 0) in ((DISTANCE, True), (SIGNAL, False))
     return (
-        f"it reads {abs(error):.3g}{unit} too {ways[error < 0]} for the estimate from the other readings"
+        f"it reads {size(error)} too {way} for the estimate from the other readings"
         + ", as over a blocked path" * blocked
     )

@@ -6,16 +6,17 @@ are ½ (yᵀ P V_j P y − tr P V_j) and ½ tr(P V_j P V_k). Like Deng and Hao's
 state; unlike it, it needs no regular stream and uses the differences between sensors.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, reciprocal, spectral_radius
+from fusiond.estimation.stored import pack, unpack
 from fusiond.estimation.system import System
 
 _BLOCK = 96  # values: the cost grows with the cube
-_LONE = 64  # ticks since the last leap, from which a leap is no part of the process noise
+_FREQUENT, _RECENT = 3, 64  # leaps in so many ticks, after which more are process noise; brief junk makes two
 
 
 class Block(NamedTuple):
@@ -140,7 +141,7 @@ class BlockCutter:
         self._variances: list[Array] = []
         self._held = 0  # values in the open block
         self._driven = np.zeros(system.size)  # the control input's part of the state, since the block began
-        self._last_jump = -(2**62)
+        self._jumps: list[int] = []  # the ticks of the newest leaps
 
         # Lengths in ticks. A rate takes a while to show; a long span costs memory, and on an unstable plant
         # digits.
@@ -160,12 +161,13 @@ class BlockCutter:
 
     def add(self, stretch: Stretch, follows: bool, scale: Array) -> Iterator[Block]:
         """The blocks that this stretch completes. `follows`: it begins where the last one ended."""
-        # A lone leap says nothing of the process noise, so no block spans it. Frequent ones do.
+        # A rare leap says nothing of the process noise, so no block spans it. Frequent ones do.
         breaks = set()
         for tick in stretch.jumps:
-            if tick - self._last_jump > _LONE:
+            self._jumps = [past for past in self._jumps[-_FREQUENT:] if 0 <= tick - past <= _RECENT]
+            if len(self._jumps) < _FREQUENT:
                 breaks.add(tick)
-            self._last_jump = tick
+            self._jumps.append(tick)
         overlaps = self._ticks and stretch.first <= self._ticks[-1]
         if not follows and (stretch.controls is not None or overlaps):
             breaks.add(stretch.first)
@@ -185,6 +187,25 @@ class BlockCutter:
                     self._variances.append(stretch.variances[place])
                 if self._held >= _BLOCK and len(self._ticks) >= self._usual:
                     yield self.close()
+
+    def save(self) -> list[Any]:
+        return [self._ticks[:], pack(self._rows), pack(self._variances), pack(self._driven), self._jumps[:]]
+
+    def load(self, saved: Sequence[Any]) -> None:
+        ticks, rows, variances, driven, jumps = saved
+        self._ticks, self._jumps, width = (
+            [int(t) for t in ticks],
+            [int(t) for t in jumps],
+            len(self._system.sense),
+        )
+        table = unpack(rows, (len(ticks), width), finite=False)
+        if (np.abs(table) > 1e100).any() or (
+            ticks and not 0 <= np.ptp(ticks) == ticks[-1] - ticks[0] <= self._longest
+        ):
+            raise ValueError("a block is out of range")
+        self._rows, self._held = list(table), int(np.count_nonzero(table == table))
+        self._variances = list(np.abs(unpack(variances, (len(ticks), width)))) if variances else []
+        self._driven = unpack(driven, self._driven.shape)
 
     def close(self) -> Block:
         ticks, table = np.array(self._ticks), np.array(self._rows)

@@ -4,6 +4,7 @@ Where the plant can rest at any level, only differences between offsets show in 
 works at a level of its own, and `level` says how far the published calibration lies from it.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -259,6 +260,14 @@ class CalibrationFit:
         }
         arrays |= {"lift": self._lift, "gains": self._gains.sums, "fallback": self._gains.fallback}
         return {name: pack(array) for name, array in arrays.items()} | {"pinned": self._pinned}
+
+    def progress(self) -> list[bytes]:
+        return [pack(self.doubt), pack(self._uncertainty)]
+
+    def resume(self, saved: Sequence[bytes]) -> None:
+        self.doubt = np.abs(unpack(saved[0], self.doubt.shape))
+        if len(uncertainty := np.abs(unpack(saved[1]))) == len(self._uncertainty):
+            self._uncertainty = uncertainty
 
     def load(self, saved: Saved, values: Indices) -> None:
         """`values` says where each was among the saved ones, or is −1."""

@@ -1,5 +1,6 @@
 """Rough, generous values from a sensor's first few readings, to serve until a block can be fitted."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, diagonal
 from fusiond.estimation.rounding import written_step
+from fusiond.estimation.stored import pack, unpack
 from fusiond.estimation.system import System
 from fusiond.tuning.calibration import CalibrationFit
 
@@ -22,6 +24,14 @@ class FirstReadings:
     @property
     def counts(self) -> Array:
         return np.array([len(readings) for readings in self.readings], float)
+
+    def save(self) -> list[list[bytes]]:
+        return [[pack(own) for own in part] for part in (self.readings, self._offsets)]
+
+    def load(self, saved: Sequence[Sequence[bytes]]) -> None:
+        for part, stored in zip((self.readings, self._offsets), saved, strict=True):
+            for own, data in zip(part, stored, strict=True):
+                own[:] = unpack(data).tolist()
 
     def add(self, readings: Array, new: Mask, predicted: Array | None, calibration: CalibrationFit) -> bool:
         """Take in one tick, set the newcomers' offsets, and say whether the guesses are worth revising."""

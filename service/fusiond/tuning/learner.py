@@ -210,7 +210,32 @@ class Learner:
             "repeats": pack(self._repeats),
             "calibration": self.calibration.save(),
             "moments" if isinstance(self._fit, MomentLearner) else "noise": self._fit.save(),
+            "progress": {
+                "doubt": pack(self._doubt),
+                "healthy": pack(self._healthy),
+                "next": self._next_tick,
+                "first": self._first.save(),
+                "block": self._blocks.save(),
+                "calibration": self.calibration.progress(),
+                "drift": pack(self._fit.drift) if isinstance(self._fit, NoiseLearner) else None,
+            },
         }
+
+    def resume(self, saved: Saved) -> None:
+        """After `load`, with the same sensors: go on with the work in progress, as if never stopped."""
+        shape = self._counts.shape
+        self._doubt, self._healthy = (
+            np.abs(unpack(saved["doubt"], shape)),
+            unpack(saved["healthy"], shape) > 0,
+        )
+        self._next_tick = None if saved["next"] is None else int(saved["next"])
+        self._first.load(saved["first"])
+        self._blocks.load(saved["block"])
+        self.calibration.resume(saved["calibration"])
+        if isinstance(self._fit, NoiseLearner) and len(drift := unpack(saved["drift"])) == len(
+            self._fit.drift
+        ):
+            self._fit.drift = drift
 
     def load(self, saved: Saved, sensors: Sequence[int], values: Indices) -> None:
         """`sensors` and `values` say where each was among the saved ones, or are −1."""

@@ -55,7 +55,7 @@ class NoiseLearner:
         self.values = read(plant, entries)
         self.estimate = self.values.copy()
         self.information = np.zeros((len(self.values),) * 2)
-        self._drift = np.zeros(len(self.values))
+        self.drift = np.zeros(len(self.values))  # the recent score, in deviations
         self._version = _new_version()
 
     def _noise(self, values: Array) -> Array:
@@ -73,7 +73,7 @@ class NoiseLearner:
         which = values == values
         self.estimate[which] = self.values[which] = values[which]
         self.values = self._covariances.make_definite(self.values)
-        self.information[which, :] = self.information[:, which] = self._drift[which] = 0.0
+        self.information[which, :] = self.information[:, which] = self.drift[which] = 0.0
         self._version = _new_version()
 
     def save(self) -> list[bytes]:
@@ -170,9 +170,9 @@ class NoiseLearner:
         information, expected = diagonal(projection.information), projection.expected
         spread = 4 / 9 * information * reciprocal(expected**2)
         normal = np.cbrt(np.maximum(1 + 2 * score * reciprocal(expected), 0.0)) - 1 + spread
-        self._drift = 0.7 * self._drift + 0.71 * normal * np.sqrt(reciprocal(spread))
-        alarm = np.abs(self._drift) > _ALARM
-        self._drift[alarm] = 0.0
+        self.drift = 0.7 * self.drift + 0.71 * normal * np.sqrt(reciprocal(spread))
+        alarm = np.abs(self.drift) > _ALARM
+        self.drift[alarm] = 0.0
         return np.where(alarm, 0.1, 1.0)
 
     def _usable(self, errors: Array, floors: Array, informed: Mask) -> Array:

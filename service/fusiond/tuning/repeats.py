@@ -27,6 +27,11 @@ class Repeats:
         self.usual_run = np.zeros(shape)  # `mean_run` when the present run began
         self.count = np.zeros(shape)
 
+    def reset(self, row: int) -> None:
+        fresh = Repeats(1, self.last.shape[1])
+        for name in _SAVED:
+            getattr(self, name)[row] = getattr(fresh, name)[0]
+
     def update(self, rows: Rows, readings: Array) -> Array:
         """Take in (ticks, groups, values), NaN for none. Returns `run` at each of the ticks."""
         there = readings == readings

@@ -1,1 +1,0 @@
-"""What the settled ticks teach of each sensor. Start at `learner.py`."""

@@ -1,1 +1,0 @@
-"""One tick: calibrate → select → combine → filter → tether → interval. Start at `tick.py`."""

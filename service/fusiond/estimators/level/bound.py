@@ -1,0 +1,67 @@
+"""Bound: whatever has been learned, a majority of the sensors never lies clearly to one side of the estimate.
+
+This is what keeps the estimate from being much worse than the median. Each sensor allows the values within
+its noise of what it reads. The estimate may lie outside what a majority allows only by as much as the closest
+majority's readings differ among themselves. The readings count as they were sent, unless a reference or a
+stated offset has given them a scale. A reference that is present overrules the bound.
+"""
+
+from math import inf, sqrt
+from operator import sub
+
+from fusiond.estimators.level.records import Measurement
+from fusiond.estimators.level.thresholds import Thresholds
+
+
+def majority_bounds(
+    limits: Thresholds, witnesses: list[Measurement], live: int, anchored: bool, estimate: float, usual: float
+) -> tuple[float, float, float]:
+    """The lowest and the highest estimate, and the closest majority's span as a recent mean.
+
+    `live` is the number of sensors that are not silent, and `usual` that mean so far, or infinity.
+    """
+    voters: list[Measurement] = []
+    values = []
+    for m in witnesses:
+        if m.stated.reference and m.current and m.believed:
+            return -inf, inf, usual
+        if m.profile.share < 1 and any(
+            o.profile.share < 1 and o.track.reading == m.track.reading for o in voters
+        ):
+            live -= 1  # a second topic of one device
+        elif m.track.health.fault != "stuck":
+            voters.append(m)
+            values.append(m.value if anchored else m.track.reading)
+    majority = live // 2 + 1
+    if len(voters) < majority or majority < 2:
+        return -inf, inf, usual
+    ranked = sorted(values)
+    span = closest_span(ranked, majority)
+    usual = (
+        span
+        if usual == inf
+        else usual + (min(span, limits.gate * usual or span) - usual) / limits.movement_memory
+    )
+    if ranked[-majority] - span <= estimate <= ranked[majority - 1] + span:
+        return -inf, inf, usual
+    reaches = [_reach(limits, m, usual) for m in voters]
+    lows = sorted([value - reach for value, reach in zip(values, reaches, strict=True)])
+    highs = sorted([value + reach for value, reach in zip(values, reaches, strict=True)])
+    return lows[-majority] - span, highs[majority - 1] + span, usual
+
+
+def closest_span(ranked: list[float], count: int) -> float:
+    """The least range that holds so many of these sorted values."""
+    span: float = min(map(sub, ranked[count - 1 :], ranked))
+    return span
+
+
+def _reach(limits: Thresholds, m: Measurement, usual: float) -> float:
+    """A sensor's noise is no more than the majority's usual span shows. A reading at the very end of all that
+    the sensor has read, such as 0 W, has none."""
+    p = m.profile
+    if m.current and m.track.reading in (p.lowest, p.highest):
+        return sqrt(3 * p.rounding)
+    known = 2 * sqrt(m.transient) if m.sent or not m.current else 0.0
+    noise = limits.significant * sqrt(m.noise) + 2 * sqrt(m.transient) - known
+    return sqrt(3 * p.rounding) + known + min(noise, limits.bound * usual)

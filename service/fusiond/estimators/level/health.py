@@ -1,0 +1,191 @@
+"""Health: each sensor's running statistics, and whether it is stuck or faulty.
+
+A fault is found after `verdict` readings in a row that speak for it, and lifted after as many that agree.
+
+| fault  | evidence |
+|--------|----------|
+| biased | Other sensors contradict it, or its mean residual is beyond what a sound sensor's may be |
+| noisy  | Its noise has grown `noisier` times, and is as far above every other sensor's |
+| stuck  | Its value stays while the others move away, or stays for longer than its own noise allows |
+"""
+
+from fusiond.estimators.level.combine import loudness
+from fusiond.estimators.level.filter import Filter
+from fusiond.estimators.level.records import WELL, Fault, Health, Measurement, median
+from fusiond.estimators.level.thresholds import Thresholds
+
+
+def review(
+    limits: Thresholds,
+    measurements: list[Measurement],
+    witnesses: list[Measurement],
+    tick: int,
+    state: Filter,
+) -> None:
+    """Bring the tracks up to date with the tick. `state` has the new estimate."""
+    peers = _peers(witnesses)
+    middle, lags = median([m.value + m.behind for m in peers]) if peers else state.mean, False
+    for m in measurements:
+        t, p = m.track, m.profile
+        if p.lag:
+            lags = True
+        if not m.current:
+            continue
+        residual = m.value + m.behind - middle
+        if m.sent:
+            if (
+                t.refused != m.believed and not m.idle and state.stepped != tick
+            ):  # a spike or a step is no noise
+                half = (t.change * (1 + p.line.slope)) ** 2 / 2 / m.scale
+                most = limits.significant**2 * (t.activity if t.activity > p.activity else p.activity)
+                t.activity += ((half if half < most else most) - t.activity) / limits.recent
+            if m.believed:
+                usual = m.noise + p.wander + p.rounding
+                t.bias += (residual - t.bias) / limits.verdict * usual / (usual + m.transient)
+            if not t.repeats:
+                t.level = state.mean
+        t.refused = not m.believed
+        if (
+            t.health is not WELL
+            or m.contradicted
+            or m.excess
+            or m.idle
+            or t.activity > limits.activity_change * p.activity
+            or m.noise > p.usual_noise * limits.noisier**2
+        ):
+            others = [o for o in measurements if o is not m and not o.track.health.fault]
+            if not (m.sent or any(other.sent for other in others)):
+                continue  # a held value is judged only when there is news
+            if t.health.fault:
+                _recover(limits, m, others, residual)
+            else:
+                _accuse(limits, m, others, residual, state)
+    if lags:
+        _follow_lags(measurements, state.mean)
+
+
+def _peers(witnesses: list[Measurement]) -> list[Measurement]:
+    """Residuals are taken from the references, or else from the believed sensors with a recent reading."""
+    peers = []
+    for m in witnesses:
+        if m.believed:
+            if m.stated.reference and m.current:
+                return [o for o in witnesses if o.believed and o.current and o.stated.reference]
+            if m.current or m.transient < 4 * m.profile.activity * m.scale:
+                peers.append(m)
+    return peers
+
+
+def _follow_lags(measurements: list[Measurement], estimate: float) -> None:
+    prompt = median([m.value for m in measurements if m.weight and not m.profile.lag] or [estimate])
+    for m in measurements:
+        t, lag = m.track, m.profile.lag
+        t.lagged = None if not lag else m.value if t.lagged is None else (lag * t.lagged + prompt) / (lag + 1)
+
+
+def _accuse(
+    limits: Thresholds, m: Measurement, others: list[Measurement], residual: float, state: Filter
+) -> None:
+    t = m.track
+    if _has_stopped(limits, m, others):
+        t.health = Health("stuck", gap=residual)
+        return
+    fault: Fault | None = None
+    if m.contradicted or _is_left_behind(limits, m, others, state) or _is_biased(limits, m, others, residual):
+        fault = "stuck" if m.idle and (m.stated.hold or t.repeats >= limits.verdict - 1) else "biased"
+    elif len(others) > 1 and not m.stated.reference and loudness(m, others) > limits.noisier**2:
+        fault = "noisy"
+    if fault is None:
+        t.health = WELL
+    elif fault == "biased" and _are_approaching(limits, others, residual):
+        t.health = Health(None, max(t.health.strikes, 0.5))  # the others are coming to it, so they may lag
+    elif t.health.strikes + 1 < limits.verdict:
+        t.health = Health(None, t.health.strikes + 1)
+    else:
+        t.health = Health(fault, gap=residual)
+
+
+def _are_approaching(limits: Thresholds, others: list[Measurement], residual: float) -> bool:
+    rate = median([other.track.change / other.track.elapsed * other.sent for other in others] or [0.0])
+    return rate * residual * limits.longest_lag > residual * residual
+
+
+def _has_stopped(limits: Thresholds, m: Measurement, others: list[Measurement]) -> bool:
+    """A sensor that resolves its own noise does not keep one value, unless that is the end of its scale, such
+    as 0 W, or most of the others keep theirs too."""
+    t, p = m.track, m.profile
+    return m.is_frozen() and p.lowest < t.reading < p.highest and not _are_at_rest(others)
+
+
+def _are_at_rest(others: list[Measurement]) -> bool:
+    return 2 * sum([other.idle for other in others]) > len(others)
+
+
+def _is_left_behind(limits: Thresholds, m: Measurement, others: list[Measurement], state: Filter) -> bool:
+    """Whether the estimate has moved away since its value last changed. No calibration can explain that."""
+    if not (m.idle and m.excess and others):
+        return False
+    room = m.noise + m.profile.resolution**2 / 12 + m.transient
+    room += min([other.noise + other.profile.rounding + other.transient for other in others])
+    return min(m.excess, (state.mean - m.track.level) ** 2) > limits.gate**2 * room
+
+
+def _is_biased(limits: Thresholds, m: Measurement, others: list[Measurement], residual: float) -> bool:
+    """Only a sensor that a disagreement is put down to can be. Its newest residual must bear the mean out."""
+    if not (m.excess and others):
+        return False
+    biases = [other.track.bias for other in others]
+    bias = m.track.bias - median(biases)
+    scatter = median([abs(other - median(biases)) for other in biases])
+    limit = _bias_limit(limits, m, others) + 2 * (limits.bias_gate * scatter) ** 2
+    return bias * bias > limit and bias * residual > limit / 4
+
+
+def _bias_limit(limits: Thresholds, m: Measurement, others: list[Measurement]) -> float:
+    """The square of the mean residual that a sound sensor may have."""
+    own, *theirs = (o.tolerance - limits.lasting_weight * o.profile.wander for o in (m, *others))
+    wander = max(m.profile.wander, median([o.profile.wander for o in others] or [0.0]))
+    return (
+        limits.bias_gate**2 * (own + min(theirs, default=0.0) / max(len(theirs), 1))
+        + limits.wander_gate**2 * wander
+    )
+
+
+def _recover(limits: Thresholds, m: Measurement, others: list[Measurement], residual: float) -> None:
+    t, p = m.track, m.profile
+    fault, strikes, gap, steady = t.health
+    if fault == "stuck" and not t.repeats:  # if it is wrong as well, that will be found next
+        t.health, t.bias = WELL, 0.0
+        return
+    limit = _bias_limit(limits, m, others)
+    stale = min([other.transient * (not other.current) for other in others], default=0.0)
+    scatter = m.noise_bound + p.rounding + m.transient + stale
+    agrees = residual * residual < max(limits.bias_gate**2 * scatter, limit / 2)
+    if fault == "stuck":
+        agrees &= bool(others) and (_are_at_rest(others) or not p.lowest < t.reading < p.highest)
+    elif others and loudness(m, others) > (limits.noisier / 2) ** 2:
+        agrees = False
+    if agrees:
+        strikes += 1
+    else:
+        strikes = 0 if others or fault == "stuck" else strikes + limits.verdict / limits.unwitnessed
+    if strikes >= limits.verdict:
+        t.health, t.bias, t.jump = WELL, 0.0, None
+        return
+    t.bias += (residual - t.bias) / min(steady + 1, limits.verdict)
+    moved = (t.bias - gap) ** 2 > max(limit, (limits.gain_prior * gap) ** 2)
+    t.health = Health(
+        fault, strikes, t.bias if steady < limits.verdict else gap, 0 if moved or not others else steady + 1
+    )
+
+
+def has_settled(limits: Thresholds, m: Measurement) -> bool:
+    """Whether a biased sensor has kept its new offset for so long that it should be calibrated afresh.
+
+    One whose new offset is nearer to none than its old one need not wait: it has been mended.
+    """
+    fault, _, gap, steady = m.track.health
+    if fault != "biased" or not m.stated.learns_offset:
+        return False
+    correction = m.value - m.track.reading
+    return steady >= (limits.recent * 2 if abs(correction - gap) < abs(correction) / 2 else limits.settled)

@@ -1,0 +1,120 @@
+"""Interval: how far the true value may lie from the estimate.
+
+    uncertainty² = 1.96² · (variance + disagreement) + shared² + dispute²
+
+- The variance is the filter's, with what it cannot see: lasting errors, its own lag, and a silence.
+- The disagreement is the variance between the sensors' own levels. With nothing to say whose zero is right,
+  it is the only sign of an error of calibration. So it is not divided by their number, and a sensor that has
+  failed or is away still counts with the offset that it had.
+- Shared errors are the stated `tolerance`, and those that a reference has shown. They do not average away.
+- The dispute reaches toward a reading that was not believed, in case that was right after all.
+"""
+
+from math import sqrt
+from typing import NamedTuple
+
+from fusiond.estimation.linalg import Z95
+from fusiond.estimators.level import filter as filtering
+from fusiond.estimators.level.combine import Joint
+from fusiond.estimators.level.filter import Filter
+from fusiond.estimators.level.learning.history import Learned
+from fusiond.estimators.level.records import Estimate, Measurement, Setup
+
+
+class Errors(NamedTuple):
+    """The terms of the interval as of the newest reading that was believed."""
+
+    variance: float
+    disagreement: float = 0.0
+    shared: float = 0.0  # a squared half-width
+
+
+def assess(
+    setup: Setup, learned: Learned, measurements: list[Measurement], joint: Joint, state: Filter
+) -> Errors:
+    limits, level = setup.limits, state.mean
+    shown = stated = offsets = wander = liveliness = lately = rounding = 0.0
+    for m in measurements:
+        if weight := m.weight:
+            p, t = m.profile, m.track
+            offsets += weight * weight * p.line.offset_variance
+            wander, rounding = wander + weight * p.lasting, rounding + weight * p.rounding
+            lately += weight * (2 * t.bias * t.bias - m.noise / limits.spike)
+            if m.stated.tolerance != (0.0, 0.0):
+                stated += weight * m.stated.bound(level)
+            if p.reference_error is not None:
+                shown += weight * sqrt(p.reference_error + m.calibration)
+            own = (
+                t.activity / p.activity / (1 + t.repeats) ** 2
+                if m.idle and not p.rounding
+                else t.activity / p.activity
+            )
+            liveliness = 1.0 if m.stated.noise is not None else own if own > liveliness else liveliness
+
+    # Noise that the readings no longer show, as when a load is off, is not there.
+    calm = limits.activity_change * liveliness if limits.activity_change * liveliness < 1 else 1.0
+    white = calm * joint.noise_bound
+    variance = calm * (state.variance + offsets) + joint.lasting
+    if joint.noise_bound > joint.noise:  # noise that the filter was not told of
+        variance += state.gain * state.gain * calm * (joint.noise_bound - joint.noise)
+    if (lag := state.residual * state.residual - white / limits.verdict) > 0:
+        variance += lag
+
+    disagreement = 0.0
+    if (
+        len(setup.sensors) == 1
+    ):  # nothing can show a lone sensor's slow errors, so averaging gains only so much
+        disagreement = white / 4 - variance if setup.sensors[0].noise is None else 0.0
+    elif learned.anchored:
+        disagreement = joint.discord - joint.lasting
+    else:
+        disagreement = _offset_variance(learned, measurements, level)
+        disagreement += max(calm * wander + rounding, lately, joint.discord) - joint.lasting
+    return Errors(variance, disagreement if disagreement > 0 else 0.0, (Z95 * shown) ** 2 + stated * stated)
+
+
+def _offset_variance(learned: Learned, measurements: list[Measurement], level: float) -> float:
+    """Between the levels that the sensors would give with no calibration."""
+    total, present = 0.0, set()
+    for m in measurements:
+        if m.weight:  # a value that only repeats has no noise, and so shows its offset as it is
+            total += (
+                (level if m.idle and not m.excess else m.value) - m.track.reading - m.profile.rebased
+            ) ** 2
+            present.add(m.sensor)
+    count = len(present)
+    for sensor, profile in enumerate(learned.profiles) if count < len(learned.profiles) else ():
+        if profile and sensor not in present:
+            total, count = total + (profile.line.correction_at(level) - profile.rebased) ** 2, count + 1
+    return total / (count - 1) if count > 1 else 0.0
+
+
+def estimate(
+    setup: Setup, learned: Learned, measurements: list[Measurement], errors: Errors, state: Filter, tick: int
+) -> Estimate:
+    variance, disagreement, shared = errors
+    if silence := tick - state.tick:
+        # A long silence may hold livelier times than the present, and any silence a step. Steps count twice,
+        # since they have far heavier tails than a normal interval allows for.
+        usual = state.usual_process_noise * min(silence / setup.limits.verdict, 1.0)
+        variance += filtering.variance_at(setup, state, tick) - state.variance
+        variance += (max(usual - state.process_noise, 0.0) + 2 * learned.step_noise) * silence
+    dispute = 0.0
+    for m in measurements:
+        if not m.believed or m.excess or m.track.jump:
+            dispute = max(dispute, _dispute(setup, m, measurements, state.mean))
+    return Estimate(
+        state.mean, variance, sqrt(Z95 * Z95 * (variance + disagreement) + shared + dispute * dispute)
+    )
+
+
+def _dispute(setup: Setup, m: Measurement, measurements: list[Measurement], value: float) -> float:
+    """It reaches the less far, the more sensors speak against it."""
+    against, jump = sum([o.profile.share for o in measurements if o.believed and o is not m]), m.track.jump
+    if not m.believed:
+        return 0.0 if m.track.health.fault and against else abs(m.value - value) / max(against, 1.0)
+    if (
+        jump and jump.readings < setup.limits.spike
+    ):  # the estimate has followed a jump that may yet be a spike
+        return abs(jump.size)
+    return sqrt(m.excess) / max(against, 1.0) if m.current and not m.idle else 0.0

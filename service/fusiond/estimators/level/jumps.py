@@ -1,0 +1,111 @@
+"""Decides whether a sensor's abrupt change is a step of the quantity or a fault of the sensor.
+
+A jump opens when a reading is beyond the gate of the forecast, and far from the sensor's own last reading.
+The other sensors then decide:
+
+- If more of them have come along than have stayed, it is a step.
+- If any has stayed, the reading is refused.
+- If none can say, because it is alone or they have not reported since, its own past jumps decide.
+
+A jump stays open until another sensor confirms it or the readings come back. So a sensor that returns from a
+silence can still undo a step that was taken on one sensor's word.
+"""
+
+from typing import NamedTuple
+
+from fusiond.estimators.level.filter import Filter
+from fusiond.estimators.level.records import Jump, Measurement, PastJump, Track
+from fusiond.estimators.level.thresholds import Thresholds
+
+
+class _Votes(NamedTuple):
+    support: float
+    opposition: float
+    awaited: bool  # some sensor is yet to show whether it has moved
+
+
+def judge(
+    limits: Thresholds, measurements: list[Measurement], tick: int, forecast: Filter, variance: float
+) -> None:
+    """Opens and closes jumps, and refuses the readings of those that are not followed."""
+    current = [m for m in measurements if m.current]
+    for m in current:
+        _follow(limits, m, tick, forecast, variance)
+    ballots = [(m, jump, _count(limits, m, jump, measurements)) for m in current if (jump := m.track.jump)]
+    for m, jump, (support, opposition, awaited) in ballots:
+        t = m.track
+        if support and support + 1 > opposition:
+            _close(limits, t, jump, real=True)
+            continue
+        if m.stated.reference:
+            # No majority outvotes it, but a value that it only repeats is taken for an error code, such as
+            # −127. One that seldom reports has no burst of spikes to wait out.
+            cautious = bool(opposition) and m.profile.interval < limits.rare_reference
+            followed = not (t.repeats and opposition) and _is_likely_real(limits, t, jump, cautious)
+            m.contradicted = bool(t.repeats and opposition)
+        else:
+            followed = not opposition and (jump.followed or _is_likely_real(limits, t, jump, awaited))
+            m.contradicted = bool(opposition)
+        t.jump, m.believed = jump._replace(followed=followed), m.believed and followed
+
+
+def _follow(limits: Thresholds, m: Measurement, tick: int, forecast: Filter, variance: float) -> None:
+    """Bring one sensor's jump up to date with its reading."""
+    t, p, jump, innovation = m.track, m.profile, m.track.jump, m.value - forecast.mean
+    tolerance = m.tolerance
+    surprising = innovation**2 > limits.gate**2 * (variance + tolerance)
+    change = t.change * (1 + p.line.slope) * m.sent
+    usual_change = 2 * m.noise_bound + forecast.process_noise * t.elapsed
+    abrupt = surprising and change * innovation > 0 and change**2 > limits.significant**2 * usual_change
+    if jump is not None:
+        if not abrupt if jump.followed else surprising and innovation * jump.size > 0:
+            t.jump = jump._replace(readings=jump.readings + 1)
+            return
+        returned, brief = abs(m.value - jump.origin) < abs(jump.size) / 2, jump.readings < limits.verdict
+        if jump.followed:
+            _close(limits, t, jump, real=not (returned and brief))
+            if returned:  # it is believed at once, and is no new jump
+                return
+        else:  # it was real if the estimate has soon come to it
+            _close(limits, t, jump, real=brief and (m.value - jump.origin) / jump.size > 0.5)
+    if abrupt:
+        t.jump = Jump(tick, forecast.mean, innovation, 1, False)
+
+
+def _close(limits: Thresholds, t: Track, jump: Jump, real: bool) -> None:
+    past = PastJump(jump.tick, jump.origin + jump.size, abs(jump.size), jump.readings, real)
+    t.jump, t.jumps = None, (*t.jumps[1 - limits.jumps_kept :], past)
+
+
+def _count(limits: Thresholds, m: Measurement, jump: Jump, measurements: list[Measurement]) -> _Votes:
+    support = opposition = unchanged = 0.0
+    awaited = False
+    for other in measurements:
+        t, share = other.track, other.profile.share
+        if other is m or (share < 1 and t.reading == m.track.reading):
+            continue
+        if t.tick < jump.tick and not other.current:
+            awaited |= t.health.fault is None
+        elif abs(m.value - other.value) < abs(jump.size) / 2:
+            support += share
+        elif t.health.fault or (t.jump and t.jump.tick >= jump.tick):
+            continue
+        elif other.idle or t.tick < jump.tick:
+            unchanged, awaited = unchanged + share, True
+        elif t.tick - jump.tick >= other.profile.lag - 0.5:  # it has had the time to follow
+            opposition += share
+    # A single sensor whose value does not change may be dead. Two that agree are not.
+    return _Votes(support, opposition + unchanged if opposition or unchanged > 1 else 0.0, awaited)
+
+
+def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, cautious: bool) -> bool:
+    """By the sensor's past jumps to the same place or, if there are none, of a like size."""
+    near, destination = abs(jump.size) / limits.similar_jump, jump.origin + jump.size
+    alike = [past for past in t.jumps if abs(past.destination - destination) < near]
+    alike = alike or [past for past in t.jumps if past.size > near]
+    real, false_lengths = sum(past.real for past in alike), [p.readings for p in alike if not p.real]
+    if real:
+        return real > sum(length >= jump.readings for length in false_lengths)
+    # None was real, so it must outlast a spike, and clearly outlast the false ones.
+    needed = max(limits.spike * (2 if cautious or false_lengths else 1), 2 * max(false_lengths, default=0))
+    return jump.readings >= min(needed, limits.unwitnessed)

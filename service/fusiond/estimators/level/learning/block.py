@@ -1,0 +1,80 @@
+"""The ticks between two fits: as a log while they come, and as arrays for the fit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiond.estimation.linalg import Array, Mask
+from fusiond.estimation.rounding import written_step
+from fusiond.estimators.level.records import Line, Measurement, Row, Setup
+
+# How far a reading was believed
+FALSE = 0  # it has jumped, or its sensor has a fault
+DOUBTFUL = 1  # it disagrees with the others
+SOUND = 2
+
+Entry = list[float]  # the tick, whether the quantity stepped, each reading, and how far each was believed
+
+
+def entry(row: Row, measurements: list[Measurement], stepped: bool) -> Entry:
+    count = len(row.readings)
+    numbers = [row.tick, stepped, *row.readings] + [SOUND] * count
+    for m in measurements:
+        t = m.track
+        if t.health.fault or (t.jump and not (m.believed and (m.stated.reference or t.jump.readings > 8))):
+            numbers[2 + count + m.sensor] = FALSE
+        elif not m.believed or t.health.strikes or (m.idle and m.excess > 4 * m.tolerance):
+            numbers[2 + count + m.sensor] = DOUBTFUL
+    return numbers
+
+
+class Block(NamedTuple):
+    """Arrays are (sensor, row), or by row."""
+
+    ticks: Array
+    steps: Mask
+    readings: Array
+    belief: Array
+
+    @staticmethod
+    def of(log: Sequence[Entry]) -> "Block":
+        table = np.array(log, float).T
+        readings, belief = np.split(table[2:], 2)
+        return Block(table[0], table[1] > 0, readings, np.where(readings == readings, belief, FALSE))
+
+
+def is_plausible(setup: Setup, readings: Array) -> Mask:
+    """For a sensor's first readings, which have passed no test: whether each is near their median."""
+    middle = float(np.median(readings))
+    distances = np.abs(readings - middle)
+    typical = np.sort(distances)[len(readings) // 2] or written_step(middle)
+    near: Mask = distances <= 2 * setup.limits.gate * typical
+    return near
+
+
+def interpolated(block: Block, sensor: int, kept: Mask, holds: bool, longest: float, largest: float) -> Array:
+    """A sensor's `kept` readings at every row, so that sensors which take turns can be compared.
+
+    It is NaN across a gap of more than `longest` ticks or a change of more than `largest`.
+    """
+    ticks, readings = block.ticks, block.readings[sensor]
+    (at,) = np.nonzero(kept)
+    if len(at) in (0, len(ticks)):
+        return np.where(kept, readings, np.nan)
+    rows = np.arange(len(ticks))
+    if holds:
+        newest = np.maximum.accumulate(np.where(readings == readings, rows, 0))
+        return np.where(kept[newest], readings[newest], np.nan)
+    following = np.searchsorted(at, rows).clip(max=len(at) - 1)
+    after, before = at[following], at[(following - 1).clip(min=0)]
+    near = (ticks[after] - ticks[before] <= longest) & (np.abs(readings[after] - readings[before]) < largest)
+    return np.where(kept | near, np.interp(ticks, ticks[at], readings[at], np.nan, np.nan), np.nan)
+
+
+def calibrated(lines: Sequence[Line], readings: Array) -> Array:
+    pivot, offset, slope, reach = np.array([(l.pivot, l.offset, l.slope, l.reach) for l in lines]).T[
+        ..., None
+    ]
+    values: Array = readings + offset + slope * np.minimum(np.maximum(readings - pivot, -reach), reach)
+    return values

@@ -1,0 +1,95 @@
+"""Learns each sensor's offset and gain against the other sensors.
+
+Only differences show. So the group's level is set by a reference, else by the sensors with a stated offset,
+else by a robust mean of the sensors that were there from the start. A sensor that fails, leaves or joins
+later does not move that mean, for as long as the sensors that are left allow it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import inf, sqrt
+
+from fusiond.estimation.linalg import Array
+from fusiond.estimators.level.bound import closest_span
+from fusiond.estimators.level.learning import epochs
+from fusiond.estimators.level.records import TINY, Line, SensorSetup, Setup, median
+from fusiond.estimators.level.thresholds import Thresholds
+
+
+def gain_range(sensor: SensorSetup) -> tuple[float, float]:
+    """A gain further from 1 is a wrong unit or a fault."""
+    return (0.05, 20.0) if sensor.free_gain else (0.2, 5.0) if sensor.learns_gain else (1.0, 1.0)
+
+
+def gain_prior(setup: Setup, sensor: SensorSetup) -> float:
+    """The variance of its gain about 1 before anything is learned. An angle's errors do not grow with it."""
+    return (
+        0.0
+        if setup.turn
+        else (setup.limits.free_gain_prior if sensor.free_gain else setup.limits.gain_prior) ** 2
+    )
+
+
+def difference(setup: Setup, sensor: SensorSetup, record: Array, noise: float) -> Line:
+    """What must be added to the sensor's reading to give the group's level, as a line in that level."""
+    limits, prior = setup.limits, gain_prior(setup, sensor)
+    through_zero = sensor.learns_gain and not sensor.learns_offset
+    found = epochs.fit(record, noise, through_zero, drifting=True)
+    # The slope is shrunk toward none, but the less the more clearly it is an unusual one.
+    expected = max(prior, found.slope**2 - limits.significant**2 * found.slope_variance)
+    slope = found.slope * expected / (expected + found.slope_variance) * sensor.learns_gain
+    return Line(
+        pivot=found.pivot,
+        offset=found.offset,
+        slope=slope,
+        reach=found.spread * max(limits.significant, sqrt(prior / found.slope_variance)) if prior else inf,
+        offset_variance=max(found.scatter / found.epochs, noise / found.readings),
+        slope_variance=min(found.slope_variance + (found.slope - slope) ** 2, prior),
+    )
+
+
+def centre(limits: Thresholds, differences: list[Line]) -> Line:
+    """The line that these sensors have in common."""
+    if not differences:
+        return Line()
+    pivot = median([line.pivot for line in differences])
+    offsets = [line.offset + line.slope * (pivot - line.pivot) for line in differences]
+    offset = _robust_mean(limits, offsets, [line.offset_variance for line in differences])
+    usual = limits.odd_offset * median([line.slope_variance for line in differences])
+    unusual = [max(line.slope_variance - usual, 0.0) for line in differences]
+    return Line(pivot, offset, _robust_mean(limits, [line.slope for line in differences], unusual))
+
+
+def _robust_mean(limits: Thresholds, values: list[float], variances: list[float]) -> float:
+    """An odd value counts for less, and so does one that is poorly known. A median would waste the sensors,
+    and a plain mean would let one that is far out drag the rest."""
+    middle = median(values[:])
+    gaps = [value - middle for value in values]
+    real = max(median([gap * gap for gap in gaps]) - median(variances[:]), 0.0)
+    weights = [
+        1 / max(real + variance, (gap / limits.odd_offset) ** 2, TINY)
+        for variance, gap in zip(variances, gaps, strict=True)
+    ]
+    total = sum(weights)
+    return middle + sum([weight / total * gap for weight, gap in zip(weights, gaps, strict=True)])
+
+
+def line_of(sensor: SensorSetup, own: Line, common: Line) -> Line:
+    """The sensor's calibration, from its difference and the line that sets the group's level."""
+    pivot = own.pivot - own.offset
+    if not (sensor.learns_offset or sensor.learns_gain):
+        return replace(own, pivot=pivot, offset=0.0, slope=0.0, offset_variance=0.0)
+    lowest, highest = gain_range(sensor)
+    gain = min(max(1 - own.slope + common.slope, lowest), highest)
+    offset = own.offset - common.correction(own.pivot) if sensor.learns_offset else 0.0
+    return replace(own, pivot=pivot, offset=offset, slope=1 / gain - 1, reach=own.reach * gain)
+
+
+def is_outvoted(limits: Thresholds, lines: Mapping[int, Line], level: float) -> bool:
+    """Whether a majority of the sensors, as they read, agree on another level than the group's. That happens
+    when the sensor which pulled the level aside has been replaced."""
+    corrections = sorted(line.correction_at(level) for line in lines.values())
+    if len(corrections) < 2:
+        return False
+    chance = limits.significant * sqrt(max(line.offset_variance for line in lines.values()))
+    return abs(median(corrections)) > 2 * closest_span(corrections, len(corrections) // 2 + 1) + chance

@@ -1,0 +1,114 @@
+"""Measure: what each live sensor says on the group's scale, and how wrong it may be and still be sound.
+
+value     = reading + the learned correction
+tolerance = noise + rounding + wander + calibration + transient + errors that it has not shown yet
+"""
+
+from fusiond.estimators.level.filter import Filter
+from fusiond.estimators.level.learning.history import Learned
+from fusiond.estimators.level.records import Measurement, Row, Setup, Track
+from fusiond.estimators.level.thresholds import Thresholds
+
+
+def measure(
+    setup: Setup, learned: Learned, tracks: list[Track | None], row: Row, forecast: Filter
+) -> list[Measurement]:
+    """One for each live sensor that has a profile. A track that this tick will change is copied first."""
+    limits, tick, measurements = setup.limits, row.tick, []
+    unknown_lag = (limits.unknown_lag * forecast.movement) ** 2
+    shape, surges, lags = learned.shape, False, False
+    for sensor, p in enumerate(learned.profiles):
+        t, stated = tracks[sensor], setup.sensors[sensor]
+        if p is None or t is None:
+            continue
+        sent, own_noise, transient = t.tick == tick, 0.0, 0.0
+        if sent:
+            current = not 0 < t.repeats <= p.copies
+            if row.variances is not None:
+                own_noise = row.variances[sensor]
+        elif row.live[sensor]:
+            tracks[sensor] = t = t.copy()
+            current = row.holding[sensor]
+        else:
+            continue
+        if t.activity < 0:
+            t.activity = p.activity
+
+        line = p.line
+        away = abs(t.reading - line.pivot)
+        if away < line.reach:
+            value = t.reading + line.offset + line.slope * (t.reading - line.pivot)
+            calibration = line.offset_variance + line.slope_variance * away * away
+        else:
+            value = t.reading + line.correction(t.reading)
+            calibration = line.offset_variance + line.slope_variance * line.reach**2
+            calibration += (limits.gain_prior * (away - line.reach)) ** 2
+
+        noise, most, scale = p.noise, p.noise_bound, shape.scale(value) if shape.slope else 1.0
+        if (
+            scale != 1 and stated.noise is None
+        ):  # where changes are small, they are still the most noise there is
+            factor = scale if scale > 1 else min(2 * p.activity * scale / noise, 1.0)
+            noise, most = max(noise * factor, p.resolution**2 / 12), max(most * factor, p.resolution**2 / 12)
+        if not current:  # the quantity may have moved since, by as much as this sensor usually sees it move
+            age = (tick - t.tick) / p.interval + t.repeats * (t.repeats <= p.copies)
+            transient = 2 * max(t.activity, p.activity) * scale * age * max(age, 1.0)
+        elif not sent:  # it lies within the deadband, which is then about two deviations
+            transient = p.deadband * p.deadband / 4
+        unshown = unknown_lag if setup.turn else unknown_lag + (limits.nonlinearity * away) ** 2
+        lasting = p.rounding + limits.lasting_weight * p.wander + calibration + transient + unshown
+        idle = t.repeats > 0 and (stated.hold or t.repeats > max(limits.spike, p.copies))
+        believed = t.health.fault is None and (current or not t.refused)
+        measurements.append(
+            Measurement(
+                sensor, stated, p, t, sent, current, idle, value, scale, noise + own_noise, most + own_noise,
+                calibration, transient, most + own_noise + lasting, believed,
+            )
+        )  # fmt: skip
+        if t.activity > limits.activity_change * p.activity:
+            surges = True
+        if p.lag:
+            lags = True
+    if surges:
+        _allow_for_surges(limits, measurements)
+    if lags:
+        _allow_for_lags(measurements, forecast.mean)
+    return measurements
+
+
+def _allow_for_surges(limits: Thresholds, measurements: list[Measurement]) -> None:
+    """Raise the noise of a sensor whose readings have become much livelier than when it was learned.
+
+    What the other sensors do not share is its own noise. What they share may be the quantity's movement, so
+    the noise is then only raised in proportion.
+    """
+    ratios = {m: m.track.activity / m.profile.activity for m in measurements}
+    common = min([ratio for m, ratio in ratios.items() if not m.idle], default=1.0)
+    for m, ratio in ratios.items():
+        if m.stated.noise is None:
+            others = max([1.0, *(other for o, other in ratios.items() if o is not m)])
+            if ratio > limits.activity_change * others and len(ratios) > 1:
+                more = (ratio - others) * m.profile.activity * m.scale
+            else:
+                more = max(common - 1, 0.0) * m.noise
+            m.noise += more
+            m.noise_bound += more
+            m.tolerance += more
+
+
+def _size(gaps: tuple[float, float]) -> float:
+    return abs(gaps[0])
+
+
+def _allow_for_lags(measurements: list[Measurement], forecast: float) -> None:
+    """A sensor that responds slowly is wrong by as much as its lag keeps it behind the quantity.
+
+    So it gets less weight while the quantity changes, and is not called faulty for that.
+    """
+    prompt = [m.value for m in measurements if m.current and m.believed and not m.profile.lag] or [forecast]
+    for m in measurements:
+        if m.profile.lag and m.current and m.track.lagged is not None:
+            expected, seen = min([(value - m.track.lagged, value - m.value) for value in prompt], key=_size)
+            m.tolerance += expected * expected
+            m.behind = min(expected, seen, key=abs) if expected * seen > 0 else 0.0
+            m.transient += 2 * m.behind * m.behind

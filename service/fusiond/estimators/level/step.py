@@ -1,0 +1,97 @@
+"""One tick: measure → select → combine → filter → bound → health → interval, and now and then learn.
+
+`step` changes nothing that it is given. So a late reading is used by going back to the state before its tick,
+and gives exactly what it would have given on time.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from fusiond.estimators.level import filter as filtering
+from fusiond.estimators.level import health, interval
+from fusiond.estimators.level.bound import majority_bounds
+from fusiond.estimators.level.combine import Joint, combine
+from fusiond.estimators.level.filter import Filter
+from fusiond.estimators.level.interval import Errors
+from fusiond.estimators.level.learning import block, learn
+from fusiond.estimators.level.learning.block import Entry
+from fusiond.estimators.level.learning.history import Learned
+from fusiond.estimators.level.measure import measure
+from fusiond.estimators.level.opening import plain_estimate
+from fusiond.estimators.level.records import WELL, Estimate, Measurement, Row, Setup, Track
+from fusiond.estimators.level.select import select
+
+
+class State(NamedTuple):
+    """All that one tick leaves to the next."""
+
+    learned: Learned
+    log: tuple[Entry, ...]  # the ticks since the last fit
+    tracks: list[Track | None]  # None until the sensor's first reading
+    filter: Filter | None  # None until something has been learned
+    span: float  # the usual range of the closest majority's readings
+    errors: Errors
+    estimate: Estimate | None
+    # The tick's own workings, for whoever asks why
+    measurements: list[Measurement]
+    joint: Joint | None
+
+
+def blank(setup: Setup) -> State:
+    count = len(setup.sensors)
+    return State(Learned.nothing(count), (), [None] * count, None, inf, Errors(0.0), None, [], None)
+
+
+def step(setup: Setup, before: State, row: Row) -> State:
+    learned, log, tracks, state, span, errors, estimate, _, _ = before
+    limits, tick, tracks, any_sent = setup.limits, row.tick, tracks[:], False
+    for sensor, reading in enumerate(row.readings):
+        if reading == reading:
+            past, any_sent = tracks[sensor], True
+            tracks[sensor] = Track(tick, reading) if past is None else past.after(tick, reading)
+
+    measurements, joint = measure(setup, learned, tracks, row, state) if state else [], None
+    if learned.span != "present":  # a reference that gives means calibrates, but says little of the present
+        measurements = [m for m in measurements if not m.stated.reference] or measurements
+    if state is None or not measurements:
+        state, estimate = None, plain_estimate(setup, learned.profiles, tracks, row, estimate)
+    else:
+        witnesses = select(limits, measurements, tick, state, filtering.variance_at(setup, state, tick))
+        if joint := combine(limits, measurements, tick, state.mean):
+            state = filtering.update(setup, state, tick, joint.value, joint.noise)
+        low, high, span = majority_bounds(
+            limits, witnesses, len(measurements), learned.anchored, state.mean, span
+        )
+        state = filtering.confine(filtering.confine(state, low, high), *setup.range)
+        health.review(limits, measurements, witnesses, tick, state)
+        if joint:
+            errors = interval.assess(setup, learned, measurements, joint, state)
+        estimate = interval.estimate(setup, learned, measurements, errors, state, tick)
+
+    if any_sent and estimate:
+        log += (block.entry(row, measurements, state is not None and state.stepped == tick),)
+        settled = [m for m in measurements if m.track.health.steady and health.has_settled(limits, m)]
+        if settled or learn.is_due(setup, learned, log, tracks, state is not None):
+            learned, log = learn.learn(setup, learned, log, tracks, settled, estimate.value), ()
+            for m in settled:
+                m.track.health, m.track.bias, m.track.jump = WELL, 0.0, None
+        if state is None:
+            state, errors = _start_filter(setup, learned, tracks, row, estimate), Errors(estimate.variance)
+    return State(learned, log, tracks, state, span, errors, estimate, measurements, joint)
+
+
+def _start_filter(
+    setup: Setup, learned: Learned, tracks: list[Track | None], row: Row, plain: Estimate
+) -> Filter | None:
+    """From the plain estimate, once a live sensor has a profile and a second reading: a first may be junk."""
+    known = [
+        p
+        for p, t, live in zip(learned.profiles, tracks, row.live, strict=True)
+        if p and t and t.count > 1 and live
+    ]
+    if not known:
+        return None
+    change = min(p.activity / p.interval for p in known)
+    return filtering.start(
+        setup, row.tick, plain.value, max(p.noise_bound for p in known) + change, 2 * change
+    )
