@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from math import nan
 from typing import Literal, NamedTuple, get_args
 
 from fusiond.estimation.linalg import Array, Mask
@@ -17,6 +18,13 @@ OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
 DISTRUSTED: tuple[Status, ...] = "stuck", "faulty"
 
 
+class Value(NamedTuple):
+    """A named state, a learned parameter or a derived quantity."""
+
+    value: float
+    uncertainty: float  # half the width of its 95% interval
+
+
 @dataclass(frozen=True, slots=True)
 class Estimate:
     """The state of one group at the instant `t` (seconds): mean `x` and error covariance `P`."""
@@ -27,12 +35,12 @@ class Estimate:
     P: Array
     sensors: dict[str, Status]
     spread: float | None = None  # how far apart the learned offsets lie
-    uncertainty: float = float(
-        "nan"
-    )  # half the width of a 95% interval for the true `value`, or a position's radius
+    uncertainty: float = nan  # half the width of a 95% interval for the true `value`, or a position's radius
     reasons: dict[str, str] = field(default_factory=dict)  # why each `stuck` or `faulty` sensor is so
     latitude: float | None = None  # in degrees, with `model: location`
     longitude: float | None = None
+    values: dict[str, Value] = field(default_factory=dict)
+    inputs: dict[str, Status] = field(default_factory=dict)
 
     @property
     def value(self) -> float:
@@ -59,12 +67,16 @@ class Estimates(NamedTuple):
     uncertainty: list[float]
     reasons: list[dict[str, str]]  # of the `stuck` and `faulty` sensors; shared between ticks: read only
     places: list[list[float]] | None = None  # [latitude, longitude], with `model: location`
+    values: list[dict[str, Value]] | None = None
+    inputs: list[dict[str, Status]] | None = None
+    # The part of `uncertainty` that no mean over time takes away. None: all of it may last.
+    lasting: list[float] | None = None
 
     def each(self) -> Iterator[Estimate]:
         for row, group in enumerate(self.groups):
             spread = None if self.spread is None else self.spread[row]
             sensors, reasons = dict(self.sensors[row]), dict(self.reasons[row])
-            place = () if self.places is None else self.places[row]
+            latitude, longitude = (None, None) if self.places is None else self.places[row]
             yield Estimate(
                 group,
                 self.t,
@@ -74,7 +86,10 @@ class Estimates(NamedTuple):
                 spread,
                 self.uncertainty[row],
                 reasons,
-                *place,
+                latitude,
+                longitude,
+                {} if self.values is None else dict(self.values[row]),
+                {} if self.inputs is None else dict(self.inputs[row]),
             )
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
+from fusiond.config.fleet import FleetKeys
 from fusiond.config.source import Bounds, Path, Source
 from fusiond.config.values import (
     Duration,
@@ -322,7 +323,7 @@ def _sensors(value: Any) -> Any:
     return {key: {} if sensor is None else sensor for key, sensor in value.items()}
 
 
-class Group(Section):
+class Group(FleetKeys):
     """One estimated state and the sensors that see it."""
 
     period: Duration = Field(description="Tick length: seconds, or 100ms, 30s, 5m, 1h.")

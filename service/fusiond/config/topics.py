@@ -1,6 +1,6 @@
 """The default topics."""
 
-from fusiond.config.group import Group, Input, Sensor
+from fusiond.config.group import Group, Sensor, Source
 
 _ESCAPES = str.maketrans({"%": "%25", "+": "%2B", "#": "%23", "/": "%2F"})
 
@@ -14,7 +14,7 @@ def sensor_topic(group_name: str, sensor_name: str, sensor: Sensor) -> str:
     return sensor.topic or f"fusiond/{escape(group_name)}/sensor/{escape(sensor_name)}"
 
 
-def input_topic(group_name: str, input: Input) -> str:
+def input_topic(group_name: str, input: Source) -> str:
     return input.topic or f"fusiond/{escape(group_name)}/input"
 
 

@@ -39,8 +39,8 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _with_few_keys(cls, value: Any) -> Any:
-        """Each unknown key costs an error of a kilobyte. Any 32 keys include an unknown one."""
-        return dict(islice(value.items(), 32)) if isinstance(value, dict) and len(value) > 32 else value
+        """Each unknown key costs an error of a kilobyte. Any 64 keys include an unknown one."""
+        return dict(islice(value.items(), 64)) if isinstance(value, dict) and len(value) > 64 else value
 
     @model_validator(mode="after")
     def _with_shared_keys(self, info: ValidationInfo) -> Self:

@@ -25,7 +25,7 @@ class Publisher:
         if self._lag > 0:  # a smoother has nothing to say at first
             begun = [group.origin is None or described >= group.origin for group in result.groups]
             result = result if all(begun) else result.only(np.array(begun, bool))
-        groups, x, P, uncertainty, spread, local, places = result
+        groups, x, P, uncertainty, spread, local, places, lasting = result
         if not groups:
             return None
         if self._last is None or groups != self._last.groups:
@@ -37,7 +37,9 @@ class Publisher:
         self._last, self._run = result, self._run + 1
         statuses, reasons = [group.statuses for group in groups], [group.reasons for group in groups]
         t = described * self._period
-        return Estimates(self._names, tick, t, x, P, statuses, spread, local, uncertainty, reasons, places)
+        return Estimates(
+            self._names, tick, t, x, P, statuses, spread, local, uncertainty, reasons, places, lasting=lasting
+        )
 
     def _end_run(self) -> None:
         if self._last is not None:

@@ -55,6 +55,7 @@ class Posterior(NamedTuple):
     spread: list[float] | None = None
     local: Array | None = None
     places: list[list[float]] | None = None
+    lasting: list[float] | None = None
 
     def only(self, kept: Mask) -> "Posterior":
         return Posterior._make(

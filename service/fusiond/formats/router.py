@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fusiond.config.group import Input, Sensor, Source
+from fusiond.config.group import Sensor, Source
 from fusiond.config.schema import Config
 from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
 from fusiond.config.units import SAME, Conversion, conversions
@@ -27,9 +27,9 @@ class Route(NamedTuple):
 
 
 def source_topic(group: str, sensor: str | None, source: Source) -> str:
-    if isinstance(source, Input):
+    if not isinstance(source, Sensor):
         return input_topic(group, source)
-    assert isinstance(source, Sensor) and sensor is not None
+    assert sensor is not None
     return sensor_topic(group, sensor, source)
 
 
