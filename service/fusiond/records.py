@@ -1,6 +1,6 @@
 """What the engine hands out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from math import nan
 from typing import Literal, NamedTuple, get_args
@@ -192,3 +192,5 @@ class GroupReport(NamedTuple):
     sensors: dict[str, SensorReport]
     uncertainty: float | None = None
     warnings: tuple[str, ...] = ()  # sentences about the group as a whole
+    values: Mapping[str, Value] = {}
+    inputs: Mapping[str, Status] = {}

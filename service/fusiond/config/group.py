@@ -110,6 +110,7 @@ class Input(Source):
     """A known control input u, held between messages."""
 
     matrix: Matrix = Field(description="B: B u joins the right side of the state equation.")
+    timeout: Duration | None = Field(default=None, description="Quiet time after which it is silent.")
 
 
 def _distinct(names: list[str]) -> list[str]:

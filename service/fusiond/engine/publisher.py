@@ -36,9 +36,23 @@ class Publisher:
                     group.tell("available", None, "estimates are being published")
         self._last, self._run = result, self._run + 1
         statuses, reasons = [group.statuses for group in groups], [group.reasons for group in groups]
+        inputs = [group.input_statuses for group in groups] if groups[0].input_statuses else None
         t = described * self._period
         return Estimates(
-            self._names, tick, t, x, P, statuses, spread, local, uncertainty, reasons, places, lasting=lasting
+            self._names,
+            tick,
+            t,
+            x,
+            P,
+            statuses,
+            spread,
+            local,
+            uncertainty,
+            reasons,
+            places,
+            None,
+            inputs,
+            lasting,
         )
 
     def _end_run(self) -> None:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from fusiond.config.group import Group, Source
+from fusiond.config.inputs import streams
 from fusiond.engine import checkpoint
 from fusiond.engine.batch import Batch, Member, Parts
 from fusiond.errors import ConfigError, Key
 from fusiond.estimators.linear.filters import Plans
 from fusiond.intake.channel import Channel
 from fusiond.intake.grid import Grid
-from fusiond.intake.group import GroupIntake
+from fusiond.intake.group import GroupIntake, columns
 from fusiond.model.group import Forms, GroupModel
 from fusiond.records import Event, GroupReport, SensorReport
 
@@ -36,6 +37,7 @@ def _kind(member: Member, forms: Forms | None) -> Hashable:
         (config.period, config.max_delay, config.lag, config.guard),
         (model.choice, model.scheme, model.moment_from_estimate),
         tuple((len(s.observation or ()), s.accuracy is None, s.hold) for s in config.sensors.values()),
+        tuple((stream.width, stream.kind) for stream in streams(config)),
         (bool(unknowns), bool(unknowns.entries), any(unknowns.offsets)),
         (model.system.size, model.system.core, model.plant.control.shape[1]),
         forms and tuple(form and form.signature for form in forms[2:]),
@@ -85,9 +87,7 @@ class Role(ABC):
     def _new_batch(self, kind: Hashable, members: list[Member], plans: Plans) -> Batch:
         first = members[0].config
         window = first.max_delay + 1 + self._slack  # a reading may come just after its last tick's estimate
-        grid = Grid(
-            first.period, window, len(members) * (len(first.sensors) + 1), self._events, self._touched
-        )
+        grid = Grid(first.period, window, len(members) * columns(first), self._events, self._touched)
         self._batches.append(batch := Batch(members, grid, self._parts(members[0].model, plans)))
         self._alike.setdefault(kind, []).append(batch)
         return batch
@@ -130,13 +130,12 @@ class Role(ABC):
             }
 
     def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
-        """What to listen to: the group, the sensor (None for a control input), its configuration, its
-        channel. A sensor that is not `enabled` is left out."""
+        """What to listen to: the group, the sensor (None for an input, whose channel has its name), its
+        configuration, its channel. A sensor that is not `enabled` is left out."""
         found: list[tuple[str, str | None, Source, Channel]] = []
         for name, (_, group) in self._homes.items():
             found += [(name, c.name, group.config.sensors[c.name], c) for c in group.channels if c.enabled]
-            if group.input is not None and group.config.model.input is not None:
-                found.append((name, None, group.config.model.input, group.input))
+            found += [(name, None, c.source, c) for c in group.inputs if c.kind != "constant"]
         return found
 
     def _due(self, now: float) -> Iterator[tuple[Batch, int, list[GroupIntake]]]:
@@ -195,7 +194,15 @@ class Role(ABC):
         value, std, uncertainty = newest or (None, None, None)
         count = batch.publisher.count(intake.row)
         return GroupReport(
-            newest is not None, count, value, std, figures.consistency, sensors, uncertainty, figures.warnings
+            newest is not None,
+            count,
+            value,
+            std,
+            figures.consistency,
+            sensors,
+            uncertainty,
+            (*figures.warnings, *intake.input_warnings),
+            inputs=intake.input_statuses,
         )
 
     def learned(self, group: str) -> dict[Key, Any]:

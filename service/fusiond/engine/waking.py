@@ -24,7 +24,7 @@ def catch_up(group: GroupIntake, tick: int, estimator: Estimator, relays: bool) 
         parked = origin = earliest if origin is None else origin
         project = model.system.dynamics.project
         estimator.start(row, parked, project @ initial.mean, project @ initial.covariance @ project.T)
-    control = window.control_before(row, parked or 0)
+    inputs = window.inputs_before(row, parked or 0)
     if parked is not None and start <= parked <= tick and not group.rewound:
         start = parked
         window.clear(row, tick - window.length if fresh else start, tick)
@@ -40,27 +40,24 @@ def catch_up(group: GroupIntake, tick: int, estimator: Estimator, relays: bool) 
             if model.offline:  # its estimators start again after a gap
                 origin = start
             start = tick if group.rewound else start
-            control = _coast(group, parked, start, control, estimator)
+            inputs = _coast(group, parked, start, inputs, estimator)
             if group.rewound:
                 origin = min(start, start - group.config.lag)
         window.clear(row, tick - window.length, tick)
         began = floor = start
-    window.hold_control(row, start, control)
+    window.hold_inputs(row, start, inputs)
     group.caught_up(None if parked is None else start, origin, began, floor)
     return start
 
 
-def _coast(
-    group: GroupIntake, tick: int, target: int, held: Array | None, estimator: Estimator
-) -> Array | None:
-    """Predict through the inputs that came while the group slept. Returns the one in force at the end."""
-    if group.input is not None and held is not None:
-        for stamp in sorted(stamp for stamp in group.input.pending if stamp < target):
-            if tick < stamp:
-                estimator.coast(group.row, tick, stamp, held)
-                tick = stamp
-            given = np.array(group.input.pending[stamp])
-            held = np.where(given == given, given, held)
-            group.input.drop(stamp, "used")
-    estimator.coast(group.row, tick, target, held)
+def _coast(group: GroupIntake, tick: int, target: int, held: Array, estimator: Estimator) -> Array:
+    """Predict through the inputs that came while the group slept. Returns those in force at the end."""
+    control_of = estimator.window.control_of
+    messages = [(*message, channel) for channel in group.inputs for message in channel.take(target - 1)]
+    for stamp, values, channel in sorted(messages, key=lambda message: message[0]):
+        if tick < stamp and channel.kind == "control":
+            estimator.coast(group.row, tick, stamp, control_of(held))
+            tick = stamp
+        held[channel.span] = np.where(np.isnan(values), held[channel.span], values)
+    estimator.coast(group.row, tick, target, control_of(held))
     return held

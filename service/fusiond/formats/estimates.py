@@ -38,6 +38,13 @@ def messages(block: Estimates) -> list[dict[str, Any]]:
     if block.places is not None:
         for message, (latitude, longitude) in zip(result, block.places, strict=True):
             message["latitude"], message["longitude"] = latitude, longitude
+    if block.values is not None:
+        for message, values in zip(result, block.values, strict=True):
+            if values:
+                message["values"] = {name: {"value": v, "uncertainty": u} for name, (v, u) in values.items()}
+    if block.inputs is not None:
+        for message, inputs in zip(result, block.inputs, strict=True):
+            message["inputs"] = inputs
     for message, reasons in zip(result, block.reasons, strict=True):
         if reasons:
             message["reasons"] = reasons

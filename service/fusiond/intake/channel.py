@@ -16,7 +16,6 @@ LIMIT = 1e30  # no larger reading can be squared and summed safely
 _BURST = 2.0  # seconds within which an unstamped repeat is a duplicate; half a tick at most
 _REMEMBERED = 64  # stamps of one tick
 _FAST_FOR = 8  # ticks
-_HELD_INPUTS = 4096
 _HOLD_FOR = 7500.0  # seconds, with no `timeout`: such devices speak about once an hour, and one may be lost
 
 
@@ -54,6 +53,7 @@ class Channel(Queue):
         "_stated", "_steady", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds",
         "name", "offline", "reason", "status", "variances", "verdict",
     )  # fmt: skip
+    takes_old_readings = False  # those from before the group's first tick
 
     def __init__(self, name: str, source: Source, span: slice, column: int, group: Timeline) -> None:
         """`column` is its place in the group's `Grid`."""
@@ -111,7 +111,7 @@ class Channel(Queue):
         ticks, column = grid.ticks[slot], self._column
         if ticks[column] == tick:
             self._offer_again(values, stamp, now, accuracy)
-        elif tick < self._group.floor and self.name:
+        elif tick < self._group.floor and not self.takes_old_readings:
             self.count("too_late")
         else:
             ticks[column] = tick
@@ -350,21 +350,3 @@ class Channel(Queue):
             self.supersede(tick)
             self.pending[tick] = crowd.mean() if averaged else values
             self.hear(tick, max(tick, arrival))
-
-
-class InputChannel(Channel):
-    """A control input. It holds until the next message, so an old one still counts, and it wakes no group."""
-
-    __slots__ = ()
-
-    def hear(self, tick: int, due: int) -> None:
-        if len(self.pending) > _HELD_INPUTS:
-            self.drop(min(self.pending), "superseded")
-
-    def _admit(self, tick: int, arrival: int, accuracy: float | None) -> bool:
-        return True
-
-    def _out_of_range(self, stamp: float, now: float) -> float | None:
-        if stamp > now or (self._values is not None and stamp <= self._stamp):
-            return super()._out_of_range(stamp, now)
-        return now - self._group.config.max_delay * self._grid.period

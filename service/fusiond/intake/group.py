@@ -4,35 +4,43 @@ from collections.abc import Sequence
 from typing import Any
 
 from fusiond.config.group import Group
+from fusiond.config.inputs import streams
 from fusiond.estimation.stored import Saved
-from fusiond.intake.channel import Channel, InputChannel
+from fusiond.intake.channel import Channel
 from fusiond.intake.grid import NEVER, Grid, checked_tick
+from fusiond.intake.inputs import InputChannel
 from fusiond.intake.queue import Late
 from fusiond.intake.timeline import Timeline
 from fusiond.records import DISTRUSTED, Status
 
 
+def columns(config: Group) -> int:
+    """How many a group needs in its `Grid`."""
+    return len(config.sensors) + len(streams(config))
+
+
 class GroupIntake(Timeline):
     """A sensor's status is `silent`, else the verdict that a later stage has passed, else `ok` or `late`.
-    `statuses` and `reasons` are replaced, never changed, since estimates still hold the old ones."""
+    `statuses`, `input_statuses` and `reasons` are replaced, never changed: estimates hold the old ones."""
 
-    __slots__ = ("_since", "channels", "input", "reasons", "statuses")
+    __slots__ = ("_since", "channels", "input_statuses", "inputs", "reasons", "statuses")
 
     def __init__(self, name: str, row: int, config: Group, grid: Grid) -> None:
         super().__init__(name, row, config, grid)
-        first, start, channels = row * (len(config.sensors) + 1), 0, []
+        first, start, channels = row * columns(config), 0, []
         for place, (sensor_name, sensor) in enumerate(config.sensors.items()):
             span = slice(start, start := start + len(sensor.observation or ()))
-            channels.append(Channel(sensor_name, sensor, span, first + 1 + place, self))
+            channels.append(Channel(sensor_name, sensor, span, first + place, self))
         self.channels = tuple(channels)
-        source = config.model.input
-        self.input: InputChannel | None = None
-        if source is not None:
-            self.input = InputChannel("", source, slice(0, len(source.matrix[0])), first, self)
+        start, inputs = 0, []
+        for column, stream in enumerate(streams(config), first + len(channels)):
+            inputs.append(InputChannel(stream, slice(start, start := start + stream.width), column, self))
+        self.inputs = tuple(inputs)
+        self.input_statuses: dict[str, Status] = {c.name: c.status for c in inputs if c.has_status}
         self.statuses: dict[str, Status] = {channel.name: channel.status for channel in channels}
         self.reasons: dict[str, str] = {}
         self._since: list[int | None] = [None] * len(channels)
-        for column in range(first, first + 1 + len(channels)):  # the row may have had another group
+        for column in range(first, first + len(channels) + len(inputs)):  # the row may have had another group
             grid.forget(column)
 
     @property
@@ -47,7 +55,7 @@ class GroupIntake(Timeline):
 
     def wake(self, tick: int, due: int) -> None:
         super().wake(tick, due)
-        for channel in self.channels:
+        for channel in (*self.channels, *self.inputs):
             channel.expect(self.next or due)
 
     def skip_to(self, tick: int) -> None:
@@ -60,7 +68,7 @@ class GroupIntake(Timeline):
         """The host's clock has stepped back to `tick`."""
         self.park(None if self.next is None else tick)
         self.rewound, self.floor = True, NEVER
-        for channel in (*self.channels, *([self.input] if self.input else [])):
+        for channel in (*self.channels, *self.inputs):
             channel.rewind(tick)
 
     def start_again(self) -> None:
@@ -105,6 +113,25 @@ class GroupIntake(Timeline):
             self.park(None)
         return live
 
+    def restate_input(self, channel: InputChannel, status: Status, tick: int) -> None:
+        before, channel.status = channel.status, status
+        if not channel.has_status:
+            return
+        self.input_statuses = {**self.input_statuses, channel.name: status}
+        if status == "silent":
+            self.tell("status", None, f"{channel.title} is silent: {channel.why_silent(tick)}")
+        elif before == "silent":
+            self.tell("status", None, f"{channel.title} is {status}: it reports again")
+
+    @property
+    def input_warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"{channel.title} has never been heard{', and is taken as 0' * (channel.kind == 'control')}: "
+            "check its topic and its `value`"
+            for channel in self.inputs
+            if channel.newest == NEVER and self.input_statuses.get(channel.name) == "silent"
+        )
+
     def judge(self, sensor: int, verdict: Status | None, reason: str | None, tick: int | None) -> None:
         """Pass a verdict, or lift one. A change with a reason is told, unless it belongs to no `tick`."""
         channel = self.channels[sensor]
@@ -137,7 +164,7 @@ class GroupIntake(Timeline):
             "next": self.next,
             "parked": self.predicted,
             "origin": self.origin,
-            "input": None if self.input is None else self.input.save(),
+            "inputs": {channel.name: channel.save() for channel in self.inputs},
             "sensors": [
                 {**channel.save(), "verdict": channel.verdict, "reason": channel.reason, "since": since}
                 for channel, since in zip(self.channels, self._since, strict=True)
@@ -157,8 +184,10 @@ class GroupIntake(Timeline):
         )
         if running and parked is not None and (origin is None or not NEVER < origin <= parked):
             raise ValueError("the filters begin after their own tick")
-        if self.input is not None:
-            self.input.load(saved["input"])
+        inputs = saved["inputs"] if "inputs" in saved else {"input": saved["input"]}  # as earlier releases do
+        for stream in self.inputs:
+            if stream.name in inputs:
+                stream.load(inputs[stream.name])
         for sensor, (channel, place) in enumerate(zip(self.channels, sensors, strict=True)):
             if place >= 0:
                 own = saved["sensors"][place]

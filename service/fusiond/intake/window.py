@@ -14,6 +14,7 @@ from fusiond.intake.holding import Held
 from fusiond.intake.queue import Late
 
 STRETCH = 16  # settled ticks that are kept, to be learned from together
+_UNHEARD = {"control": 0.0, "constant": 1.0}
 
 
 def _doubles(numbers: list[float]) -> Array:
@@ -86,10 +87,19 @@ class Window:
             self._hold(group)
         states_variances = self.held or any(channel.variances is not None for channel in first.channels)
         self.stated = np.zeros(shape) if states_variances else None
-        self._given = self.controls = None
-        if first.input is not None:
-            self._given = np.full((*shape[:2], first.input.width), np.nan)
-            self.controls = np.zeros(self._given.shape)  # each message held until the next
+        # The values of `GroupIntake.inputs`, at each one's `span`: as they came, and held until the next.
+        # Before its first message a control is 0, and any other input is NaN.
+        kinds = [channel.kind for channel in first.inputs for _ in range(channel.width)]
+        self._unheard = np.array([_UNHEARD.get(kind, np.nan) for kind in kinds])
+        self._steering, width = sum(kind in _UNHEARD for kind in kinds), len(kinds)
+        self.given = np.full((*shape[:2], width), np.nan)
+        self.inputs = np.tile(self._unheard, (*shape[:2], 1))
+        self.silent = np.zeros(self.given.shape, bool)
+
+    @property
+    def controls(self) -> Array | None:
+        """The part of `inputs` that drives the model."""
+        return self.inputs[..., : self._steering] if self._steering else None
 
     def take(self, tick: int, groups: list[GroupIntake], starts: dict[int, int]) -> Intake:
         """Move the groups' pending readings in. A group whose sensors are all silent goes to sleep."""
@@ -110,9 +120,8 @@ class Window:
             self._take_late(intake)
         if self.stated is not None:
             self._take_variances(intake, self.stated)
-        if self._given is not None:
-            self._given[slot, rows] = np.nan
-            self._take_inputs(intake, self._given)
+        if self._unheard.size:
+            self._take_inputs(intake)
         return intake
 
     def _take_late(self, intake: Intake) -> None:
@@ -156,22 +165,35 @@ class Window:
             ):
                 self.used[at], stated[at], self.scores[at] = held.values, held.step**2 / 3, np.nan
 
-    def _take_inputs(self, intake: Intake, given: Array) -> None:
+    def _take_inputs(self, intake: Intake) -> None:
+        tick, slot = intake.tick, intake.tick % self.length
+        current: list[float] = []
+        self.silent[slot, intake.rows] = False
         for group in intake.groups:
-            assert group.input is not None
-            for stamp in sorted(stamp for stamp in group.input.pending if stamp <= intake.tick):
-                at = max(stamp, group.began, intake.tick - group.window)
-                given[at % self.length, group.row] = group.input.pending[stamp]
-                group.input.drop(stamp, "used")
-                intake.reopen(group.row, at)
+            for channel in group.inputs:
+                newest = channel.absent
+                for stamp, values in channel.take(tick):
+                    if (at := max(stamp, group.began, tick - group.window)) >= tick:
+                        newest = values
+                    else:
+                        self.given[at % self.length, group.row, channel.span] = values
+                        intake.reopen(group.row, at)
+                current += newest
+                if (status := channel.status_at(tick)) != channel.status:
+                    group.restate_input(channel, status, tick)
+                if status == "silent":
+                    self.silent[slot, group.row, channel.span] = True
+        self.given[slot, intake.rows] = _doubles(current).reshape(-1, len(self._unheard))
 
     def readings(self, rows: Rows, tick: int) -> Readings:
-        """Those that have not been refused, calibrated. Ticks must be asked for in order."""
+        """Those that have not been refused, calibrated. Ticks must be asked for in order. It brings `inputs`
+        up to this tick."""
         slot, control = tick % self.length, None
-        if self.controls is not None and self._given is not None:
-            given = self._given[slot, rows]
-            control = np.where(given == given, given, self.controls[(tick - 1) % self.length, rows])
-            self.controls[slot, rows] = control
+        if self._unheard.size:
+            given = self.given[slot, rows]
+            held = np.where(given == given, given, self.inputs[(tick - 1) % self.length, rows])
+            self.inputs[slot, rows] = held
+            control = held[:, : self._steering] if self._steering else None
         stated = None if self.stated is None else self.stated[slot, rows]
         return Readings(rows, tick, self.calibration.correct(rows, self.used[slot, rows]), stated, control)
 
@@ -194,19 +216,26 @@ class Window:
                 if refused[place, channel.span].any():
                     channel.refuse((group.next or 0) - 1)
 
+    def inputs_before(self, row: int, tick: int) -> Array:
+        """Those in force when `tick` begins."""
+        held: Array = self.inputs[(tick - 1) % self.length, row].copy()
+        return held
+
+    def control_of(self, inputs: Array) -> Array | None:
+        return inputs[: self._steering] if self._steering else None
+
     def control_before(self, row: int, tick: int) -> Array | None:
-        return None if self.controls is None else self.controls[(tick - 1) % self.length, row].copy()
+        return self.control_of(self.inputs_before(row, tick))
+
+    def hold_inputs(self, row: int, tick: int, inputs: Array) -> None:
+        """These are in force when `tick` begins."""
+        self.inputs[(tick - 1) % self.length, row] = inputs
 
     def clear(self, row: int, start: int, stop: int) -> None:
         slots = np.arange(max(start, stop - self.length), stop) % self.length
-        for array in (self.raw, self.used, self.scores, self._given):
-            if array is not None:
-                array[slots, row] = np.nan
-
-    def hold_control(self, row: int, tick: int, control: Array | None) -> None:
-        """This input is in force when `tick` begins."""
-        if self.controls is not None and control is not None:
-            self.controls[(tick - 1) % self.length, row] = control
+        for array in (self.raw, self.used, self.scores, self.given):
+            array[slots, row] = np.nan
+        self.silent[slots, row] = False
 
     def stretch(self, array: Array, rows: Rows, ticks: range) -> Array:
         """Consecutive ticks of one of the arrays."""
@@ -219,9 +248,13 @@ class Window:
         self.clear(row, 0, self.length)
         self.held.pop(row, None)
         self._hold(self.groups[row])
-        for array in (self.stated, self.controls):
-            if array is not None:
-                array[:, row] = 0.0
+        if self.stated is not None:
+            self.stated[:, row] = 0.0
+        # An input may be sent once in days, so it outlasts an estimate that starts again.
+        self.inputs[:, row] = self._unheard
+        for channel in self.groups[row].inputs:
+            if channel.variability[0].count:
+                self.inputs[:, row, channel.span] = [own.last for own in channel.variability]
 
     def _hold(self, group: GroupIntake) -> None:
         if self._holds and any(channel.holds for channel in group.channels):
@@ -234,11 +267,10 @@ class Window:
 
     def load_ticks(self, row: int, ticks: range, saved: Sequence[bytes | None]) -> None:
         slots = np.arange(ticks.start, ticks.stop) % self.length
-        for array, data in zip(
-            (self.raw, self.used, self.scores, self.stated, self.controls), saved, strict=True
-        ):
+        controls = self.controls
+        for array, data in zip((self.raw, self.used, self.scores, self.stated, controls), saved, strict=True):
             if array is not None and data is not None:
-                finite = array is self.stated or array is self.controls
+                finite = array is self.stated or array is controls
                 numbers = unpack(data, (len(ticks), array.shape[-1]), finite=finite)
                 if (np.abs(numbers) > 1e100).any():
                     raise ValueError("a reading is out of range")
@@ -246,15 +278,19 @@ class Window:
 
     def save(self, row: int, tick: int) -> dict[str, Any]:
         """What outlasts the window, for a group whose next tick is `tick`."""
-        control, held = self.control_before(row, tick), self.held.get(row, {})
+        inputs, held = self.inputs_before(row, tick), self.held.get(row, {})
         return {
-            "control": None if control is None else pack(control),
+            "inputs": {channel.name: pack(inputs[channel.span]) for channel in self.groups[row].inputs},
             "held": [held[s].save() if s in held else None for s in range(len(self.groups[row].channels))],
         }
 
     def load(self, row: int, saved: Saved, sensors: Sequence[int]) -> None:
-        if self.controls is not None and saved["control"] is not None:
-            self.controls[:, row] = unpack(saved["control"], self.controls.shape[2:])
+        inputs = (
+            saved["inputs"] if "inputs" in saved else {"input": saved["control"]}
+        )  # as earlier releases do
+        for channel in self.groups[row].inputs:
+            if (data := inputs.get(channel.name)) is not None:
+                self.inputs[:, row, channel.span] = unpack(data, (channel.width,), channel.kind == "control")
         for sensor, held in self.held.get(row, {}).items():
             if sensors[sensor] >= 0 and (own := saved["held"][sensors[sensor]]) is not None:
                 held.load(own)
