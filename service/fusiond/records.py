@@ -125,6 +125,16 @@ class Parameters(NamedTuple):
     level: float  # from the estimators' first state to the published one
 
 
+class FilterStep(NamedTuple):
+    """What a smoother needs of one tick of the cubature filter, whose state z also has the inputs' errors."""
+
+    prior: tuple[Array, Array]  # the mean and the covariance of z, before the tick's readings
+    posterior: tuple[Array, Array]
+    kept: Array  # the share of each part of z that the prior has from the last tick's prediction
+    cross: Array  # the covariance of the posterior's error with that of the prediction for the next tick
+    lasting: Array  # by state: the half-width of errors that the covariance leaves out
+
+
 class Settled(NamedTuple):
     """One filtered tick of one group, which no late reading can change any more. Arrays are by value."""
 
@@ -135,6 +145,7 @@ class Settled(NamedTuple):
     variances: Array  # of each reading's own noise, with any accuracy that it stated
     control: Array | None
     leap: float  # added to the variance of the first value's prediction; inf where the filter began afresh
+    step: FilterStep | None = None
 
 
 class Event(NamedTuple):
@@ -181,6 +192,7 @@ class Figures(NamedTuple):
     consistency: float | None
     sensors: list[SensorFigures]
     warnings: tuple[str, ...] = ()
+    model_fault: bool = False
 
 
 class GroupReport(NamedTuple):
@@ -194,3 +206,4 @@ class GroupReport(NamedTuple):
     warnings: tuple[str, ...] = ()  # sentences about the group as a whole
     values: Mapping[str, Value] = {}
     inputs: Mapping[str, Status] = {}
+    model_fault: bool = False  # the readings contradict the stated motion, and one of the warnings says how

@@ -6,6 +6,21 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
+from fusiond.config import shorthand
+from fusiond.config.equations import (
+    Angle,
+    Deviation,
+    Equation,
+    Expression,
+    NamedInput,
+    Parameter,
+    States,
+    Symbol,
+    Table,
+    as_list,
+    few,
+    with_empty_entries,
+)
 from fusiond.config.fleet import FleetKeys
 from fusiond.config.source import Bounds, Path, Source
 from fusiond.config.values import (
@@ -26,6 +41,7 @@ from fusiond.config.values import (
     Whole,
     is_learn,
     number,
+    numbers,
     shown,
     whole,
 )
@@ -113,12 +129,6 @@ class Input(Source):
     timeout: Duration | None = Field(default=None, description="Quiet time after which it is silent.")
 
 
-def _distinct(names: list[str]) -> list[str]:
-    if len(set(names)) < len(names):
-        raise ValueError("has one name twice; give each state its own")
-    return names
-
-
 def _exponent(value: Any) -> float | Learn:
     if is_learn(value):
         return "learn"
@@ -128,7 +138,7 @@ def _exponent(value: Any) -> float | Learn:
 
 
 class Model(Section):
-    """A preset, or the plant M x⁺ = (A + g Â) x + Γ w."""
+    """A preset, equations, or the plant M x⁺ = (A + g Â) x + Γ w."""
 
     preset: Preset | None = Field(default=None, description="A ready-made plant.")
     dimensions: Annotated[Whole, Field(ge=1, le=100)] | None = Field(
@@ -144,8 +154,21 @@ class Model(Section):
         default="learn",
         description="With `signal_at`: n, where a signal falls by 10 n dB in ten times the way.",
     )
-    states: Annotated[list[Name], AfterValidator(_distinct)] | None = Field(
-        default=None, description="A name for each state."
+    states: States | None = Field(
+        default=None, description="A name for each state, or a map from each name to its equation."
+    )
+    parameters: Annotated[dict[Symbol, Parameter], BeforeValidator(few)] = Field(
+        default={}, description="By name, a number, or {mean, std} for one that is to be learned."
+    )
+    tables: Annotated[dict[Symbol, Table], BeforeValidator(few)] = Field(
+        default={}, description="By name, [x, y] pairs: linear between them, and extrapolated beyond."
+    )
+    inputs: Annotated[
+        dict[Symbol, NamedInput],
+        BeforeValidator(with_empty_entries, json_schema_input_type=dict[str, NamedInput | None]),
+    ] = Field(default={}, description="By name, the sources that drive the equations.")
+    balances: Annotated[list[Equation], BeforeValidator(as_list, json_schema_input_type=str | list[str])] = (
+        Field(default=[], description="Equations, such as feed = hot + bypass, that hold at every instant.")
     )
     continuous: bool = Field(
         default=False, description="The matrices are those of dx/dt, and Q is a spectral density."
@@ -167,6 +190,9 @@ class Multiplicative(Section):
     observation: Matrix = Field(description="C̃.")
     correlation: Annotated[Number, Field(gt=-1, lt=1)] = Field(description="h.")
     variance: Annotated[Number, Field(ge=0)] = Field(description="The variance of p.")
+    initial_variance: Annotated[Number, Field(ge=0)] | None = Field(
+        default=None, description="The variance of r at the first tick. Default: its steady one."
+    )
 
 
 class Link(Section):
@@ -219,6 +245,17 @@ class Sensor(Source):
     """reading = scale · y + offset, with y = (μ C + r C̃) x + D w + η."""
 
     observation: Matrix | None = Field(default=None, description="C. Default: the value, or the positions.")
+    reads: (
+        Annotated[
+            list[Expression],
+            BeforeValidator(as_list, json_schema_input_type=str | list[str]),
+            Field(min_length=1),
+        ]
+        | None
+    ) = Field(
+        default=None, description="An expression in the states, parameters and inputs, or a list of them."
+    )
+    angle: Angle | None = Field(default=None, description="Its reading wraps, in radians or in degrees.")
     distance_from: Place | None = Field(
         default=None, description="[x, y] or [x, y, z]: it reads the target's distance from there."
     )
@@ -234,6 +271,13 @@ class Sensor(Source):
     )
     noise: MatrixOrLearn | None = Field(
         default=None, description="R, the covariance of η. Left out: learned, or zero beside `accuracy`."
+    )
+    std: (
+        Annotated[list[Deviation], BeforeValidator(numbers, json_schema_input_type=Number | list[Number])]
+        | None
+    ) = Field(default=None, description="The deviation of its noise, in place of the variance `noise`.")
+    covariance: Path | None = Field(
+        default=None, description="Path to a covariance matrix: the sensor is another estimator."
     )
     coupling: Matrix | None = Field(default=None, description="D.")
     fading: Annotated[Distribution | Learn, BeforeValidator(_fading)] | None = Field(
@@ -270,7 +314,7 @@ class Sensor(Source):
 
     @property
     def learns_noise(self) -> bool:
-        return self.noise == "learn" or (self.noise is None and self.accuracy is None)
+        return self.noise == "learn" or (self.noise, self.std, self.accuracy, self.covariance) == (None,) * 4
 
     @property
     def tolerance_parts(self) -> tuple[float, float]:
@@ -306,7 +350,9 @@ def _with_preset(value: Any, usual: Preset) -> Any:
         return {"preset": value}
     if isinstance(value, dict) and value.get("transition") is None and value.get("preset") is None:
         states_a_plant = {"noise_input", "descriptor"} & {key for key in value if value[key] is not None}
-        return value if states_a_plant else {**value, "preset": usual}
+        return (
+            value if states_a_plant or isinstance(value.get("states"), dict) else {**value, "preset": usual}
+        )
     return value
 
 
@@ -351,19 +397,39 @@ class Group(FleetKeys):
     )
     output: Output = Field(default=Output(), description="Where and how estimates are published.")
     model: Annotated[Model, BeforeValidator(_model, json_schema_input_type=Preset | Model)] = Field(
-        default=Model(preset="level"), description="A preset, or the plant's matrices."
+        default=Model(preset="level"), description="A preset, equations, or the plant's matrices."
     )
     sensors: Annotated[
         dict[Name, Sensor], BeforeValidator(_sensors, json_schema_input_type=dict[str, Sensor | None])
     ] = Field(min_length=1, description="The sensors, by name.")
+    derived: Annotated[dict[Symbol, Expression], BeforeValidator(few)] = Field(
+        default={}, description="By name, an expression to publish with its uncertainty."
+    )
+    formula: Expression | None = Field(
+        default=None, description="In place of `sensors`: an expression in other groups' values."
+    )
+    varying: SkipJsonSchema[list[tuple[shorthand.Place, str]]] = Field(
+        default=[], description="Filled in from the matrices: the entries that are expressions in the time."
+    )
 
     @model_validator(mode="before")
     @classmethod
-    def _anchors_follow_a_moving_target(cls, value: Any) -> Any:
-        sensors = value.get("sensors") if isinstance(value, dict) else None
-        if not isinstance(sensors, dict) or not any(
-            isinstance(sensor, dict) and any(sensor.get(key) is not None for key in ANCHOR_KEYS)
-            for sensor in sensors.values()
-        ):
+    def _written_out(cls, value: Any) -> Any:
+        if isinstance(value, dict) and value.get("formula") is not None:
+            return shorthand.operands_as_sensors(value)
+        if not isinstance(value, dict) or not isinstance(sensors := value.get("sensors"), dict):
             return value
-        return {**value, "model": _with_preset(value.get("model", {}), "constant_velocity")}
+        if len(sensors) > _MAX_SENSORS:
+            return value
+        if shorthand.has_equations(value):
+            return shorthand.anchors_as_readings(value)
+        value = shorthand.varying_entries_apart(value)
+        if any(
+            isinstance(s, dict) and any(s.get(key) is not None for key in ANCHOR_KEYS)
+            for s in sensors.values()
+        ):
+            return {
+                **value,
+                "model": _with_preset(value.get("model", {}), "constant_velocity"),
+            }  # a moving target
+        return value

@@ -1,9 +1,11 @@
 """The streams that a group listens to beside its sensors. Each holds its value until its next message."""
 
+import re
 from typing import Literal, NamedTuple
 
-from fusiond.config.group import Group
+from fusiond.config.group import Group, Sensor
 from fusiond.config.source import Source
+from fusiond.config.topics import escape, input_topic, sensor_topic
 
 
 class Stream(NamedTuple):
@@ -17,9 +19,34 @@ class Stream(NamedTuple):
     kind: Literal["control", "constant", "other", "hidden"] = "other"
 
 
-def streams(group: Group) -> list[Stream]:
-    """In the order of their columns in `Window.inputs`. The group may be resolved or not."""
-    found = []
-    if (control := group.model.input) is not None:
-        found.append(Stream("input", control, len(control.matrix[0]), control.timeout, "control"))
+def streams(group: Group, name: str = "") -> list[Stream]:
+    """Of a resolved group with this name, in the order of their columns in `Window.inputs`."""
+    model, found = group.model, []
+    for key, source in model.inputs.items():
+        topic = source.topic or f"{input_topic(name, source)}/{escape(key)}"
+        found.append(Stream(key, source.model_copy(update={"topic": topic}), 1, source.timeout, "control"))
+    if (control := model.input) is not None:
+        if not isinstance(model.states, dict):
+            found.append(Stream("input", control, len(control.matrix[0]), control.timeout, "control"))
+        elif len(control.matrix[0]) > len(model.inputs):
+            found.append(Stream("1", Source(), kind="constant"))
+    for key, sensor in group.sensors.items():
+        if sensor.covariance is not None:
+            found.append(_covariance(key, sensor, sensor_topic(name, key, sensor)))
     return found
+
+
+def covariance_name(sensor: str) -> str:
+    return f"{sensor}.covariance"
+
+
+def _covariance(name: str, sensor: Sensor, topic: str) -> Stream:
+    """Its entries, row by row. A sensor whose paths are `x.0` and `x.2` takes those rows and columns."""
+    width = len(sensor.observation or ())
+    paths = [sensor.value] if isinstance(sensor.value, str) else sensor.value or []
+    ends = [int(end[1]) for path in paths if (end := re.search(r"[.\[]([0-9]{1,3})\]?$", path))]
+    places = ends if len(ends) == width else range(width)
+    entries = [f"{sensor.covariance}.{row}.{column}" for row in places for column in places]
+    keys = {key: getattr(sensor, key) for key in Source.model_fields if key not in ("range", "missing")}
+    source = Source.model_construct(**keys | {"topic": topic, "value": entries})
+    return Stream(covariance_name(name), source, len(entries), kind="hidden")

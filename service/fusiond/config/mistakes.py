@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -73,10 +73,16 @@ def _sections(annotation: Any) -> Iterable[type[BaseModel]]:
         yield from _sections(argument)
 
 
+def _is_map(annotation: Any) -> bool:
+    """From names to sections."""
+    return get_origin(annotation) is dict or any(map(_is_map, get_args(annotation)))
+
+
 def _keys_at(key: Key, section: type[BaseModel]) -> list[str]:
     steps = iter(key)
     for step in steps:
-        section = next(iter(_sections(section.model_fields[str(step)].annotation)))
-        if step in ("groups", "sensors"):
+        annotation = section.model_fields[str(step)].annotation
+        section = next(iter(_sections(annotation)))
+        if _is_map(annotation):
             next(steps, None)
-    return [field.alias or name for name, field in section.model_fields.items()]
+    return [field.alias or name for name, field in section.model_fields.items() if name != "varying"]

@@ -16,6 +16,13 @@ def state_names(resolved: Group) -> list[str]:
     return list(model.states or names)
 
 
+def value_names(group: Group) -> list[str]:
+    """The keys of an estimate's `values`, for a group that is resolved or not."""
+    model = group.model
+    learned = [name for name, own in model.parameters.items() if not isinstance(own, float)]
+    return list(dict.fromkeys([*(model.states or ()), *learned, *group.derived]))
+
+
 def coordinate_names(group: Group) -> list[str]:
     """What people are told of a position, resolved or not. There are none for any other group."""
     if group.model.preset == "location":

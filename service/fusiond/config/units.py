@@ -147,6 +147,8 @@ def group_unit(group: "Group") -> str | None:
     """The unit of a group's estimate, if it is stated anywhere."""
     if is_position(group):
         return "m"
+    if isinstance(states := group.model.states, dict):
+        return group.output.unit or next(iter(states.values())).unit
     units = [sensor.unit for sensor in group.sensors.values()]
     if group.output.unit is None and any(units) and group.model.preset == "angle" and not group.model.turn:
         return "°"
@@ -154,7 +156,15 @@ def group_unit(group: "Group") -> str | None:
 
 
 def wanted_of(group: "Group", sensor: "Sensor") -> str | None:
-    """The unit in which the engine takes a sensor's readings."""
+    """The unit in which the engine takes a sensor's readings. One that `reads` an expression is converted
+    only if that is a single state with a unit."""
+    if isinstance(states := group.model.states, dict):
+        read = [text.strip() for text in sensor.reads or (list(states) if len(states) == 1 else ())]
+        unit = states[read[0]].unit if len(read) == 1 and read[0] in states else None
+        unit = unit or (group.output.unit if read == list(states)[:1] else None)
+        return unit if unit and is_known(unit) else sensor.unit
+    if sensor.reads is not None:
+        return sensor.unit
     return "dBm" if sensor.signal_at else "°" if sensor.bearing_from else group_unit(group)
 
 

@@ -54,10 +54,12 @@ class Batch:
             GroupIntake(member.name, row, member.config, grid) for row, member in enumerate(members)
         ]
         self.models = [member.model for member in members]
-        self.schedule, self.publisher = parts.schedule(self.groups), Publisher(self.groups)
+        self.schedule = parts.schedule(self.groups)
         self.window = Window(
             self.groups, Calibration([member.calibration() for member in members]), parts.holds
         )
+        self.publisher = Publisher(self.window, self.models)
+        self.depth = 0 if self.models[0].formula is None else self.models[0].formula.depth
         self.estimator = parts.estimator(self.window, self.models)
         self.vacant: list[int] = []
 
@@ -101,6 +103,9 @@ class Batch:
         if posterior is not None and not _is_finite(posterior):
             for place in np.flatnonzero(~_each_is_finite(posterior)):
                 estimator.failed[posterior.groups[place].row] = OVERFLOW
+        while estimator.withheld:
+            row, why = estimator.withheld.popitem()
+            self.publisher.withdraw(self.groups[row], why)
         return self._without_failures(posterior) if estimator.failed else posterior
 
     def _estimate(self, intake: Intake) -> Posterior | None:

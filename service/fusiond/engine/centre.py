@@ -9,6 +9,7 @@ import numpy as np
 from fusiond.config.group import Group, Source
 from fusiond.engine import checkpoint
 from fusiond.engine.batch import Batch, Member, Parts
+from fusiond.engine.formula import FormulaEstimator, Operands
 from fusiond.engine.packets import REPEATS, PacketIntake
 from fusiond.engine.role import Role
 from fusiond.estimators.build import build
@@ -53,9 +54,10 @@ class Centre(Role):
     ) -> None:
         self._options, self._live, self._sparse = Options(remote, local, on_settled), live, sparse
         self._packets: dict[str, PacketIntake] = {}
+        self._operands = Operands()
         super().__init__(groups, (REPEATS + _SLOW_PACKETS) * remote, varying is not None)
         if varying is not None and (linear := _linear(self._batches[0])) is not None:
-            linear.filters.varying = partial(varying, linear.models[0])
+            linear.filters.varying = partial(_forms_of, varying, linear.models[0])
 
     def _forms(self, member: Member) -> Forms | None:
         return member.model.forms(local=self._options.local) if member.model.choice.kind == "linear" else None
@@ -63,23 +65,33 @@ class Centre(Role):
     def _parts(self, model: GroupModel, plans: Plans) -> Parts:
         return Parts(
             partial(Schedule, allowance=HOP * self._options.remote, live=self._live, sparse=self._sparse),
-            partial(build, plans=plans, options=self._options),
+            FormulaEstimator if model.formula else partial(build, plans=plans, options=self._options),
             holds=model.choice.kind == "linear",
             relays=False,
         )
 
     def _house(self, batch: Batch, group: GroupIntake) -> None:
         super()._house(batch, group)
-        if self._options.remote:
+        if (formula := batch.models[group.row].formula) is not None:
+            self._operands.add(group, formula)
+        elif self._options.remote:
             fingerprint = batch.models[group.row].identity.fingerprint
             self._packets[group.name] = PacketIntake(group, fingerprint, _workers(batch))
 
     def remove(self, name: str) -> None:
         super().remove(name)
         self._packets.pop(name, None)
+        self._operands.remove(name)
 
-    def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
-        return [source for source in super().sources() if source[1] is None or not self._options.remote]
+    def sources(self, group: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
+        """A formula listens only for those of its operands that another process estimates."""
+        return [source for source in super().sources(group) if self._listens(*source[:2])]
+
+    def _listens(self, name: str, sensor: str | None) -> bool:
+        batch, group = self._homes[name]
+        if sensor is not None and (formula := batch.models[group.row].formula) is not None:
+            return formula.operands[sensor][0] not in self._homes
+        return sensor is None or not self._options.remote
 
     def receive(self, packet: LocalPacket, now: float) -> None:
         if (intake := self._packets.get(packet.group)) is not None:
@@ -96,24 +108,29 @@ class Centre(Role):
         """The estimates that have fallen due, oldest first."""
         if self._idle(now):
             return []
+        published: list[Estimates] = []
         with np.errstate(all="ignore"):  # an overflow is found in the result, and dealt with there
-            return [
-                estimates
-                for batch, tick, groups in self._due(now)
-                if (posterior := batch.step(tick, groups)) and not batch.schedule.is_stale(tick, now)
-                if (estimates := batch.publisher.publish(tick, posterior))
-            ]
+            while True:
+                for batch, tick, groups in self._due(now):
+                    published += self._step(batch, tick, groups, batch.schedule.is_stale(tick, now))
+                if not (self._operands and self._touched):  # else a formula has news of its operands
+                    return published
+
+    def _step(self, batch: Batch, tick: int, groups: list[GroupIntake], stale: bool) -> list[Estimates]:
+        posterior = batch.step(tick, groups)
+        estimates = batch.publisher.publish(tick, posterior) if posterior and not stale else None
+        if self._operands and not stale:
+            self._operands.hand_on(groups, estimates, tick * batch.schedule.period)
+        return [] if estimates is None else [estimates]
 
     def end_tick(self, now: float) -> list[Estimates]:
         """Publish the open tick, without waiting for the rest of its readings."""
         published = []
         with np.errstate(all="ignore"):
-            for batch in self._batches if isfinite(now) else ():
+            for batch in sorted(self._batches, key=lambda batch: batch.depth) if isfinite(now) else ():
                 tick = batch.schedule.tick(now)
-                groups = [group for group in batch.groups if group.next == tick]
-                posterior = batch.step(tick, groups) if groups else None
-                if posterior and (estimates := batch.publisher.publish(tick, posterior)):
-                    published.append(estimates)
+                if groups := [group for group in batch.groups if group.next == tick]:
+                    published += self._step(batch, tick, groups, stale=False)
         return published
 
     def finish(self) -> list[Estimates]:
@@ -134,6 +151,10 @@ class Centre(Role):
             batch, group = fresh._homes[name]
             batch.estimator.load_learned(group.row, saved, checkpoint.match(saved, saved))
         return fresh
+
+
+def _forms_of(varying: Callable[[GroupModel, int], Forms], model: GroupModel, row: int, tick: int) -> Forms:
+    return varying(model, tick)
 
 
 def _linear(batch: Batch) -> LinearEstimator | None:

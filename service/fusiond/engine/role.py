@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fusiond.config.formulas import link
 from fusiond.config.group import Group, Source
 from fusiond.config.inputs import streams
 from fusiond.engine import checkpoint
 from fusiond.engine.batch import Batch, Member, Parts
 from fusiond.errors import ConfigError, Key
+from fusiond.estimators.linear.adaptation import is_testable
 from fusiond.estimators.linear.filters import Plans
 from fusiond.intake.channel import Channel
 from fusiond.intake.grid import Grid
@@ -40,6 +42,12 @@ def _kind(member: Member, forms: Forms | None) -> Hashable:
         tuple((stream.width, stream.kind) for stream in streams(config)),
         (bool(unknowns), bool(unknowns.entries), any(unknowns.offsets)),
         (model.system.size, model.system.core, model.plant.control.shape[1]),
+        (model.equations and model.equations.shape, model.quantities and model.quantities.shape),
+        (
+            model.formula and model.formula.depth,
+            model.varying,
+            model.choice.kind == "linear" and is_testable(model),
+        ),
         forms and tuple(form and form.signature for form in forms[2:]),
     )
 
@@ -61,7 +69,7 @@ class Role(ABC):
         self._homes: dict[str, tuple[Batch, GroupIntake]] = {}
 
         kinds: dict[Hashable, tuple[list[Member], Plans]] = {}
-        for name, group in groups.items():
+        for name, group in link(groups).items():
             if (member := self._member(name, model_of(name, group, varying))) is not None:
                 forms = self._forms(member)  # one group's at a time: a thousand need never exist at once
                 alike, plans = kinds.setdefault(_kind(member, forms), ([], Plans()))
@@ -129,13 +137,14 @@ class Role(ABC):
                 if (rest := [b for b in alike if b is not batch])
             }
 
-    def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
-        """What to listen to: the group, the sensor (None for an input, whose channel has its name), its
-        configuration, its channel. A sensor that is not `enabled` is left out."""
+    def sources(self, group: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
+        """What to listen to, for one group or for all: the group, the sensor (None for an input, whose channel
+        has its name), its configuration, its channel. A sensor that is not `enabled` is left out."""
         found: list[tuple[str, str | None, Source, Channel]] = []
-        for name, (_, group) in self._homes.items():
-            found += [(name, c.name, group.config.sensors[c.name], c) for c in group.channels if c.enabled]
-            found += [(name, None, c.source, c) for c in group.inputs if c.kind != "constant"]
+        for name in self._homes if group is None else self._homes.keys() & {group}:
+            intake = self._homes[name][1]
+            found += [(name, c.name, intake.config.sensors[c.name], c) for c in intake.channels if c.enabled]
+            found += [(name, None, c.source, c) for c in intake.inputs if c.kind != "constant"]
         return found
 
     def _due(self, now: float) -> Iterator[tuple[Batch, int, list[GroupIntake]]]:
@@ -155,7 +164,10 @@ class Role(ABC):
                 batch, group = self._homes[name]
                 work.setdefault(batch, []).append(group)
         self._touched.clear()
-        for batch, candidates in work.items():
+        # A formula comes after the groups that it names.
+        for batch, candidates in (
+            sorted(work.items(), key=lambda item: item[0].depth) if len(work) > 1 else work.items()
+        ):
             for tick, groups in batch.schedule.due(now, candidates):
                 yield batch, tick, groups
         deadline = inf if overdue or len(work) == len(self._batches) else self.deadline
@@ -201,14 +213,20 @@ class Role(ABC):
             figures.consistency,
             sensors,
             uncertainty,
-            (*figures.warnings, *intake.input_warnings),
-            inputs=intake.input_statuses,
+            (
+                *figures.warnings,
+                *intake.input_warnings,
+                *filter(None, [batch.publisher.undefined.get(intake.row)]),
+            ),
+            batch.publisher.values(intake.row),
+            intake.input_statuses,
+            figures.model_fault,
         )
 
     def learned(self, group: str) -> dict[Key, Any]:
         """The learned values in use, by their keys in the group's configuration."""
         batch, intake = self._homes[group]
-        values = batch.estimator.learned(intake.row)
+        values = batch.models[intake.row].as_written(batch.estimator.learned(intake.row))
         keys = batch.models[intake.row].learned if values else []
         for name, sensor in intake.config.sensors.items():  # a gain may be learned unasked, where one shows
             if sensor.scale is None and any(gain != 1 for gain in values.get(("sensors", name, "scale"), ())):
@@ -229,7 +247,8 @@ class Role(ABC):
     def restore(self, snapshot: Mapping[str, Any]) -> dict[str, str]:
         """Resume from a snapshot, before any reading. Returns why each group that starts afresh does so."""
         reasons = {}
-        for name in self._homes.keys() & snapshot.keys():
+        names = [name for name in snapshot if name in self._homes]
+        for name in names:
             batch, group = self._homes[name]
             present = checkpoint.describe(self.role, batch.models[group.row], group)
             try:
@@ -242,7 +261,7 @@ class Role(ABC):
                 batch.forget(group.row)
                 reasons[name] = "its checkpoint is damaged"
         self._latest = inf  # the clock may have stepped back since
-        self._touched |= {name: None for name, (_, group) in self._homes.items() if group.next is not None}
+        self._touched |= {name: None for name in names if self._homes[name][1].next is not None}
         if self._touched:
             self.deadline = -inf
         return dict(sorted(reasons.items()))

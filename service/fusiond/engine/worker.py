@@ -35,6 +35,8 @@ class Worker(Role):
         super().__init__(groups, REPEATS)
 
     def _member(self, name: str, model: GroupModel) -> Member | None:
+        if model.formula is not None:  # the centre has its operands
+            return None
         everyone = model.group.sensors
         kept = {
             sensor: keys

@@ -259,6 +259,12 @@ class Bank:
         self.carried[tick % self.depth, row, :size, :size] += (lift * variances) @ lift.T
         self.unsettle(row)
 
+    def widen(self, row: int, tick: int, covariance: Array) -> None:
+        """As `jolt`, for a jump of the first parts of z with this covariance."""
+        lift, size = self.form.lift[row, :, : len(covariance)], self.form.shape.carried
+        self.carried[tick % self.depth, row, :size, :size] += lift @ covariance @ lift.T
+        self.unsettle(row)
+
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         """Predict from `tick` to `target` with no readings; if the clock has stepped back, only relabel."""
         mean, carried = coast(self.form.one(row), *self.get(row, tick), control, max(target - tick, 0))

@@ -3,7 +3,7 @@
 M x⁺ = (A + g Â) x + Γ w + B c        y = (μ C + r C̃) x + D w + η        r⁺ = h r + p
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 from fusiond.estimation.linalg import Array
@@ -14,11 +14,19 @@ class Multiplicative:
     observation: Array  # C̃
     correlation: float  # h
     variance: float  # of p
+    initial_variance: float | None = None  # of r at the first tick; None: it is stationary from the start
+    age: int = 0  # ticks since the first
 
     @property
     def stationary_variance(self) -> float:
-        """Var(r)."""
+        """Var(r), in the long run."""
         return self.variance / (1 - self.correlation**2)
+
+    def variance_at(self, age: int) -> float:
+        """Var(r), so many ticks after the first."""
+        steady = self.stationary_variance
+        excess = 0.0 if self.initial_variance is None else self.initial_variance - steady
+        return steady + excess * self.correlation ** (2 * age)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +49,14 @@ class Plant:
     sensors: tuple[Sensor, ...]
     descriptor: Array | None = None  # M
     perturbation: Array | None = None  # √Var(g) Â
+
+    def aged(self, ticks: int) -> "Plant":
+        """The same plant, so many ticks after its first."""
+        sensors = [
+            replace(s, multiplicative=replace(s.multiplicative, age=ticks)) if s.multiplicative else s
+            for s in self.sensors
+        ]
+        return replace(self, sensors=tuple(sensors))
 
     @property
     def spans(self) -> list[slice]:

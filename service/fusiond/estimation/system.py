@@ -72,9 +72,9 @@ class System:
         return symmetrise(moment.astype(float).reshape(N.shape))
 
     def prior(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
-        """The mean and covariance of z, given those of d. Each r starts stationary."""
+        """The mean and covariance of z, given those of d. Each r has its initial variance."""
         moment = covariance + outer(mean)
-        products = [m.stationary_variance * moment for s in self.plant.sensors if (m := s.multiplicative)]
+        products = [m.variance_at(0) * moment for s in self.plant.sensors if (m := s.multiplicative)]
         copies = np.zeros((self.copies * len(self.target),) * 2)
         full = np.zeros(self.size)
         full[: self.core] = mean
@@ -131,15 +131,16 @@ def lower(plant: Plant) -> System:
                     ("sensors", sensor.name, "multiplicative"),
                     "cannot go with model.input: r times the input is not white, which is outside the theory",
                 )
-            # h² Var(r) N + Var(p) (A X Aᵀ + N) = Var(r) N + Var(p) A X Aᵀ, since r is stationary.
+            # h² Var(r) N + Var(p) (A X Aᵀ + N) = Var(r⁺) N + Var(p) A X Aᵀ
+            following = product.variance_at(product.age + 1)
             xi, driver = slice(free_state, free_state + nd), slice(free_noise, free_noise + nd)
             step[xi, xi] = product.correlation * A
             step[xi, nz + driver.start : nz + driver.stop] = np.eye(nd)
             sense[span, xi] = product.observation
-            noise[driver, driver] = product.stationary_variance * gamma @ Q @ gamma.T
+            noise[driver, driver] = following * gamma @ Q @ gamma.T
             load(driver, product.variance**0.5 * A)
             if Ahat is not None:
-                load(driver, product.stationary_variance**0.5 * Ahat)
+                load(driver, following**0.5 * Ahat)
             free_state, free_noise = xi.stop, driver.stop
 
     terms = np.array(loadings).reshape(-1, nu, nd)

@@ -1,5 +1,6 @@
 """Makes the estimator that some groups' model calls for."""
 
+from fusiond.estimators.cubature.estimator import CubatureEstimator
 from fusiond.estimators.interface import Estimator, Options
 from fusiond.estimators.level.estimator import LevelEstimator
 from fusiond.estimators.linear.estimator import LinearEstimator
@@ -16,5 +17,7 @@ def build(window: Window, models: list[GroupModel], plans: Plans, options: Optio
         return LevelEstimator(window, models, options)
     if choice.kind == "nonlinear":
         return NonlinearEstimator(window, models)
+    if choice.kind == "cubature":
+        return CubatureEstimator(window, models, options)
     linear = LinearEstimator(window, models, plans, options)
     return Screen(linear) if choice.families else linear

@@ -56,6 +56,7 @@ class Posterior(NamedTuple):
     local: Array | None = None
     places: list[list[float]] | None = None
     lasting: list[float] | None = None
+    widths: Array | None = None  # each state's `uncertainty`; by default from P and that of the first
 
     def only(self, kept: Mask) -> "Posterior":
         return Posterior._make(
@@ -88,6 +89,7 @@ class Estimator(ABC):
     def __init__(self, window: Window, models: list[GroupModel]) -> None:
         self.window, self.groups, self.models = window, window.groups, models
         self.failed: dict[int, str] = {}  # by row: why the engine must start the group again
+        self.withheld: dict[int, str] = {}  # by row: why a group that runs on has no estimate in this tick
 
     @contextmanager
     def isolating(self, row: int) -> Iterator[None]:

@@ -2,7 +2,26 @@
 
 from typing import NamedTuple
 
+from fusiond.config.states import state_names
 from fusiond.config.units import SAME, Conversion
+from fusiond.model.group import GroupModel
+
+
+def model_fault(model: GroupModel, state: int, added: float, followed: bool = True) -> str:
+    """`added` is the variance that the state lacks in a tick just now, which may be 0."""
+    keys = model.group.model
+    name = "the state" if keys.descriptor is not None else state_names(model.group)[state]
+    remedy = "Raise `process_noise`, or check the matrices and the input"
+    if isinstance(keys.states, dict):
+        drift = (keys.states[name].stated_drift ** 2 + added / model.group.period) ** 0.5
+        figure = f" to about {drift:.2g}" if added and followed else ""
+        remedy = f"Raise its `drift`{figure}, or check its `rate` and the inputs"
+        if name in keys.parameters:
+            remedy = "Widen its `std`, or make it a state with a `drift`"
+    action = (
+        "the estimate follows the sensors, with a wider interval" if followed else "the interval is widened"
+    )
+    return f"the model does not fit: {name} moves more than it allows, so {action}. {remedy}"
 
 
 class OwnUnit(NamedTuple):

@@ -51,7 +51,7 @@ class Channel(Queue):
     __slots__ = (
         "_arrival", "_clock", "_column", "_crowds", "_grid", "_heed", "_kept", "_mode", "_special", "_stamp",
         "_stated", "_steady", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds",
-        "name", "offline", "reason", "status", "variances", "verdict",
+        "name", "newest_only", "offline", "reason", "status", "variances", "verdict",
     )  # fmt: skip
     takes_old_readings = False  # those from before the group's first tick
 
@@ -70,8 +70,9 @@ class Channel(Queue):
         self.variances: dict[int, float] | None = {} if sensor and sensor.accuracy else None  # by tick
         # For offline_gain: by the tick of arrival, the tick of the newest reading.
         self.arrivals: dict[int, int] | None = {} if config.estimator == "offline_gain" else None
+        self.newest_only = config.late == "newest" or bool(sensor and sensor.covariance)
         self._special = (
-            config.late == "newest"
+            self.newest_only
             or config.within_tick == "mean"
             or (self.variances, self.arrivals) != (None, None)
         )
@@ -291,11 +292,7 @@ class Channel(Queue):
     def _admit(self, tick: int, arrival: int, accuracy: float | None) -> bool:
         if self.arrivals is not None:
             self._note_arrival(tick, arrival)
-        elif (
-            self._group.config.late == "newest"
-            and tick <= arrival
-            and not self._outruns_rivals(tick, arrival)
-        ):
+        elif self.newest_only and tick <= arrival and not self._outruns_rivals(tick, arrival):
             return False
         if self.variances is not None:
             if accuracy is not None and 0 <= accuracy < LIMIT:

@@ -33,7 +33,7 @@ class GroupIntake(Timeline):
             channels.append(Channel(sensor_name, sensor, span, first + place, self))
         self.channels = tuple(channels)
         start, inputs = 0, []
-        for column, stream in enumerate(streams(config), first + len(channels)):
+        for column, stream in enumerate(streams(config, name), first + len(channels)):
             inputs.append(InputChannel(stream, slice(start, start := start + stream.width), column, self))
         self.inputs = tuple(inputs)
         self.input_statuses: dict[str, Status] = {c.name: c.status for c in inputs if c.has_status}

@@ -1,7 +1,6 @@
 """Inputs: streams whose value holds until the next message. They wake no group, and close no tick."""
 
 from collections.abc import Sequence
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -107,12 +106,17 @@ class InputChannel(Channel):
             return "silent" if age > (cadence.timeout if self._timed else SHORTEST_TIMEOUT) else "late"
         if age <= 1:
             return "ok"
-        regular = self._messages > _HABIT and cadence.longest < _IRREGULAR * cadence.mean + SHORTEST_TIMEOUT
-        if not (self._timed or regular):
-            return "ok"
-        if age > cadence.timeout:
+        if self.is_silent_after(age):
             return "silent"
-        return "late" if age > (cadence.patience + 1 if regular else inf) else "ok"
+        return "late" if self._is_regular and age > cadence.patience + 1 else "ok"
+
+    def is_silent_after(self, ticks: int) -> bool:
+        return ticks > self.cadence.timeout and (self._timed or self._is_regular)
+
+    @property
+    def _is_regular(self) -> bool:
+        cadence = self.cadence
+        return self._messages > _HABIT and cadence.longest < _IRREGULAR * cadence.mean + SHORTEST_TIMEOUT
 
     def why_silent(self, tick: int) -> str:
         return "it has never been heard" if self.newest == NEVER else super().why_silent(tick)

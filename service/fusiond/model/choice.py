@@ -17,7 +17,7 @@ class Family(NamedTuple):
 
 
 class Choice(NamedTuple):
-    kind: Literal["level", "linear", "nonlinear"]
+    kind: Literal["level", "linear", "nonlinear", "cubature", "formula"]
     # Under a linear model, these are judged against each other before the filters see them.
     families: tuple[Family, ...] = ()
     # The families also learn all the offsets and gains, and the filters need no guard of their own.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,12 @@ from fusiond.estimation.offline import offline_form
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.sight import Scales, Sight, natural_scales, sight
 from fusiond.estimation.system import System, lower, with_lag
-from fusiond.model import tracking
+from fusiond.model import lowering, tracking
+from fusiond.model import varying as in_time
 from fusiond.model.choice import Choice, choose
+from fusiond.model.derived import Quantities, quantities
+from fusiond.model.equations import Equations, equations
+from fusiond.model.formula import Formula
 from fusiond.model.identity import Identity, identify
 from fusiond.model.plant import build_plant
 from fusiond.model.resolve import resolve
@@ -59,11 +63,26 @@ def _equations(model: "GroupModel") -> System:
     return lower(build_plant(model.group))
 
 
+@lru_cache(maxsize=64)
+def _plant_at(model: "GroupModel", tick: int) -> Plant:
+    """Late readings and predictions ask for each tick several times."""
+    if not model.written.varying:
+        return model.plant
+    return build_plant(resolve(in_time.at(model.written, tick * model.group.period)))
+
+
 class GroupModel:
     """Raises ConfigError, with a key inside the group, for a model that cannot be estimated."""
 
     def __init__(self, group: Group, varying: bool = False) -> None:
-        plain = without_defaults(group)
+        lowering.check_keys(group)
+        plain = lowering.lower(in_time.at(group))
+        if not group.varying and (plain.model.continuous or not lowering.may_need_cubature(plain)):
+            plain = without_defaults(plain)
+        products = [sensor.multiplicative for sensor in group.sensors.values() if sensor.multiplicative]
+        # Its configuration says how it varies: `forms_at` has it.
+        self.in_time = bool(group.varying) or any(own.initial_variance is not None for own in products)
+        varying = varying or self.in_time
         self.written, self.group = group, resolve(plain)
         resolved, self._conversions = self.group, units.conversions(group)
         assert resolved.fusion is not None
@@ -77,14 +96,23 @@ class GroupModel:
         self.starts_stationary = self.moment_from_estimate = False
         self._kept: System | None = None
         self._identity: Identity | None = None
-        if self.scheme is None:
+        self.equations: Equations | None = None  # of a group that needs the cubature filter
+        self.formula = None if group.formula is None else Formula(group)
+        self.quantities: Quantities | None = quantities(resolved)
+        if self.formula is not None:
+            self.choice = Choice("formula")
+        elif lowering.cubature_reason(resolved):
+            self.choice, self.equations = Choice("cubature"), equations(resolved)
+        if self.choice.kind == "nonlinear" and self.scheme is None:
             self._lower(plain)
+            if self.in_time and (unknown := self.learned):
+                raise ConfigError(unknown[0], "cannot be learned while the model varies with time: state it")
         else:
             none = (False,) * len(resolved.sensors)
             self.unknowns = Unknowns((), none, none, none)
             if varying:
                 raise ConfigError(
-                    ("model",), "cannot vary with time beside anchors, a location or a `function`"
+                    ("model",), "cannot vary with time beside anchors, a location, a `function` or equations"
                 )
 
     def _lower(self, group: Group) -> None:
@@ -136,12 +164,30 @@ class GroupModel:
     def learned(self) -> list[Key]:
         if self.scheme is not None:
             return tracking.learned_keys(self.group, self.scheme)
+        if self.equations is not None:
+            return list(self.equations.learned)
         keys = [entry.key(self.plant) for entry in self.unknowns.entries]
+        if isinstance(states := self.group.model.states, dict) and keys[:1] == [("model", "process_noise")]:
+            drifts: list[Key] = [
+                ("model", "states", name, "drift") for name, s in states.items() if s.learns_drift
+            ]
+            keys = drifts + [key for key in keys if key != ("model", "process_noise")]
         for kind, flags in (("offset", self.unknowns.offsets), ("scale", self.unknowns.scales)):
             keys += [
                 ("sensors", name, kind) for name, flag in zip(self.group.sensors, flags, strict=True) if flag
             ]
         return list(dict.fromkeys(keys))
+
+    def as_written(self, learned: dict[Key, Any]) -> dict[Key, Any]:
+        """Linear equations learn a noise that is held for a tick, and their owner writes a `drift`."""
+        states, noise = self.group.model.states, learned.get(("model", "process_noise"))
+        if not isinstance(states, dict) or noise is None:
+            return learned
+        names = [name for name, state in states.items() if state.learns_drift]
+        drifts = np.sqrt(np.diag(np.atleast_2d(noise)) * self.group.period).tolist()
+        return learned | {
+            ("model", "states", name, "drift"): own for name, own in zip(names, drifts, strict=True)
+        }
 
     @property
     def left_to_learn(self) -> Unknowns:
@@ -209,11 +255,21 @@ class GroupModel:
             self.form(aimed, "matrix", scales) if whole and local else None,
         )
 
+    def forms_at(self, tick: int, age: int, local: bool) -> Forms:
+        """Of a group that is `in_time`, `age` ticks after its first. Raises ConfigError."""
+        plants = [_plant_at(self, tick + step) for step in range(1 + max(-self.group.lag, 0))]
+        forms = self.forms(plants[0].aged(age), local, plants[1:])
+        if forms.system.loadings.shape != self.system.loadings.shape:
+            raise ConfigError(
+                ("model",), "has a variance of fading or perturbation that becomes or ceases to be 0"
+            )
+        return forms
+
     @property
     def estimates_locally(self) -> bool:
         """Whether a worker can compute what the centre fuses. Measurement fusion needs all the sensors, and
-        so does a noise that follows the fused estimate."""
-        return not (self.fusion == "measurement" or self.moment_from_estimate)
+        so does a noise that follows the fused estimate. A worker's matrices do not vary with time."""
+        return not (self.fusion == "measurement" or self.moment_from_estimate or self.varying)
 
     def worker_forms(self, sensors: Sequence[int], plant: Plant | None = None) -> Forms:
         """The local estimators of some of the sensors, in the coordinates that the centre uses."""

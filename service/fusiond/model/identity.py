@@ -3,18 +3,27 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fusiond.config.group import ANCHOR_KEYS, Group, Sensor
 from fusiond.config.positions import is_linearised
 from fusiond.config.units import SAME, Conversion
 from fusiond.estimation.plant import Plant
+from fusiond.model.lowering import may_need_cubature
 from fusiond.model.unknowns import learned_offsets
 
 _MODEL = {"transition", "noise_input", "process_noise", "descriptor", "perturbation", "initial"}
 _MODEL |= {"height", "path_loss"}
 _SENSOR = {"observation", "noise", "coupling", "fading", "multiplicative", "offset", "scale", "reference"}
-_SENSOR |= set(ANCHOR_KEYS)
+_SENSOR |= {*ANCHOR_KEYS, "reads", "angle", "covariance"}
+_EQUATIONS: Any = {
+    "states": True,
+    "parameters": True,
+    "tables": True,
+    "balances": True,
+    "inputs": {"__all__": {"std"}},
+}
+_LABELS: Any = {"states": {"__all__": {"unit"}}}
 _SOURCE = {"topic", "value", "match", "readings"}
 
 
@@ -40,7 +49,11 @@ def _digest(*parts: object) -> str:
 def _plant(group: Group) -> tuple[object, object]:
     model = group.model
     control = [[]] * len(model.transition or ()) if model.input is None else model.input.matrix
-    return model.model_dump(include=_MODEL, exclude_defaults=True), control
+    keys = model.model_dump(include=_MODEL, exclude_defaults=True)
+    if may_need_cubature(group) or group.formula:  # the matrices may be placeholders
+        keys |= model.model_dump(include=_EQUATIONS, exclude=_LABELS, exclude_defaults=True, warnings=False)
+        keys |= {"formula": group.formula, "order": [*(model.states or ()), *model.inputs]}
+    return keys, control
 
 
 def _equation(sensor: Sensor) -> tuple[object, bool]:
@@ -53,6 +66,7 @@ def _fingerprint(written: Group, group: Group, plant: Plant) -> str:
     own = written.model.preset is None and written.fusion is None and not is_linearised(written)
     offsets = (False,) * len(group.sensors) if is_linearised(written) else learned_offsets(written)
     return _digest(
+        *written.varying,
         [group.period, "matrix" if own else group.fusion, group.estimator, group.lag, offsets],
         *_plant(group),
         [[name, *_equation(sensor)] for name, sensor in group.sensors.items()],

@@ -50,7 +50,10 @@ def build_plant(group: Group) -> equations.Plant:
                 multiplicative=None
                 if product is None
                 else equations.Multiplicative(
-                    np.array(product.observation, float), product.correlation, product.variance
+                    np.array(product.observation, float),
+                    product.correlation,
+                    product.variance,
+                    product.initial_variance,
                 ),
                 ages=ages(group, sensor),
             )

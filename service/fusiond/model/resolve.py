@@ -9,6 +9,7 @@ from fusiond.config import positions, units
 from fusiond.config.group import Group, Matrix, Model, Sensor
 from fusiond.errors import ConfigError, Key
 from fusiond.estimation.linalg import is_covariance
+from fusiond.model import lowering, varying
 from fusiond.model.continuous import discretise
 from fusiond.model.plant import ages
 
@@ -25,7 +26,7 @@ def resolve(group: Group) -> Group:
     It has a `fusion`, an angle has its `turn`, and `output.unit` is set if any unit is stated.
     Raises ConfigError for a wrong shape or unit, or for keys that cannot go together.
     """
-    group = _in_one_unit(positions.prepare(group))
+    group = _in_one_unit(positions.prepare(lowering.lower(varying.at(group))))
     if group.model.preset in ("angle", "counter"):
         _check_one_quantity(group)
     model = _with_turn(group)
@@ -36,27 +37,52 @@ def resolve(group: Group) -> Group:
     assert model.transition is not None
     states = len(model.transition)
     if states > MAX_STATES:
-        raise ConfigError(("model", "transition"), f"has {states} states, and the limit is {MAX_STATES}")
+        key = "states" if isinstance(model.states, dict) else "transition"
+        raise ConfigError(("model", key), f"has {states} states, and the limit is {MAX_STATES}")
     if model.noise_input is None:
         model = model.model_copy(update={"noise_input": np.eye(states).tolist()})
     _check_model(model, states)
+
+    group, cubature = group.model_copy(update={"model": model}), None
+    if lowering.may_need_cubature(group):
+        symbols = lowering.symbols_of(group)
+        cubature = lowering.beyond_matrices(group, symbols)
+        group = lowering.with_observations(group, symbols, linear=cubature is None)
+        if cubature is None:
+            group = lowering.with_constants(group, symbols)
+        else:
+            lowering.check_cubature(group, cubature)
 
     sensors = {}
     for name, sensor in group.sensors.items():
         if sensor.observation is None:
             rows = positions.placeholder(sensor, states) or np.eye(seen or 1, states).tolist()
             sensor = sensor.model_copy(update={"observation": rows})
+        if sensor.std is not None:
+            sensor = _with_noise(name, sensor, len(sensor.observation or ()))
         _check_sensor(("sensors", name), sensor, model)
         sensors[name] = sensor
     weighted = (preset is None or group.estimator == "offline_gain") and not positions.is_linearised(group)
-    fusion = group.fusion or ("matrix" if weighted else "measurement")
-    resolved = group.model_copy(update={"model": model, "sensors": sensors, "fusion": fusion})
+    fusion = group.fusion or ("matrix" if weighted and not cubature else "measurement")
+    resolved = group.model_copy(update={"sensors": sensors, "fusion": fusion})
     if model.continuous:
-        resolved = resolved.model_copy(update={"model": discretise(resolved)})
+        resolved = resolved.model_copy(update={"model": lowering.with_input_noise(discretise(resolved))})
     _check_size(resolved, states)
     if group.estimator == "offline_gain":
         _check_offline(resolved)
     return resolved
+
+
+def _with_noise(name: str, sensor: Sensor, width: int) -> Sensor:
+    """Its `std` as a `noise`."""
+    deviations = sensor.std or []
+    if sensor.noise is not None:
+        raise ConfigError(("sensors", name), "has both `std` and `noise`; keep one")
+    if len(deviations) not in (1, width):
+        reason = f"has {_count(len(deviations), 'number')}, but the sensor reads {_count(width, 'value')}"
+        raise ConfigError(("sensors", name, "std"), reason)
+    noise = np.diag(np.broadcast_to(np.square(deviations), width))
+    return sensor.model_copy(update={"noise": noise.tolist(), "std": None})
 
 
 def _in_one_unit(group: Group) -> Group:
@@ -69,6 +95,8 @@ def _in_one_unit(group: Group) -> Group:
         update: dict[str, Any] = {"unit": units.wanted_of(group, sensor)}
         if isinstance(sensor.noise, list):
             update["noise"] = [[entry * line.gain**2 for entry in row] for row in sensor.noise]
+        if sensor.std is not None:
+            update["std"] = [deviation * line.gain for deviation in sensor.std]
         if isinstance(sensor.tolerance, float):
             update["tolerance"] = sensor.tolerance * line.gain
         if isinstance(sensor.offset, list):

@@ -34,7 +34,7 @@ def _is_stated_in_full(group: Group) -> bool:
     if group.model.process_noise == "learn" or any(sensor.learns_noise for sensor in sensors):
         return False
     learns_calibration = any(
-        "learn" in (s.offset, s.scale) or s.reference or (s.offset, s.observation) == (None, None)
+        "learn" in (s.offset, s.scale) or s.reference or (s.offset, s.observation, s.reads) == (None,) * 3
         for s in sensors
     )
     return not (group.guard and learns_calibration)

@@ -22,7 +22,9 @@ def find_unknowns(stated: Group, resolved: Group, plant: Plant) -> tuple[Unknown
     model, sensors = resolved.model, list(stated.sensors.values())
     entries = []
     if model.process_noise == "learn":
-        cells = _cells(len(plant.process_noise), full=model.preset is None)
+        cells = _cells(
+            len(plant.process_noise), full=model.preset is None and not isinstance(model.states, dict)
+        )
         entries += [Entry("process_noise", -1, *cell) for cell in cells]
     for index, sensor in enumerate(sensors):
         if sensor.learns_noise:
@@ -47,7 +49,7 @@ def find_unknowns(stated: Group, resolved: Group, plant: Plant) -> tuple[Unknown
     if unknowns.needs_moments:
         plant = _stable_placeholders(plant, unknowns)
     plain = model.preset is not None and all(
-        (s.observation, s.fading, s.multiplicative, s.scale) == (None,) * 4 for s in sensors
+        (s.observation, s.reads, s.fading, s.multiplicative, s.scale) == (None,) * 5 for s in sensors
     )
     if unknowns and not plain:  # a preset's own unknowns can always be told apart
         unknowns = _distinguishable(plant, unknowns)
@@ -60,7 +62,7 @@ def learned_offsets(stated: Group) -> tuple[bool, ...]:
     calibrated = any(sensor.reference for sensor in sensors)
     return tuple(
         s.offset == "learn"
-        or (s.offset is None and not s.reference and (calibrated or s.observation is None))
+        or (s.offset is None and not s.reference and (calibrated or (s.observation, s.reads) == (None, None)))
         for s in sensors
     )
 

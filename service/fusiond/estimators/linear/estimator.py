@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from fusiond.errors import Key
+from fusiond.errors import ConfigError, Key
 from fusiond.estimation.bank import Fused
 from fusiond.estimation.linalg import Z95, Array, Indices, pieces
 from fusiond.estimation.stored import Saved
 from fusiond.estimators.interface import Estimator, Match, Options, Posterior
+from fusiond.estimators.linear.adaptation import ModelTest, SilentInputs, is_testable
 from fusiond.estimators.linear.bounds import Bounds
 from fusiond.estimators.linear.filters import Filters, Plans
 from fusiond.estimators.linear.first_prior import start_from_readings
@@ -26,7 +27,7 @@ from fusiond.estimators.linear.monitor import Monitor
 from fusiond.estimators.linear.split.estimates import WorkersEstimates
 from fusiond.intake.grid import NEVER, checked_tick
 from fusiond.intake.window import STRETCH, Intake, Readings, Window
-from fusiond.model.group import GroupModel
+from fusiond.model.group import Forms, GroupModel
 from fusiond.records import DISTRUSTED, Figures, SensorFigures, Settled
 from fusiond.tuning.repeats import Repeats
 
@@ -47,6 +48,11 @@ class LinearEstimator(Estimator):
             self.learning = Learning(self, filters, repeats) if first.left_to_learn else None
         if options.remote and first.estimates_locally:
             self.workers = WorkersEstimates(window, filters)
+        self.test = ModelTest(window, filters, acts=self.workers is None) if is_testable(first) else None
+        self.inputs = None if window.controls is None else SilentInputs(window, filters)
+        self._unfit: dict[int, str] = {}  # by row: why its matrices have no valid value just now
+        if first.in_time:
+            filters.varying = self._forms_at
         self.bounds, self.monitor = Bounds(window, filters), Monitor(window, filters)
         self._local, self._on_settled = options.local, options.on_settled
         self._spreads = any(first.left_to_learn.offsets)
@@ -62,9 +68,30 @@ class LinearEstimator(Estimator):
     def reset(self, row: int) -> None:
         self.filters.reset(row, self.models[row].forms(local=self._local))
         self._unreviewed[row] = NEVER
-        for stage in (self.repeats, self.learning, self.guard, self.workers, self.bounds, self.monitor):
+        self._unfit.pop(row, None)
+        for stage in (
+            self.repeats,
+            self.learning,
+            self.guard,
+            self.workers,
+            self.test,
+            self.bounds,
+            self.monitor,
+        ):
             if stage is not None:
                 stage.reset(row)
+
+    def _forms_at(self, row: int, tick: int) -> Forms | None:
+        group = self.groups[row]
+        try:
+            forms = self.models[row].forms_at(tick, max(tick - (group.origin or 0), 0), self._local)
+        except ConfigError as error:
+            text = f"at t = {tick * group.config.period:.15g}, {error}: the last valid matrices stay in use"
+            if self._unfit.setdefault(row, text) is text:
+                group.tell("mismatch", None, text)
+            return None
+        self._unfit.pop(row, None)
+        return forms
 
     def start(self, row: int, tick: int, mean: Array, covariance: Array) -> None:
         self.filters.start(row, tick, mean, covariance)
@@ -81,6 +108,10 @@ class LinearEstimator(Estimator):
 
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         self.filters.coast(row, tick, target, control)
+        if self.test is not None:
+            self.test.carry(row, tick, target)
+        if self.inputs is not None:
+            self.inputs.coast(row, target, target - tick)
 
     def forgets_within(self, row: int, ticks: int) -> bool:
         return self.filters.forgets_within(row, ticks)
@@ -113,10 +144,16 @@ class LinearEstimator(Estimator):
         if workers is not None:
             workers.before(readings.tick, intake.tick)
         if filters.stamped:
-            prediction = filters.predict(readings)
+            prediction = filters.predict(readings if self.inputs is None else self.inputs.expect(readings))
             believed = prediction.present if self.guard is None else self.guard.select(prediction)
             self._fused = filters.update(prediction, believed, final=readings.tick == intake.tick)
             self.monitor.note(prediction)
+            if self.test is not None:
+                self.test.note(prediction, filters.leaps_at(readings.tick))
+            if self.inputs is not None:
+                self.inputs.widen(readings.tick)
+            if readings.tick != intake.tick:
+                filters.leap_again(readings.rows, readings.tick)
         if workers is not None:
             workers.after(readings.rows, readings.tick)
 
@@ -129,6 +166,8 @@ class LinearEstimator(Estimator):
                 Readings(rows, intake.tick, self._arrivals[rows], None, None)
             )
         self._review_settled(intake)
+        if self.test is not None:
+            self.test.tell(intake)
         main = fused["main"]
         assert main is not None
         self.monitor.note_weights(rows, main.weights)
@@ -156,6 +195,8 @@ class LinearEstimator(Estimator):
         if self.learning is not None:
             # Twice the RMS of the offsets holds about 9 in 10 of real errors.
             width = np.hypot(width, 2 * self.learning.disagreement[intake.rows])
+        if self.test is not None:
+            width = width + self.test.doubt(intake)
         return width if self.guard is None else width + self.guard.doubt(intake.rows)
 
     def _review_settled(self, intake: Intake) -> None:
@@ -240,7 +281,9 @@ class LinearEstimator(Estimator):
             SensorFigures(share, float(innovations[c.span.start]), *known[:, c.span.start].tolist())
             for c, share in zip(group.channels, shares, strict=True)
         ]
-        return Figures(monitor.consistency(row), sensors)
+        faults = () if self.test is None else self.test.warnings(row)
+        unfit = (self._unfit[row],) if row in self._unfit else ()
+        return Figures(monitor.consistency(row), sensors, faults + unfit, bool(faults))
 
     def learned(self, row: int) -> dict[Key, Any]:
         return {} if self.learning is None else self.learning.learned(row)
@@ -254,7 +297,12 @@ class LinearEstimator(Estimator):
             first = int(self._unreviewed[row])
             if self.repeats is not None and tick - self.window.length <= first < tick:
                 saved["unreviewed"] = [first, self.window.save_ticks(row, range(first, tick))]
-        for name, stage in (("repeats", self.repeats), ("guard", self.guard), ("learner", self.learning)):
+        for name, stage in (
+            ("repeats", self.repeats),
+            ("guard", self.guard),
+            ("learner", self.learning),
+            ("model", self.test),
+        ):
             if stage is not None:
                 saved[name] = stage.save(row)
         return saved
@@ -271,6 +319,8 @@ class LinearEstimator(Estimator):
                 self._unreviewed[row] = first
         if self.workers is not None and match.unchanged:
             self.workers.load(row, saved.get("parameters"))
+        if self.test is not None and running and "model" in saved:
+            self.test.load(row, saved["model"])
         if self.guard is not None:
             self.guard.load(row, saved, match)
         return running

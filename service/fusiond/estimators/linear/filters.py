@@ -19,6 +19,7 @@ from fusiond.intake.window import Readings
 from fusiond.model.group import Forms, GroupModel
 
 _VAGUE = 1e6  # a prior this many times the natural variance leaves no mark on the estimate
+_STEPPED = 1000  # ticks, which take about a second
 _EXACT = 1e-13  # the relative change of a covariance in a tick that counts as none
 _AS_GOOD_AS_LEARNED = 1e-3  # the same, where the parameters are no more exact than that
 
@@ -83,7 +84,7 @@ class Filters:
             for name, forms in plans.forms.items()
         }
         self.offline = first.offline
-        self.varying: Callable[[int], Forms] | None = None  # the forms of a tick, for a single group
+        self.varying: Callable[[int, int], Forms | None] | None = None  # the forms of a row at a tick
         self._leaps: dict[int, dict[int, float]] = {}  # by row, then tick: the size of each recent one
         self._all = np.arange(len(models))
         # Those that use each reading at its own tick: all but offline_gain's. The watch comes first.
@@ -123,10 +124,14 @@ class Filters:
     def system(self, row: int) -> System:
         return self._systems.get(row) or self.models[row].system
 
+    def _vary(self, rows: Rows, tick: int) -> None:
+        for row in self._all[rows].tolist() if self.varying is not None else ():
+            if self.varying is not None and (forms := self.varying(row, tick)) is not None:
+                self.retune(row, forms)
+
     def predict(self, readings: Readings) -> Prediction:
         rows, tick, values, _, control = readings
-        if self.varying is not None:
-            self.retune(0, self.varying(tick))
+        self._vary(rows, tick)
         if self._reader is not None:
             self._follow_estimate(rows, tick)
         forecast, present = self.watch.forecast(rows, tick, control), values == values
@@ -142,17 +147,19 @@ class Filters:
                 forecast = bank.forecast(rows, tick, control)
                 innovations = np.where(believed, values - forecast[:, -values.shape[1] :], 0.0)
             fused[name] = bank.update(rows, tick, forecast, innovations, believed, stated, final)
-        if self._leaps and not final:  # the prediction for the next tick has just lost its leap
+        return fused
+
+    def leap_again(self, rows: Rows, tick: int) -> None:
+        """After an `update` that is not final: the prediction for the next tick has just lost its leap."""
+        if self._leaps:
             for row in self._leaps.keys() & self._all[rows].tolist():
                 if size := self._leaps[row].get(tick + 1):
                     self._jolt(row, tick + 1, size, list(self.stamped.values()))
-        return fused
 
     def update_offline(self, readings: Readings) -> Fused | None:
         """Each estimator takes the reading that it is given, whatever its stamp."""
         rows, tick, values, _, _ = readings
-        if self.varying is not None:
-            self.retune(0, self.varying(tick))
+        self._vary(rows, tick)
         forecast, present = self.main.forecast(rows, tick, None), values == values
         innovations = np.where(present, values - forecast[:, -values.shape[1] :], 0.0)
         return self.main.update(rows, tick, forecast, innovations, present, None, True)
@@ -204,11 +211,19 @@ class Filters:
         moment = system.stationary_moment() if self.models[row].starts_stationary else None
         if moment is not None:
             return np.zeros(system.core), moment
-        there = readings == readings
+        there, mean, variances = readings == readings, np.zeros(system.core), vague.copy()
+        states = self.models[row].group.model.states
+        for place, state in enumerate(states.values() if isinstance(states, dict) else ()):
+            if state.start is not None:  # equations may state the start of some states only
+                mean[place], variances[place] = state.start.mean, state.start.std**2
+        vague, readings = (
+            np.where(variances == vague, vague, 0.0),
+            readings - system.sense[:, : system.core] @ mean,
+        )
         H = system.sense[there, : system.core] * np.sqrt(vague)
         norms = reciprocal(np.linalg.norm(H, axis=1))
         fit = np.linalg.lstsq(H * norms[:, None], readings[there] * norms, rcond=1e-6)[0]
-        return fit * np.sqrt(vague), np.diag(vague)
+        return mean + fit * np.sqrt(vague), np.diag(variances)
 
     def forgets_within(self, row: int, ticks: int) -> bool:
         """Whether a vague prior would shrink to a confident one in so many ticks."""
@@ -219,8 +234,14 @@ class Filters:
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         if self.offline:
             self._restart_offline(row, tick)
+        # Where the matrices vary, the end of a gap is taken tick by tick.
+        stepped = range(max(tick, target - _STEPPED), target) if self.varying is not None else range(0)
         for bank in self.stamped.values():
-            bank.coast(row, tick, target, control)
+            bank.coast(row, tick, stepped[0] if stepped else target, control)
+        for each in stepped:
+            self._vary(self._all[row, None], each)
+            for bank in self.stamped.values():
+                bank.coast(row, each, each + 1, control)
 
     def _restart_offline(self, row: int, tick: int) -> None:
         """Its expected covariance knows nothing of a total silence, so it starts again from its own
@@ -259,6 +280,15 @@ class Filters:
     def _jolt(self, row: int, tick: int, size: float, banks: list[Bank]) -> None:
         for bank in banks:
             bank.jolt(row, tick, size * self._over_z(self._core[row], bank))
+
+    def widen(self, row: int, tick: int, covariance: Array) -> None:
+        """Add process noise to the predictions of d for this tick."""
+        for bank in self.stamped.values():
+            bank.widen(row, tick, covariance)
+
+    def leaps_at(self, tick: int) -> dict[int, Array]:
+        """By row, the variances that leaps have added to d in this tick."""
+        return {row: own[tick] * self._core[row] for row, own in self._leaps.items() if tick in own}
 
     def moment(self, rows: Rows, tick: int) -> Array:
         """X: as the recursion carries it or, where the noise follows the estimate, x̂ x̂ᵀ + P for d."""

@@ -7,6 +7,7 @@ import numpy as np
 from fusiond.estimation.linalg import Array, Indices
 from fusiond.estimation.stored import Saved
 from fusiond.estimators.interface import OVERFLOW, Estimator, Match
+from fusiond.estimators.linear.adaptation import SilentInputs
 from fusiond.estimators.linear.filters import Filters, Plans
 from fusiond.estimators.linear.first_prior import start_from_readings
 from fusiond.estimators.linear.split import parameters
@@ -49,6 +50,7 @@ class LocalEstimators(Relay):
         depth = self.groups[0].window + 2  # the ticks that a late reading can reach, and the one before them
         self.filters = Filters(models, plans, depth, fuses=models[0].offline)
         self._parameters: dict[int, Parameters] = {}  # by row, where the centre learns any
+        self._inputs = SilentInputs(window, self.filters)
         self._outdated: set[int] = set()  # the groups whose estimators have run on the wrong parameters
         self._arrivals = np.full(window.raw.shape[1:], np.nan)  # offline_gain's newest readings
 
@@ -74,6 +76,7 @@ class LocalEstimators(Relay):
 
     def coast(self, row: int, tick: int, target: int, control: Array | None) -> None:
         self.filters.coast(row, tick, target, control)
+        self._inputs.coast(row, target, target - tick)
 
     def forgets_within(self, row: int, ticks: int) -> bool:
         return self.filters.forgets_within(row, ticks)
@@ -94,8 +97,9 @@ class LocalEstimators(Relay):
 
     def update(self, intake: Intake, readings: Readings) -> None:
         if self.filters.stamped:
-            prediction = self.filters.predict(readings)
+            prediction = self.filters.predict(self._inputs.expect(readings))
             self.filters.update(prediction, prediction.present, final=readings.tick == intake.tick)
+            self._inputs.widen(readings.tick)
 
     def conclude(self, intake: Intake) -> None:
         filters, tick = self.filters, intake.tick
