@@ -7,6 +7,7 @@ from tests import forks
 
 # Test processes run side by side, and their matrices are far too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+pytest.register_assert_rewrite("tests.conformance.properties")
 
 
 def pytest_configure():

@@ -9,7 +9,8 @@ from fusiond.engine.centre import Centre
 
 STEP = 0.3  # of the level in a tick, in deviations of a sensor
 STATED = {"noise": 1, "offset": 0}
-LEARNED = {"observation": [[1]], "offset": "learn"}  # an `observation` keeps a group from the consensus
+# A trace of fading keeps a group from the level estimator.
+LEARNED = {"observation": [[1]], "offset": "learn", "fading": {"mean": 1, "variance": 1e-12}}
 
 
 class Fused(NamedTuple):

@@ -86,10 +86,9 @@ class Screen(Estimator):
         if any([family.review() for family in families]):  # noqa: C419
             pass_verdicts(self.groups[row], families, tick)
             self.inner.note_verdicts(row)
-            if self._calibrates:
-                self.window.calibration.set(
-                    row, *np.array([families[0].calibration(s) for s in families[0].sensors]).T
-                )
+        if self._calibrates:
+            lines = [families[0].calibration(sensor, here=True) for sensor in families[0].sensors]
+            self.window.calibration.set(row, *np.array(lines).T)
         for family in families if tick is not None else ():
             family.timeline.settle((tick or 0) + family.timeline.ahead - self.groups[row].window)
 

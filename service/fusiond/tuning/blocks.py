@@ -16,7 +16,8 @@ from fusiond.estimation.stored import pack, unpack
 from fusiond.estimation.system import System
 
 _BLOCK = 96  # values: the cost grows with the cube
-_FREQUENT, _RECENT = 3, 64  # leaps in so many ticks, after which more are process noise; brief junk makes two
+_FREQUENT, _RECENT = 2, 64  # steps in so many ticks, after which more are process noise
+_BRIEF = 8  # ticks after a rare step that teach nothing, since they may be junk
 
 
 class Block(NamedTuple):
@@ -161,20 +162,19 @@ class BlockCutter:
 
     def add(self, stretch: Stretch, follows: bool, scale: Array) -> Iterator[Block]:
         """The blocks that this stretch completes. `follows`: it begins where the last one ended."""
-        # A rare leap says nothing of the process noise, so no block spans it. Frequent ones do.
-        breaks = set()
-        for tick in stretch.jumps:
-            self._jumps = [past for past in self._jumps[-_FREQUENT:] if 0 <= tick - past <= _RECENT]
-            if len(self._jumps) < _FREQUENT:
-                breaks.add(tick)
-            self._jumps.append(tick)
-        overlaps = self._ticks and stretch.first <= self._ticks[-1]
+        breaks, overlaps = set[int](), self._ticks and stretch.first <= self._ticks[-1]
         if not follows and (stretch.controls is not None or overlaps):
             breaks.add(stretch.first)
 
         counts = (stretch.readings == stretch.readings).sum(axis=1)
         for place, count in enumerate(counts.tolist()):
             tick, row = stretch.first + place, stretch.readings[place]
+            if tick in stretch.jumps and not (self._jumps and 0 <= tick - self._jumps[-1] < _BRIEF):
+                self._jumps = [past for past in self._jumps[-_FREQUENT:] if 0 <= tick - past <= _RECENT] + [tick]
+            # A rare step says nothing of the process noise, so no block spans it. Frequent ones do.
+            if 0 < len(self._jumps) <= _FREQUENT and 0 <= tick - self._jumps[-1] < _BRIEF:
+                breaks.add(tick)
+                count = 0
             if self._ticks and (tick in breaks or tick - self._ticks[0] > self._longest):
                 yield self.close()
             if stretch.controls is not None:

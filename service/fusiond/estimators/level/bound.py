@@ -8,23 +8,28 @@ stated offset has given them a scale. A reference that is present overrules the 
 
 from math import inf, sqrt
 from operator import sub
+from typing import NamedTuple
 
 from fusiond.estimators.level.records import Measurement
 from fusiond.estimators.level.thresholds import Thresholds
 
 
-def majority_bounds(
-    limits: Thresholds, witnesses: list[Measurement], live: int, anchored: bool, estimate: float, usual: float
-) -> tuple[float, float, float]:
-    """The lowest and the highest estimate, and the closest majority's span as a recent mean.
+class Spans(NamedTuple):
+    """How closely the readings have agreed."""
 
-    `live` is the number of sensors that are not silent, and `usual` that mean so far, or infinity.
-    """
+    usual: float = inf  # the closest majority's range, as a recent mean
+    newest: float = inf  # the range of them all
+
+
+def majority_bounds(
+    limits: Thresholds, witnesses: list[Measurement], live: int, anchored: bool, estimate: float, before: Spans
+) -> tuple[float, float, Spans]:
+    """The lowest and the highest estimate. `live` is the number of sensors that are not silent."""
     voters: list[Measurement] = []
     values = []
     for m in witnesses:
         if m.stated.reference and m.current and m.believed:
-            return -inf, inf, usual
+            return -inf, inf, before
         if m.profile.share < 1 and any(
             o.profile.share < 1 and o.track.reading == m.track.reading for o in voters
         ):
@@ -34,20 +39,21 @@ def majority_bounds(
             values.append(m.value if anchored else m.track.reading)
     majority = live // 2 + 1
     if len(voters) < majority or majority < 2:
-        return -inf, inf, usual
+        return -inf, inf, before
     ranked = sorted(values)
     span = closest_span(ranked, majority)
-    usual = (
-        span
-        if usual == inf
-        else usual + (min(span, limits.gate * usual or span) - usual) / limits.movement_memory
-    )
+    usual = span if before.usual == inf else before.usual
+    usual += (min(span, limits.gate * usual or span) - usual) / limits.movement_memory
+    spans = Spans(usual, ranked[-1] - ranked[0])
     if ranked[-majority] - span <= estimate <= ranked[majority - 1] + span:
-        return -inf, inf, usual
-    reaches = [_reach(limits, m, usual) for m in voters]
+        return -inf, inf, spans
+    # No sensor is noisier than the readings' agreement shows, lately or in these two ticks.
+    resolution = max([m.profile.resolution for m in voters])
+    most = min(limits.bound * usual, limits.verdict * max(spans.newest, before.newest, resolution))
+    reaches = [_reach(limits, m, most) for m in voters]
     lows = sorted([value - reach for value, reach in zip(values, reaches, strict=True)])
     highs = sorted([value + reach for value, reach in zip(values, reaches, strict=True)])
-    return lows[-majority] - span, highs[majority - 1] + span, usual
+    return lows[-majority] - span, highs[majority - 1] + span, spans
 
 
 def closest_span(ranked: list[float], count: int) -> float:
@@ -56,12 +62,13 @@ def closest_span(ranked: list[float], count: int) -> float:
     return span
 
 
-def _reach(limits: Thresholds, m: Measurement, usual: float) -> float:
-    """A sensor's noise is no more than the majority's usual span shows. A reading at the very end of all that
-    the sensor has read, such as 0 W, has none."""
+def _reach(limits: Thresholds, m: Measurement, most: float) -> float:
+    """How far the truth may lie from its reading, with at most `most` for noise. A reading at the very end of
+    all that the sensor has read, such as 0 W, has none."""
     p = m.profile
     if m.current and m.track.reading in (p.lowest, p.highest):
         return sqrt(3 * p.rounding)
     known = 2 * sqrt(m.transient) if m.sent or not m.current else 0.0
-    noise = limits.significant * sqrt(m.noise) + 2 * sqrt(m.transient) - known
-    return sqrt(3 * p.rounding) + known + min(noise, limits.bound * usual)
+    noise = limits.significant * sqrt(m.noise + p.lasting) + 2 * sqrt(m.transient) - known
+    shown = limits.significant * sqrt(p.reference_error or 0.0)
+    return sqrt(3 * p.rounding) + known + shown + min(noise, most)

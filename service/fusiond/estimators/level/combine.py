@@ -1,6 +1,6 @@
 """Combine: the believed readings of one tick, as one reading for the filter.
 
-    weight ∝ 1 / (noise + lasting_weight · (wander + calibration + rounding + transient + excess))
+    weight ∝ 1 / (noise + calibration + lasting_weight · (wander + rounding + transient + excess))
 
 White noise shows which sensor is precise. A lasting disagreement does not show which is wrong, so it counts
 as wander against all alike, and pulls the weights toward equal. It is put down to one sensor, as its excess,
@@ -62,12 +62,12 @@ def precision(limits: Thresholds, m: Measurement, tick: int, discord: float = 0.
     p = m.profile
     lasting = p.rounding + m.excess
     if not m.stated.reference:
-        lasting += (p.lasting if p.lasting > discord else discord) + m.calibration
+        lasting += p.lasting if p.lasting > discord else discord
     if m.sent:
         lasting += m.transient
     elif m.current:  # a held value is the better, the newer it is
         lasting += m.transient * min((tick - m.track.tick) / p.interval, 1.0)
-    return p.share / (m.noise + limits.lasting_weight * lasting + TINY)
+    return p.share / (m.noise + m.calibration * (not m.stated.reference) + limits.lasting_weight * lasting + TINY)
 
 
 def loudness(m: Measurement, others: list[Measurement]) -> float:
@@ -89,14 +89,17 @@ def _weigh_idle(
     forecast: float,
 ) -> tuple[float, list[Measurement]]:
     """Some sensors only repeat their value while others change. Returns the discord, and those to use."""
-    if 2 * len(lively) < len(believed):
-        discord = _attribute(limits, believed)
-    else:
-        discord = _attribute(limits, lively)
+    if 2 * len(lively) >= len(believed):
         level = median([m.value for m in lively if m.current] or [forecast])
         for m in believed:
             if m.idle and m.current:
-                m.excess = max((m.value - level) ** 2 - limits.significant**2 * m.profile.rounding, 0.0)
+                # One of two lies half of their gap from the middle.
+                gap, before = m.value - level, m.track.residual * (2 if len(believed) == 2 else 1)
+                moved = min(gap * gap, (gap - before) ** 2)
+                m.left_behind = max(moved - limits.significant**2 * m.profile.rounding, 0.0)
+    discord = _attribute(limits, [m for m in believed if m.left_behind <= m.tolerance])
+    for m in believed:
+        m.excess = max(m.excess, m.left_behind)
     # A coarse sensor's repeat adds nothing to a finer sensor's recent reading.
     finest = min([m.noise + m.transient for m in lively])
     return discord, [m for m in used if not m.idle or m.profile.rounding <= finest]
@@ -105,31 +108,36 @@ def _weigh_idle(
 def _attribute(limits: Thresholds, believed: list[Measurement]) -> float:
     """Find disagreement beyond chance, in this tick or in the mean residuals. Returns the part that is not
     put down to any one sensor."""
-    current = [m.value + m.behind for m in believed if m.current]
+    current = [m for m in believed if m.current]
     if len(believed) < 2 or not current:
         return 0.0
-    chance, takes_turns, middle = limits.significant**2, len(current) < len(believed), median(current)
+    references = [m for m in current if m.stated.reference]
+    middle = median([m.value + m.behind for m in references or current])
+    middle_noise = median([m.noise for m in references or believed])
+    chance, takes_turns = limits.significant**2, len(current) < len(believed)
     # Each of two sensors lies half of their gap from the middle, and has half of the noise in that.
-    scale, averaged = 2.0 if len(believed) == 2 else 1.0, 2 * limits.verdict - 1
+    scale, averaged = 2.0 if len(believed) == 2 and not references else 1.0, 2 * limits.verdict - 1
     found = False
     for m in believed:
         t, explained = m.track, m.profile.rounding + m.transient * m.current
-        excess = scale * t.bias * t.bias - chance * (
-            (m.noise + t.activity * m.scale * takes_turns) / averaged + explained
-        )
+        noise = m.noise if m.noise > middle_noise else middle_noise
+        usual = (noise + t.activity * m.scale * takes_turns) / averaged + explained
+        excess = scale * t.bias * t.bias - chance * usual
         if m.current:
-            now = scale * (m.value + m.behind - middle) ** 2 - chance * (m.noise + explained)
+            now = scale * (m.value + m.behind - middle) ** 2 - chance * (noise + explained)
             excess = now if now > excess else excess
         if excess > 0:
             m.excess, found = excess, True
     if not found:
         return 0.0
-    if len(believed) == 2:
+    if len(believed) == 2 and not references:
         return _attribute_pair(limits, *believed)
-    # Only a small minority can be wrong by itself. If more disagree, none is known to be right.
-    discord = sorted([m.excess for m in believed])[-max(2, len(believed) // 4 + 1)]
+    # With no reference, only a small minority can be wrong by itself. If more disagree, none is known to be
+    # right.
+    discord = 0.0 if references else sorted([m.excess for m in believed])[-max(2, len(believed) // 4 + 1)]
+    shared = median([m.profile.lasting for m in references or believed])
     for m in believed:
-        usual = limits.bias_gate**2 * (m.profile.wander + discord)
+        usual = limits.excess_gate**2 * (max(m.profile.wander, shared) + discord)
         m.excess = 0.0 if m.stated.reference else max(m.excess - usual, 0.0)
     return discord
 

@@ -150,10 +150,11 @@ class LevelFamily:
         whom = "the reference" if any(m.stated.reference for m in others) else "the other sensors"
         return "faulty", f"it reads {unit.gap(t.health.gap)} than {whom}"
 
-    def calibration(self, sensor: int) -> tuple[float, float]:
-        """Its offset and gain, stated and learned together."""
+    def calibration(self, sensor: int, here: bool = False) -> tuple[float, float]:
+        """Its offset and gain, stated and learned together. `here`: those in use at its newest reading."""
         (offset, scale), profile = self._stated[sensor], self.state.learned.profiles[sensor]
-        gain, zero = profile.line.gain_and_offset() if profile else (1.0, 0.0)
+        reading = t.reading if here and (t := self.state.tracks[sensor]) else None
+        gain, zero = profile.line.gain_and_offset(reading) if profile else (1.0, 0.0)
         return scale * zero + offset, scale * gain
 
     def figures(self) -> Figures:

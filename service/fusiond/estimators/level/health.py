@@ -43,7 +43,7 @@ def review(
                 usual = m.noise + p.wander + p.rounding
                 t.bias += (residual - t.bias) / limits.verdict * usual / (usual + m.transient)
             if not t.repeats:
-                t.level = state.mean
+                t.residual = residual
         t.refused = not m.believed
         if (
             t.health is not WELL
@@ -59,7 +59,7 @@ def review(
             if t.health.fault:
                 _recover(limits, m, others, residual)
             else:
-                _accuse(limits, m, others, residual, state)
+                _accuse(limits, m, others, residual)
     if lags:
         _follow_lags(measurements, state.mean)
 
@@ -83,15 +83,13 @@ def _follow_lags(measurements: list[Measurement], estimate: float) -> None:
         t.lagged = None if not lag else m.value if t.lagged is None else (lag * t.lagged + prompt) / (lag + 1)
 
 
-def _accuse(
-    limits: Thresholds, m: Measurement, others: list[Measurement], residual: float, state: Filter
-) -> None:
+def _accuse(limits: Thresholds, m: Measurement, others: list[Measurement], residual: float) -> None:
     t = m.track
     if _has_stopped(limits, m, others):
         t.health = Health("stuck", gap=residual)
         return
     fault: Fault | None = None
-    if m.contradicted or _is_left_behind(limits, m, others, state) or _is_biased(limits, m, others, residual):
+    if m.contradicted or _is_left_behind(limits, m, others) or _is_biased(limits, m, others, residual):
         fault = "stuck" if m.idle and (m.stated.hold or t.repeats >= limits.verdict - 1) else "biased"
     elif len(others) > 1 and not m.stated.reference and loudness(m, others) > limits.noisier**2:
         fault = "noisy"
@@ -121,19 +119,20 @@ def _are_at_rest(others: list[Measurement]) -> bool:
     return 2 * sum([other.idle for other in others]) > len(others)
 
 
-def _is_left_behind(limits: Thresholds, m: Measurement, others: list[Measurement], state: Filter) -> bool:
-    """Whether the estimate has moved away since its value last changed. No calibration can explain that."""
-    if not (m.idle and m.excess and others):
+def _is_left_behind(limits: Thresholds, m: Measurement, others: list[Measurement]) -> bool:
+    """Whether the others have moved away since its value last changed. No calibration can explain that."""
+    if not (m.left_behind and others):
         return False
     room = m.noise + m.profile.resolution**2 / 12 + m.transient
     room += min([other.noise + other.profile.rounding + other.transient for other in others])
-    return min(m.excess, (state.mean - m.track.level) ** 2) > limits.gate**2 * room
+    return m.left_behind > limits.gate**2 * room
 
 
 def _is_biased(limits: Thresholds, m: Measurement, others: list[Measurement], residual: float) -> bool:
     """Only a sensor that a disagreement is put down to can be. Its newest residual must bear the mean out."""
     if not (m.excess and others):
         return False
+    others = [other for other in others if other.stated.reference and other.weight] or others
     biases = [other.track.bias for other in others]
     bias = m.track.bias - median(biases)
     scatter = median([abs(other - median(biases)) for other in biases])
@@ -162,6 +161,7 @@ def _recover(limits: Thresholds, m: Measurement, others: list[Measurement], resi
     scatter = m.noise_bound + p.rounding + m.transient + stale
     agrees = residual * residual < max(limits.bias_gate**2 * scatter, limit / 2)
     if fault == "stuck":
+        agrees = residual * residual < limits.gate**2 * (scatter + min([o.tolerance for o in others], default=0.0) / 4)
         agrees &= bool(others) and (_are_at_rest(others) or not p.lowest < t.reading < p.highest)
     elif others and loudness(m, others) > (limits.noisier / 2) ** 2:
         agrees = False

@@ -109,10 +109,13 @@ def estimate(
 
 
 def _dispute(setup: Setup, m: Measurement, measurements: list[Measurement], value: float) -> float:
-    """It reaches the less far, the more sensors speak against it."""
+    """It reaches the less far, the more sensors speak against it, and nowhere against a reference."""
+    if any(o.stated.reference and o.weight for o in measurements if o is not m):
+        return 0.0
     against, jump = sum([o.profile.share for o in measurements if o.believed and o is not m]), m.track.jump
     if not m.believed:
-        return 0.0 if m.track.health.fault and against else abs(m.value - value) / max(against, 1.0)
+        settled = m.track.health.fault and any(o.believed and not o.idle for o in measurements)
+        return 0.0 if settled or (m.track.health.fault and against > 1) else abs(m.value - value) / max(against, 1.0)
     if (
         jump and jump.readings < setup.limits.spike
     ):  # the estimate has followed a jump that may yet be a spike

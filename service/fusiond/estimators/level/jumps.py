@@ -90,7 +90,7 @@ def _count(limits: Thresholds, m: Measurement, jump: Jump, measurements: list[Me
             support += share
         elif t.health.fault or (t.jump and t.jump.tick >= jump.tick):
             continue
-        elif other.idle or t.tick < jump.tick:
+        elif (other.idle and t.repeats > other.profile.usual_run) or t.tick < jump.tick:
             unchanged, awaited = unchanged + share, True
         elif t.tick - jump.tick >= other.profile.lag - 0.5:  # it has had the time to follow
             opposition += share

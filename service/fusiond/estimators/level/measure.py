@@ -56,6 +56,8 @@ def measure(
         elif not sent:  # it lies within the deadband, which is then about two deviations
             transient = p.deadband * p.deadband / 4
         unshown = unknown_lag if setup.turn else unknown_lag + (limits.nonlinearity * away) ** 2
+        if p.lowest >= p.highest and stated.noise is None:  # it had never changed, so its noise is unknown
+            most += unshown
         lasting = p.rounding + limits.lasting_weight * p.wander + calibration + transient + unshown
         idle = t.repeats > 0 and (stated.hold or t.repeats > max(limits.spike, p.copies))
         believed = t.health.fault is None and (current or not t.refused)

@@ -73,8 +73,10 @@ class Line:
         """The correction of the reading that this level gives."""
         return self.correction(self.pivot + (level - self.pivot - self.offset) / (1 + self.slope))
 
-    def gain_and_offset(self) -> tuple[float, float]:
-        """As the configuration has them: reading = gain · value + offset."""
+    def gain_and_offset(self, reading: float | None = None) -> tuple[float, float]:
+        """As the configuration has them: reading = gain · value + offset. They hold at `reading`, if given."""
+        if reading is not None and abs(reading - self.pivot) > self.reach:
+            return 1.0, -self.correction(reading)
         gain = 1 / (1 + self.slope)
         return gain, self.pivot - gain * (self.pivot + self.offset)
 
@@ -101,6 +103,7 @@ class Profile:
     resolution: float = 0.0
     deadband: float = 0.0  # the change that makes a sensor with `hold` report
     copies: float = 0.0  # so many repeats of a value may come from a cache
+    usual_run: float = 0.0  # so many repeats come by chance once in a hundred times
     longest_run: float = inf  # more repeats than this come neither from a cache nor by chance
     lowest: float = inf  # of its believed readings
     highest: float = -inf
@@ -163,7 +166,7 @@ class Track:
     activity: float = -1.0  # as in `Profile`, but recent; negative until it is known
     bias: float = 0.0  # its recent mean residual
     lagged: float | None = None  # the quantity, as its lag would show it
-    level: float = 0.0  # the estimate when its value last changed
+    residual: float = 0.0  # when its value last changed
     refused: bool = False
     jump: Jump | None = None
     jumps: tuple[PastJump, ...] = ()
@@ -172,7 +175,7 @@ class Track:
     def copy(self) -> "Track":
         return Track(
             self.tick, self.reading, self.change, self.elapsed, self.count, self.repeats, self.activity,
-            self.bias, self.lagged, self.level, self.refused, self.jump, self.jumps, self.health,
+            self.bias, self.lagged, self.residual, self.refused, self.jump, self.jumps, self.health,
         )  # fmt: skip
 
     def after(self, tick: int, reading: float) -> "Track":
@@ -180,7 +183,7 @@ class Track:
         change = reading - self.reading
         return Track(
             tick, reading, change, tick - self.tick, self.count + 1, 0 if change else self.repeats + 1,
-            self.activity, self.bias, self.lagged, self.level, self.refused, self.jump, self.jumps,
+            self.activity, self.bias, self.lagged, self.residual, self.refused, self.jump, self.jumps,
             self.health,
         )  # fmt: skip
 
@@ -209,6 +212,7 @@ class Measurement:
     behind: float = 0.0  # how far its lag leaves it behind the quantity
     contradicted: bool = False  # it was refused because other sensors say otherwise
     excess: float = 0.0  # the variance of a disagreement that is put down to this sensor
+    left_behind: float = 0.0  # the square of how far the others have moved away while it was idle
     weight: float = 0.0
 
     def is_frozen(self, share: float = 1.0) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fusiond.estimators.level.bound import Spans
 from fusiond.estimators.level.counter import Meter
 from fusiond.estimators.level.filter import Filter
 from fusiond.estimators.level.interval import Errors
@@ -41,7 +42,7 @@ class Snapshot:
     step_noise: float = 0.0
     shape: NoiseShape = NoiseShape()  # noqa: RUF009
     filter: Filter | None = None
-    majority_span: float = inf
+    spans: Spans = Spans()  # noqa: RUF009
     errors: Errors = Errors(0.0)  # noqa: RUF009
     estimate: Estimate | None = None
 

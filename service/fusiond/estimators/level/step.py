@@ -4,12 +4,11 @@
 and gives exactly what it would have given on time.
 """
 
-from math import inf
 from typing import NamedTuple
 
 from fusiond.estimators.level import filter as filtering
 from fusiond.estimators.level import health, interval
-from fusiond.estimators.level.bound import majority_bounds
+from fusiond.estimators.level.bound import Spans, majority_bounds
 from fusiond.estimators.level.combine import Joint, combine
 from fusiond.estimators.level.filter import Filter
 from fusiond.estimators.level.interval import Errors
@@ -29,7 +28,7 @@ class State(NamedTuple):
     log: tuple[Entry, ...]  # the ticks since the last fit
     tracks: list[Track | None]  # None until the sensor's first reading
     filter: Filter | None  # None until something has been learned
-    span: float  # the usual range of the closest majority's readings
+    spans: Spans
     errors: Errors
     estimate: Estimate | None
     # The tick's own workings, for whoever asks why
@@ -39,11 +38,11 @@ class State(NamedTuple):
 
 def blank(setup: Setup) -> State:
     count = len(setup.sensors)
-    return State(Learned.nothing(count), (), [None] * count, None, inf, Errors(0.0), None, [], None)
+    return State(Learned.nothing(count), (), [None] * count, None, Spans(), Errors(0.0), None, [], None)
 
 
 def step(setup: Setup, before: State, row: Row) -> State:
-    learned, log, tracks, state, span, errors, estimate, _, _ = before
+    learned, log, tracks, state, spans, errors, estimate, _, _ = before
     limits, tick, tracks, any_sent = setup.limits, row.tick, tracks[:], False
     for sensor, reading in enumerate(row.readings):
         if reading == reading:
@@ -59,8 +58,8 @@ def step(setup: Setup, before: State, row: Row) -> State:
         witnesses = select(limits, measurements, tick, state, filtering.variance_at(setup, state, tick))
         if joint := combine(limits, measurements, tick, state.mean):
             state = filtering.update(setup, state, tick, joint.value, joint.noise)
-        low, high, span = majority_bounds(
-            limits, witnesses, len(measurements), learned.anchored, state.mean, span
+        low, high, spans = majority_bounds(
+            limits, witnesses, len(measurements), learned.anchored, state.mean, spans
         )
         state = filtering.confine(filtering.confine(state, low, high), *setup.range)
         health.review(limits, measurements, witnesses, tick, state)
@@ -77,7 +76,7 @@ def step(setup: Setup, before: State, row: Row) -> State:
                 m.track.health, m.track.bias, m.track.jump = WELL, 0.0, None
         if state is None:
             state, errors = _start_filter(setup, learned, tracks, row, estimate), Errors(estimate.variance)
-    return State(learned, log, tracks, state, span, errors, estimate, measurements, joint)
+    return State(learned, log, tracks, state, spans, errors, estimate, measurements, joint)
 
 
 def _start_filter(

@@ -33,9 +33,10 @@ def _adapter() -> TypeAdapter[list[Snapshot]]:
 
 def save(families: Sequence[LevelFamily], model: GroupModel) -> dict[str, Any]:
     """With a summary for `heritage.of_level`, where one family does all the learning."""
-    summary, process_noise = {}, None
+    summary: dict[str, list[Any]] | None = None
+    process_noise = None
     if _learns_everything(model):
-        family, state = families[0], families[0].state
+        family, state, summary = families[0], families[0].state, {}
         for sensor, (p, (verdict, _)) in enumerate(zip(state.learned.profiles, family.verdicts, strict=True)):
             if p is not None:
                 readings = _WELL_KNOWN if p.established else 1.0
@@ -56,8 +57,9 @@ def _learns_everything(model: GroupModel) -> bool:
 
 def calibrated_itself(saved: Saved) -> bool:
     """Whether a linear model's own learner found the offsets in this checkpoint."""
-    section = saved.get("level") or saved.get("consensus")
-    return "learner" in saved and not (section and section["summary"])
+    if "level" in saved:
+        return "learner" in saved and saved["level"]["summary"] is None
+    return "learner" in saved and "consensus" not in saved
 
 
 def _snapshot(family: LevelFamily) -> Snapshot:
@@ -88,7 +90,7 @@ def _snapshot(family: LevelFamily) -> Snapshot:
         step_noise=learned.step_noise,
         shape=learned.shape,
         filter=state.filter,
-        majority_span=state.span,
+        spans=state.spans,
         errors=state.errors,
         estimate=state.estimate,
     )
@@ -160,7 +162,7 @@ def _restore(family: LevelFamily, snapshot: Snapshot, found: list[int | None], r
     timeline.ahead, timeline.published = snapshot.ahead, snapshot.published
     timeline.begin(
         State(
-            learned, log, tracks, state, snapshot.majority_span, snapshot.errors, snapshot.estimate, [], None
+            learned, log, tracks, state, snapshot.spans, snapshot.errors, snapshot.estimate, [], None
         ),
         Totals(tuple(sensor.meter for sensor in sensors)) if setup.is_total else None,
         snapshot.tick,

@@ -12,7 +12,8 @@ class Thresholds:
     gate: float = 5.0  # to refuse a reading: Gaussian noise passes it once in two million readings
     significant: float = 3.0  # to count a difference at all: noise passes it once in 370 readings
     bias_gate: float = 2.0  # of white noise, to call a mean residual a fault: averaging leaves far less
-    wander_gate: float = 8.0  # of the usual wander, for the same: real sensors stray so far and are sound
+    excess_gate: float = 4.0  # of the usual wander, to cost a sensor weight: sound ones stay within it
+    wander_gate: float = 7.0  # of the usual wander, to call it a fault: real sensors stray so far and are sound
 
     # Errors that no sensor has shown yet
     unknown_lag: float = 0.1  # of the recent movement: a case or a snubber delays a sensor by so much
@@ -23,7 +24,7 @@ class Thresholds:
     # Ratios
     lasting_weight: float = 3.0  # of a lasting variance to a white one, which the filter averages away
     activity_change: float = 3.0  # of a variance over `recent` readings to the usual: chance gives less
-    bound: float = 2.0  # of the estimate's distance from a majority to that majority's usual span
+    bound: float = 6.0  # of three deviations of a noise to the closest span of two readings in three
     noisier: float = 5.0  # of a sensor's deviation to its usual one and to every other's, to be a fault
     similar_jump: float = 3.0  # of a jump's size to how far another may differ and still be like it
     odd_offset: float = 4.0  # of an offset to the median one, beyond which it moves the level no further

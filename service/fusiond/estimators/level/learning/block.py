@@ -38,10 +38,16 @@ class Block(NamedTuple):
     belief: Array
 
     @staticmethod
-    def of(log: Sequence[Entry]) -> "Block":
+    def of(log: Sequence[Entry], brief: int) -> "Block":
+        """A level that two steps bound, and that lasts for fewer than `brief` ticks, may be junk in which all
+        the sensors agree. It teaches nothing."""
         table = np.array(log, float).T
-        readings, belief = np.split(table[2:], 2)
-        return Block(table[0], table[1] > 0, readings, np.where(readings == readings, belief, FALSE))
+        ticks, steps, (readings, belief) = table[0], table[1] > 0, np.split(table[2:], 2)
+        usable = readings == readings
+        if steps.any():
+            lengths = np.diff([ticks[0], *ticks[steps], ticks[-1] + 1])
+            usable &= lengths[steps.cumsum()] >= brief
+        return Block(ticks, steps, readings, np.where(usable, belief, FALSE))
 
 
 def is_plausible(setup: Setup, readings: Array) -> Mask:

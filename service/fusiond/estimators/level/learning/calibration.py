@@ -35,9 +35,9 @@ def difference(setup: Setup, sensor: SensorSetup, record: Array, noise: float) -
     limits, prior = setup.limits, gain_prior(setup, sensor)
     through_zero = sensor.learns_gain and not sensor.learns_offset
     found = epochs.fit(record, noise, through_zero, drifting=True)
-    # The slope is shrunk toward none, but the less the more clearly it is an unusual one.
-    expected = max(prior, found.slope**2 - limits.significant**2 * found.slope_variance)
-    slope = found.slope * expected / (expected + found.slope_variance) * sensor.learns_gain
+    # A slope counts as far as it is beyond chance, since it is carried to levels that have not been seen.
+    chance = limits.bias_gate**2 * found.slope_variance / (found.slope**2 + TINY)
+    slope = found.slope * max(1 - chance, 0.0) * sensor.learns_gain
     return Line(
         pivot=found.pivot,
         offset=found.offset,

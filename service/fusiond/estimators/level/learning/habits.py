@@ -23,6 +23,7 @@ class Manner(NamedTuple):
     deadband: float
     rounding: float
     copies: float
+    usual_run: float
     longest_run: float
 
 
@@ -63,21 +64,20 @@ def describe(limits: Thresholds, habits: Habits, holds: bool) -> Manner:
     sizes, runs, gaps = habits.changes.T
     if not len(sizes):
         step = written_step(habits.reading)
-        return Manner(step, step, step * step / 12, 0.0, inf)
+        return Manner(step, step, step * step / 12, 0.0, 0.0, inf)
     step = float(sizes.min())
-    single_steps = np.count_nonzero(sizes < _ONE_STEP * step)
+    single_steps = int(np.count_nonzero(sizes < _ONE_STEP * step))
     if single_steps == len(sizes) and habits.highest - habits.lowest < _ONE_STEP * step:
         step = min(step, written_step(habits.reading))  # two values make no grid
-    deadband, repeated = _deadband(sizes, gaps) if holds else 0.0, np.count_nonzero(runs)
+    deadband, repeated = _deadband(sizes, gaps) if holds else 0.0, int(np.count_nonzero(runs))
     coarse = 2 * single_steps >= len(sizes) and not holds  # a deadband only looks like a step
-    if 2 * repeated > len(runs) >= limits.spike and not (
-        coarse or holds
-    ):  # a fine value repeats from a cache
+    # A finely resolved value that mostly repeats comes from a cache.
+    if 2 * repeated > len(runs) >= limits.spike and not (coarse or holds):
         copies = _CACHE_SLACK * (float(np.median(runs)) + 1)
-        return Manner(step, deadband, 0.0, copies, _CACHE_SLACK * copies)
+        return Manner(step, deadband, 0.0, copies, copies, _CACHE_SLACK * copies)
     rounding = step * step / 12 * min(float(runs.sum()) / len(runs), 1.0) * coarse
     longest_run = log(limits.improbable) / log((repeated + 1) / (len(runs) + 2))
-    return Manner(step, deadband, rounding, 0.0, max(longest_run, limits.verdict - 2))
+    return Manner(step, deadband, rounding, 0.0, longest_run / 3 * (not holds), max(longest_run, limits.verdict - 2))
 
 
 def _deadband(sizes: Array, gaps: Array) -> float:

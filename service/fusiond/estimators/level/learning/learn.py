@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from math import inf
 
 import numpy as np
@@ -74,7 +75,7 @@ def learn(
 ) -> Learned:
     """`settled` are the sensors to calibrate afresh, and `level` is the present estimate."""
     with np.errstate(all="ignore"):
-        fit = _Fit(setup, before, Block.of(log), tracks, level)
+        fit = _Fit(setup, before, Block.of(log, setup.limits.verdict), tracks, level)
         for m in settled:
             fit.rebase(m)
         return fit.run()._replace(recalibrated=tuple((m.sensor, m.track.bias) for m in settled))
@@ -183,6 +184,8 @@ class _Fit:
         """The readings that were believed at least so far, at every row."""
         readings, kept = np.full(self.block.readings.shape, np.nan), self.new & (self.block.belief >= belief)
         for s in self.ready:
+            if not len(self.histories[s].habits.changes) and s not in self.references:
+                continue  # its value has never changed, so it may be dead
             known, longest = self.before.profiles[s], 3 * self.histories[s].habits.interval
             largest = self.limits.significant * (2 * known.activity) ** 0.5 if known else inf
             readings[s] = interpolated(self.block, s, kept[s], self.setup.sensors[s].hold, longest, largest)
@@ -287,8 +290,7 @@ class _Fit:
         compared = there & (there.sum(axis=0) > 1) & (level == level)
         for s in self.ready:
             history, at = self.histories[s], compared[s]
-            # Of a sensor whose value has never changed, the offset may be all that there is.
-            if at.any() and len(history.habits.changes):
+            if at.any():
                 self._update(
                     s,
                     peers=epochs.extend(
@@ -444,7 +446,7 @@ class _Fit:
         ]
         # Two sensors of one make share their errors and look precise, so the typical wander counts for all.
         pooled = median([sure for (sure, _), lag in zip(wanders, lags, strict=True) if not lag] or [0.0])
-        profiles = []
+        profiles, guessed = [], self.setup.process_noise is None
         for place, s in enumerate(ready):
             history, manner, gain, track = histories[s], manners[place], gains[place], self.tracks[s]
             own, noises, taught = history.habits, history.noises, self.taught.get(s)
@@ -462,12 +464,12 @@ class _Fit:
             )
             profiles.append(
                 Profile(
-                    line=self.lines[s],
+                    line=self.lines[s] if len(own.changes) or taught else Line(own.reading),
                     rebased=self.rebased[s],
                     established=self.profiles[s].established or own.count >= limits.established or seasoned,
                     noise=best[place],
                     noise_bound=most[place],
-                    certainty=min(max(3 * least[place] / best[place] if best[place] else 1.0, 0.05), 1.0),
+                    certainty=min(max(3 * least[place] / best[place] if guessed and best[place] else 1.0, 0.05), 1.0),
                     usual_noise=median(noises.tolist()) if len(noises) > limits.spike else inf,
                     activity=activity[place],
                     wander=max(wanders[place][1], lasting / 4 if taught else 0.0),
@@ -480,6 +482,7 @@ class _Fit:
                     resolution=manner.resolution * gain,
                     deadband=manner.deadband * gain,
                     copies=manner.copies,
+                    usual_run=manner.usual_run,
                     longest_run=manner.longest_run if resolves_noise else inf,
                     lowest=own.lowest,
                     highest=own.highest,
@@ -488,13 +491,15 @@ class _Fit:
         return profiles
 
     def _step_noise(self) -> float:
-        """By the sensor that has seen the most of the real steps."""
+        """By the sensor that has seen the most of the real steps. Two that follow each other closely may be junk."""
         now, least = self.block.ticks[-1], self.limits.noise_memory
-        jumps = [t.jumps for t in self.tracks if t and t.jumps]
-        return max(
-            [sum(j.size**2 for j in own if j.real) / max(float(now - own[0].tick), least) for own in jumps],
-            default=0.0,
-        )
+        rates = [0.0]
+        for jumps in [t.jumps for t in self.tracks if t and t.jumps]:
+            brief = [b.tick - a.tick < self.limits.verdict for a, b in pairwise(jumps)]
+            lasting = zip(jumps, [False, *brief], [*brief, False], strict=True)
+            squares = sum(jump.size**2 for jump, after, before in lasting if jump.real and not (after or before))
+            rates.append(squares / max(float(now - jumps[0].tick), least))
+        return max(rates)
 
     def _check_units(self) -> tuple[units.Mismatch, ...]:
         """A wrong unit is wrong from the start. Sensors that have once agreed can only have a fault."""

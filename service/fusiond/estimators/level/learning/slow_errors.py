@@ -30,12 +30,13 @@ def more_wander(limits: Thresholds, wanders: Array, gaps: Array) -> Array:
 def usual_wander(wanders: Array, white: float, explained: float, sensors: int) -> tuple[float, float]:
     """The wander that is surely there, and the most that there may be.
 
-    The median over the stretches is usual, so a sensor that begins to drift makes no room for itself. `white`
-    is the noise in the gap, and `explained` what rounding and deadbands add to it.
+    The median over the older stretches is usual, so a sensor that begins to drift makes no room for itself.
+    `white` is the noise in the gap, and `explained` what rounding and deadbands add to it.
     """
     if not len(wanders):
         return 0.0, 0.0
-    usual, error = median(wanders.tolist()) - explained, white / sqrt(_STRETCH * len(wanders))
+    older = wanders[: len(wanders) - len(wanders) // 3]
+    usual, error = median(older.tolist()) - explained, white / sqrt(_STRETCH * len(wanders))
     # A median is below the mean, a few stretches show too little, and the gap holds the others' wander too.
     factor = (1.5 + 4 / (1 + len(wanders))) * (sensors - 1) / sensors
     return factor * usual * (usual > 2 * error), factor * max(usual, error / 2)
