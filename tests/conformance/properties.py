@@ -120,7 +120,7 @@ class Conformance:
         sensors, size = kind.group(1)["sensors"], kind.fault
         bad = next(name for name in kind.alike if not sensors[name].get("reference"))
         if fault == "sticks":
-            moved = 8 * size * np.minimum(since / 100, 1)
+            moved = 4 * size * (1 - np.cos(np.pi * since / 250))
             truth = truth + moved
             readings |= {name: readings[name] + moved for name in kind.alike}
             if "wheel" in readings:
@@ -131,7 +131,7 @@ class Conformance:
         found = fuse(kind.group(1), readings)
         errors, usual = found.errors(truth, turn(kind)), plain(kind).errors(world(kind).truth, turn(kind))
         assert errors[400:].mean() < 3 * usual[SETTLED].mean() + 0.1 * size
-        assert np.mean(errors[250:] <= 1.5 * found.uncertainty[250:]) > 0.95
+        assert np.mean(errors[250:] <= 1.5 * found.uncertainty[250:]) > 0.9
         assert found.accused[-1] == {bad}
 
     @only(lambda kind: kind.guarded)

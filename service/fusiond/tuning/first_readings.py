@@ -14,6 +14,7 @@ from fusiond.tuning.calibration import CalibrationFit
 
 READINGS = 16
 _REVISED_AT = (1, 2, 3, 4, 6, 9, READINGS)
+_FEW = 3.0  # times the distance between one tick's readings, which may be small by chance
 
 
 class FirstReadings:
@@ -76,7 +77,7 @@ class FirstReadings:
             count, middle = max(len(self.readings[i]) for i in seen), median(latest)
             apart = median(abs(value - middle) for value in latest)
             if count < 4 and not (fitted[members] > 0).any():  # too few steps to go by alone
-                typical = max(typical, apart**2, (0.01 * middle) ** 2 * (count == 1 and len(seen) > 1))
+                typical = max(typical, (_FEW * apart) ** 2)
             if not typical:  # nothing has moved: a first reading may be anything, a repeated one is rounded
                 typical = max(*map(written_step, latest), abs(middle) * (count == 1) / 4) ** 2
             result[seen] = np.fmax(own[seen], typical)

@@ -96,7 +96,7 @@ def _weigh_idle(
                 # One of two lies half of their gap from the middle.
                 gap, before = m.value - level, m.track.residual * (2 if len(believed) == 2 else 1)
                 moved = min(gap * gap, (gap - before) ** 2)
-                m.left_behind = max(moved - limits.significant**2 * m.profile.rounding, 0.0)
+                m.left_behind = max(moved - limits.significant**2 * (m.profile.rounding + m.calibration), 0.0)
     discord = _attribute(limits, [m for m in believed if m.left_behind <= m.tolerance])
     for m in believed:
         m.excess = max(m.excess, m.left_behind)

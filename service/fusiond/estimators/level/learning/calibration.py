@@ -36,7 +36,7 @@ def difference(setup: Setup, sensor: SensorSetup, record: Array, noise: float) -
     through_zero = sensor.learns_gain and not sensor.learns_offset
     found = epochs.fit(record, noise, through_zero, drifting=True)
     # A slope counts as far as it is beyond chance, since it is carried to levels that have not been seen.
-    chance = limits.bias_gate**2 * found.slope_variance / (found.slope**2 + TINY)
+    chance = found.slope_variance / (found.slope**2 + TINY)
     slope = found.slope * max(1 - chance, 0.0) * sensor.learns_gain
     return Line(
         pivot=found.pivot,

@@ -454,6 +454,9 @@ class _Fit:
                 self._update(s, noises=(noises := np.append(noises, best[place])[-limits.epochs // 2 :]))
             self._update(s, least_noise=(sure := max(least[place], 0.9 * history.least_noise)))
             resolves_noise = manner.copies or 4 * sure > (manner.resolution * gain) ** 2
+            # Until its value changes it is not calibrated, and may be off by a few of its steps.
+            free = self.setup.sensors[s].learns_offset and len(ready) > 1
+            untried = Line(own.reading, offset_variance=free * (limits.odd_offset * manner.resolution) ** 2)
             seasoned = own.count >= 2 * limits.verdict and own.count * own.interval >= limits.noise_memory
             lasting = (
                 taught.wander
@@ -464,7 +467,7 @@ class _Fit:
             )
             profiles.append(
                 Profile(
-                    line=self.lines[s] if len(own.changes) or taught else Line(own.reading),
+                    line=self.lines[s] if len(own.changes) or taught else untried,
                     rebased=self.rebased[s],
                     established=self.profiles[s].established or own.count >= limits.established or seasoned,
                     noise=best[place],
