@@ -1,6 +1,6 @@
-"""A script that writes a workbook or a Parquet file as CSV: convert.py KIND SOURCE TARGET LIMIT SHEET.
+"""A script that writes a workbook, Parquet or GPX as CSV: convert.py KIND SOURCE TARGET LIMIT SHEET.
 
-It is a process of its own because a tiny file can make either library ask for gigabytes, or abort.
+It is a process of its own because a tiny file can make a library ask for gigabytes, or abort.
 What it has to tell the user goes to standard output.
 """
 
@@ -13,6 +13,7 @@ from datetime import date, datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import iterparse
 
 MAX_MEMORY = 768 << 20  # bytes
 REFUSED, TOO_LARGE = 3, 4  # exit statuses
@@ -76,6 +77,22 @@ def _parquet(source: str) -> Iterator[Iterable[Any]]:
         yield from zip(*columns, strict=True)
 
 
+def _gpx(source: str) -> Iterator[Iterable[Any]]:
+    """The points of its tracks. Routes and waypoints are plans, and their times are not those of a visit."""
+    yield "time", "latitude", "longitude"
+    timed = untimed = 0
+    for _, element in iterparse(source):  # it fetches no entity, and expat limits their expansion
+        if element.tag.rpartition("}")[2] == "trkpt":
+            if when := element.findtext("{*}time", "").strip():
+                yield when, element.get("lat"), element.get("lon")
+            timed, untimed = timed + bool(when), untimed + (not when)
+            element.clear()
+    if not timed:
+        raise Refused("has no track point with a time; a planned route cannot be replayed")
+    if untimed:
+        print(f"left out {untimed:,} of its track points, which have no time")
+
+
 def main(kind: str, source: str, target: str, limit: str, sheet: str) -> int:
     with suppress(ImportError, ValueError, OSError):  # Windows has no such limit, and macOS may refuse it
         import resource
@@ -86,7 +103,8 @@ def main(kind: str, source: str, target: str, limit: str, sheet: str) -> int:
     try:
         with Path(target).open("w", encoding="utf-8", errors="replace", newline="") as file:
             writer = csv.writer(file)
-            for row in _parquet(source) if kind == "parquet" else _workbook(source, sheet):
+            read = {"parquet": _parquet, "GPX": _gpx}.get(kind)
+            for row in read(source) if read else _workbook(source, sheet):
                 if (left := left - writer.writerow(map(_text, row))) < 0:
                     return TOO_LARGE
     except MemoryError:

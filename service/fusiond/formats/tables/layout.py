@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import islice
+from itertools import accumulate, islice, pairwise
 from typing import TextIO
 
 from fusiond.errors import InputError
@@ -48,10 +48,13 @@ class Layout:
     delimiter: str
     header: list[str]  # empty where a column has no name
     has_header: bool
-    preamble: list[list[str]]  # the filled cells of the header and the lines around it, which may come again
+    preamble: list[
+        list[str]
+    ]  # the filled cells of the header, then of the lines around it; all may come again
     skip: int  # lines above the first row
     sample: list[list[str]]  # the first rows, column by column
     details: list[list[str]]  # by column: what the lines around the header say of it, such as its unit
+    splits_numbers: bool  # the rows are too long because decimal commas have no quotes
 
     def records(self, on_header: Callable[[int], object] | None = None) -> Iterator[Record]:
         """The rows, each as long as the header; no empty rows, comments, repeated headers or totals.
@@ -78,11 +81,7 @@ class Layout:
                 raise InputError(f"{self.name}:{line + 1}: the quotes do not pair up ({error})") from None
 
     def _is_header(self, cells: list[str]) -> bool:
-        return (
-            self.has_header
-            and bool(cells)
-            and _filled(_names(_filled(cells) or [""])) == _filled(self.header)
-        )
+        return self.has_header and bool(cells) and _filled(_names(_filled(cells) or [""])) == self.preamble[0]
 
     def _is_row(self, cells: list[str]) -> bool:
         filled = _filled(cells)
@@ -94,7 +93,7 @@ class Layout:
 
     def _fit(self, cells: list[str], line: int) -> None:
         width = len(self.header)
-        if any(cell.strip() for cell in cells[width:]):
+        if any(cell.strip() for cell in cells[width:]) or (self.splits_numbers and cells[width:]):
             hint = "; a number with a decimal comma needs quotes" if self.delimiter == "," else ""
             raise InputError(f"{self.name}:{line}: has {len(cells)} cells, but the header has {width}{hint}")
         cells[:] = (cells + [""] * width)[:width]
@@ -228,6 +227,63 @@ def _details(above: list[list[str]], header: int | None, width: int) -> list[lis
     return [[cells[column] for cells in lines if cells[column:] and cells[column]] for column in range(width)]
 
 
+def _under(line: str, header: str) -> list[str]:
+    """In a table that is aligned by spaces: the words of `line` that stand over or under each name."""
+    names = [found.span() for found in re.finditer(r"\S+", header.expandtabs())]
+    cells: list[list[str]] = [[] for _ in names]
+    for word in re.finditer(r"\S+", line.expandtabs()):
+        overlaps = [min(end, word.end()) - max(start, word.start()) for start, end in names]
+        cells[overlaps.index(max(overlaps))].append(word[0])
+    return [" ".join(words) for words in cells]
+
+
+def _whole_names(names: list[str], upper: list[str], lower: list[str]) -> list[str]:
+    """A header may take two lines, as `Temp` over `Out` does. The line above or below belongs to it if it
+    tells equal names apart; the line above also if it has quantities and leaves out only the time."""
+
+    def repeats(cells: list[str]) -> int:
+        return len(filled := _filled(cells)) - len(set(filled))
+
+    for other in (upper, lower):
+        given = _filled(other)
+        if (
+            len(given) < 2
+            or any(map(_is_value, given))
+            or 2 * sum(map(bool, map(as_unit, given))) > len(given)
+        ):
+            continue
+        parts = (_names(other) + [""] * len(names))[: len(names)]
+        is_time = [is_time_name(name) for name in names]
+        is_full = other is upper and [not part for part in parts] == is_time
+        is_full = is_full and any(meaning(part).quantity for part in parts)
+        spanning = list(accumulate(parts, lambda left, part: part or left))  # a merged cell is written once
+        joined = [
+            [
+                name if timed else " ".join(_filled([part, name] if other is upper else [name, part]))
+                for name, part, timed in zip(names, own, is_time, strict=True)
+            ]
+            for own in (parts, spanning)
+        ]
+        if repeats(best := min(joined, key=repeats)) < repeats(names) or is_full:
+            return best
+    return names
+
+
+def _splits_numbers(rows: list[list[str]], width: int) -> bool:
+    """Between commas, a row may end in a spare one. But where no number has a decimal point, spare cells are
+    the decimals if there are several, if they push only empty cells out, or if a number starts with 0."""
+    longer = [cells for cells in rows if cells[width:]]
+    if not longer or any(kind(cell).startswith("point") for cells in rows for cell in cells[1:]):
+        return False
+    split = [
+        cells for cells in longer if any(b.isdigit() and a[-1:].isdigit() for a, b in pairwise(cells[1:]))
+    ]
+    return bool(split) and (
+        all(not cells[width - 1] for cells in longer)
+        or any(cells[width + 1 :] or any(re.fullmatch(r"0\d", c) for c in cells[2:]) for cells in split)
+    )
+
+
 def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
     lines, size = [], 0
     with open_file() as file:
@@ -265,4 +321,13 @@ def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
     rows = [cells for cells in rows if _filled(cells) not in preamble]
     sample = [[cells[i] for cells in rows if i < len(cells)] for i in range(len(names))]
     skip, details = records[first - 1][0] if first else 0, _details(above, header, len(names))
-    return Layout(name, open_file, delimiter, names, header is not None, preamble, skip, sample, details)
+    if header is not None:
+        line = records[header][0]
+        around = {number: cells for number, cells in records[:first] if not cells[0].startswith(_COMMENTS)}
+        if delimiter == " " and len(lines[line - 1].split()) == len(names):
+            around = {number: _under(lines[number - 1], lines[line - 1]) for number in around}
+        names = _whole_names(names, around.get(line - 1, []), around.get(line + 1, []))
+    splits = delimiter == "," and _splits_numbers(rows, len(names))
+    return Layout(
+        name, open_file, delimiter, names, header is not None, preamble, skip, sample, details, splits
+    )

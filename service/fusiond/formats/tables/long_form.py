@@ -111,7 +111,12 @@ def label_column(layout: Layout, survey: Survey, numeric: Sequence[int], options
     for column, labels in survey.labels.items():
         census, role = survey.census[column], _role(layout, column)
         others = [other for other in numeric if other != column]
-        if not others or len(labels) > MAX_LABELS or census.marks() or "point?" in census.counts:
+        if not others or census.marks() or "point?" in census.counts:
+            continue
+        if len(labels) > MAX_LABELS:  # too many, which `LongForm` says, unless they are notes or rows' ids
+            is_named = role == "sensor" and quantities.words(layout.header[column]) != "id"
+            if is_named or (survey.repeats > survey.rises and not (census.is_numeric and others[1:])):
+                return column
             continue
         named, recurs = role in ("sensor", "field"), len(labels) < survey.count or not census.is_numeric
         if named and any(_role(layout, other) == "value" for other in others) and (recurs or survey.repeats):
@@ -144,8 +149,10 @@ class LongForm:
     ) -> None:
         self._layout = layout = timeline.layout
         if not any(survey.labels[label]) or len(survey.labels[label]) > MAX_LABELS:
+            has = "too many names" if any(survey.labels[label]) else "no name"
             raise InputError(
-                f"{layout.name}: the column `{layout.header[label]}` must name 1 to {MAX_LABELS:,} sensors"
+                f"{layout.name}: the column `{layout.header[label]}` must name 1 to {MAX_LABELS:,} sensors, "
+                f"which is the limit, and it has {has}"
             )
         tags = [c for c, labels in survey.labels.items() if c != label and len(labels) <= MAX_LABELS]
         measured = [c for c in numeric if c != label and c not in tags and not _is_bookkeeping(layout, c)]

@@ -18,7 +18,7 @@ _QUANTITIES = {
     "absolute humidity": r"abs(?:olute)? hum\w*",
     "temperature": r"temp(?:erat\w*)?|[aw]?tmp[cf]?|temp[cf]|(?:air|water|soil) ?t(?:c|emp)|tair"
     r"|\w+temperature?|温度|気温",
-    "humidity": r"hum(?:id\w*|edad)?|r ?h|relh|rel ?hum\w*|\w*feucht\w*|\w+humidity|湿度",
+    "humidity": r"hum(?:id\w*|edad)?|r ?h|relh|rel ?hum\w*|(?!boden)\w*feucht\w*|\w+humidity|湿度",
     "pressure": r"pres(?:s|sure|sion)?|baro(?:m\w*)?|\w*druck|mslp|slp|气压",
     "vapour pressure deficit": r"vpd",
     "PM1": r"pm ?0?1(?: 0)?(?!\d)",
@@ -40,7 +40,7 @@ _QUANTITIES = {
     "rain": r"rain(?:fall)?|precip\w*|prcp",
     "illuminance": r"illuminance|lux",
     "irradiance": r"irradiance|radiation|solar ?rad",
-    "moisture": r"moisture|vwc",
+    "moisture": r"moisture|vwc|bodenfeucht\w*",
     "conductivity": r"conductivity|sp ?cond",
     "salinity": r"salinity",
     "turbidity": r"turbidity",
@@ -59,8 +59,8 @@ _VAGUE = {
 } | {"speed": "speed|spd|velocity", "direction": "direction|dir|heading", "visibility": "visibility|vis"}
 # The highest temperature of an hour, or the one wanted, is not the temperature.
 _ASPECTS = {
-    "highest": r"max(?:imum)?|peak",
-    "lowest": r"min(?:imum)?",
+    "highest": r"max(?:imum)?|peak|^hi(?= )",
+    "lowest": r"min(?:imum)?|^low(?= temp$)",
     "deviation": r"std(?: ?dev)?|stdev|sd",
     "setpoint": r"set ?point|target",
 }
@@ -159,6 +159,12 @@ def _unit_in(name: str, quantity: str, lettered: bool) -> str:
         ):
             return unit
     return ""
+
+
+def device_and_field(name: str) -> tuple[str, str, bool]:
+    """`CH1 Taupunkt(℃)` as `ch1` and `taupunkt`, and whether the name has a word for a known quantity."""
+    device, _, field = words(_BRACKETED.sub("", name)).rpartition(" ")
+    return device, field, bool(_quantity(name))
 
 
 def is_lettered(names: Sequence[str]) -> bool:

@@ -10,6 +10,7 @@ from pathlib import PurePath
 
 from fusiond.errors import InputError
 from fusiond.formats.tables import quantities
+from fusiond.formats.tables.agreement import steadily_apart
 from fusiond.formats.tables.options import Options, chosen, listed, matching, position, squeezed
 from fusiond.formats.tables.series import (
     Row,
@@ -54,8 +55,11 @@ class Catalogue:
         self._files = dict(zip(sources, _file_names([source.name for source in sources]), strict=True))
         self.series = list(self.home)
 
+    def file_of(self, series: Series) -> str:
+        return self._files[self.home[series]]
+
     def full_name(self, series: Series) -> str:
-        return f"{self._files[self.home[series]]}.{series.name}" if self.sources[1:] else series.name
+        return f"{self.file_of(series)}.{series.name}" if self.sources[1:] else series.name
 
     def names(self, taken: Sequence[Series]) -> list[str]:
         """The shortest that tell these apart: in long form the sensors', and with several files theirs."""
@@ -64,7 +68,7 @@ class Catalogue:
             fellows = [other for other in taken if self.home[other] is self.home[series]]
             sensors = [other.sensor for other in fellows]
             name = series.sensor if series.sensor and sensors.count(series.sensor) == 1 else series.name
-            file = self._files[self.home[series]]
+            file = self.file_of(series)
             names.append(name if not self.sources[1:] else f"{file}.{name}" if fellows[1:] else file)
         return distinct(names)
 
@@ -95,7 +99,7 @@ class Catalogue:
         reference = None if options.reference is None else self._reference(options.reference, taken)
         if reference is not None and reference not in taken:
             taken.append(reference)
-        self._note_doubts(taken, fit if options.columns is None else taken)
+        self._note_doubts(taken, fit if options.columns is None else taken, reference)
         return taken, reference
 
     def _fit(self) -> list[Series]:
@@ -179,7 +183,9 @@ class Catalogue:
                 parts = [f"{listed(names)} ({reason})" for reason, names in reasons.items()]
                 self.notes.append(f"{source.name}: left out: {'; '.join(parts)}")
 
-    def _note_doubts(self, taken: Sequence[Series], offered: Sequence[Series]) -> None:
+    def _note_doubts(
+        self, taken: Sequence[Series], offered: Sequence[Series], reference: Series | None
+    ) -> None:
         if unsure := [self.full_name(s) for s in offered if s not in taken and not s.quantity]:
             self.notes.append(
                 f"{self.name}: left out, since nothing says which quantity it is: {listed(unsure)}; "
@@ -198,11 +204,16 @@ class Catalogue:
                 )
         if len(kinds := list(dict.fromkeys(series.quantity for series in taken if series.quantity))) > 1:
             self.notes.append(f"{self.name}: fused as asked, though the names speak of {listed(kinds)}")
-        elif odd := odd_ones(taken):
-            levels = [f"{names[series]} near {series.level.middle:.4g}" for series in odd if series.level]
+            return
+        # Beside a reference, a steady difference is what the user has come to measure. Angles wrap.
+        compared = [] if reference or "direction" in first.quantity else taken
+        apart = steadily_apart({series: self.home[series] for series in compared})
+        if odd := apart or {series: series.level.middle for series in odd_ones(taken) if series.level}:
+            levels = [f"{names[series]} near {level:.4g}" for series, level in odd.items()]
+            steadily = ". They differ steadily, by far more than their noise" * bool(apart)
             self.notes.append(
-                f"{self.name}: far from the other sensors: {listed(levels)}; if that is another quantity or "
-                "unit, choose the sensors with --columns"
+                f"{self.name}: far from the other sensors: {listed(levels)}{steadily}; if that is another "
+                "place, quantity or unit, choose the sensors with --columns"
             )
 
 

@@ -122,9 +122,10 @@ def constants(series: Sequence[Series]) -> list[Series]:
 def by_quantity(series: Sequence[Series]) -> dict[str, list[Series]]:
     """The series that may be fused with each other, under a name for what they measure."""
     found: dict[str, list[Series]] = {}
+    others = _other_fields(series)
     for one in series:
         if one.quantity:
-            _place(found, one.quantity, one)
+            _place(found, others.get(one, one.quantity), one)
     unnamed = [one for one in series if not one.quantity]
     # `temp_a, temp_b, reference` are of one quantity, unless the units or the values say otherwise.
     if len(found) <= 1 and _may_be_alike(series, unnamed):
@@ -134,6 +135,18 @@ def by_quantity(series: Sequence[Series]) -> dict[str, list[Series]]:
         is_apart = label in ("", _NAMELESS) or any(_are_unlike(one, other) for other in found.get(label, ()))
         _place(found, one.name if is_apart else label, one)
     return found
+
+
+def _other_fields(series: Sequence[Series]) -> dict[Series, str]:
+    """A numbered device that has a column named for a quantity gives something else in its other columns of
+    that unit: `CH1 Wärmeindex (°C)` beside `CH1 Temperature (°C)`. The result has the word for each."""
+    parts = {one: quantities.device_and_field(one.name) for one in series}
+    named = {(device, one.quantity) for one, (device, _, is_known) in parts.items() if is_known}
+    return {
+        one: word
+        for one, (device, word, is_known) in parts.items()
+        if not is_known and word[1:] and any(map(str.isdigit, device)) and (device, one.quantity) in named
+    }
 
 
 def _place(found: dict[str, list[Series]], label: str, one: Series) -> None:

@@ -9,7 +9,7 @@ from typing import TextIO
 
 from fusiond.config.values import shown
 from fusiond.errors import InputError
-from fusiond.formats.tables import long_form, numbers, quantities
+from fusiond.formats.tables import coarse_stamps, long_form, numbers, quantities
 from fusiond.formats.tables.layout import find_layout, is_time_name
 from fusiond.formats.tables.options import Options, chosen, listed
 from fusiond.formats.tables.series import NO_MEASUREMENT, Level, Row, Series, distinct, mark_counts
@@ -44,6 +44,7 @@ class Table:
         self._slips: dict[str, str] = {}
         self._lost: dict[Series, numbers.Lost] = {}
         self._starts = [0]  # the first row of each of several joined files
+        self._resolution: float | None = None  # of the stamps, where rows come faster than they show
         self._sorted: tuple[list[Series], list[Row]] | None = None
         self._places: dict[Series, tuple[object, int]]  # what singles out its rows, and its column
         label = long_form.label_column(layout, survey, self._numeric, options)
@@ -51,6 +52,12 @@ class Table:
         self.series, self.is_joined = list(self._places), len(self._starts) > 1
 
     def rows(self, series: Sequence[Series]) -> Iterator[Row]:
+        rows, survey = self._in_time_order(series), self._survey
+        if self._resolution is None:
+            return rows
+        return coarse_stamps.spread(rows, self._resolution, newest_first=survey.falls > survey.rises)
+
+    def _in_time_order(self, series: Sequence[Series]) -> Iterator[Row]:
         if not self._survey.falls:
             return self._in_file_order(series)
         if self._sorted is None or self._sorted[0] != series:
@@ -99,6 +106,13 @@ class Table:
             more = f", as are {count - 1:,} more" if count > 1 else ""
             self.notes.append(
                 f"{self.name}:{line}: {shown(cell)} in `{one.name}` is not a number, so it is missing{more}"
+            )
+        if self._survey.repeats:
+            self._resolution = coarse_stamps.resolution(self._in_time_order(series))
+        if self._resolution is not None:
+            self.notes.append(
+                f"{self.name}: a sensor has several readings under one time, so they are spread evenly over "
+                f"the next {self._resolution:g} s; if they are different sensors', give --sensor-column"
             )
 
     def _mark(self, column: int) -> numbers.Mark | None:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import subprocess
 import sys
 import tempfile
@@ -29,6 +30,7 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
 }
+_GPX = re.compile(rb"[\xef\xbb\xbf\xfe\xff\s]*(?:<[?!].*)?<(?:\w+:)?gpx[\s>]", re.DOTALL)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError)
 
@@ -54,9 +56,9 @@ def as_text(
         yield path, None if kind == "text" else "utf-8"
 
 
-def _head(path: Path) -> bytes:
+def _head(path: Path, size: int = 10) -> bytes:
     with open_binary(path) as file:
-        return file.read(10)
+        return file.read(size)
 
 
 def _kind(path: Path, name: str) -> str:
@@ -81,6 +83,8 @@ def _kind(path: Path, name: str) -> str:
         return "parquet"
     if head.startswith(b"\x28\xb5\x2f\xfd"):
         raise InputError(f"{name}: is compressed with zstd; unpack it first")
+    if _GPX.match(_head(path, 4096).replace(b"\0", b"")):  # with no zero bytes, UTF-16 reads as ASCII
+        return "GPX"
     is_packed = head.startswith(tuple(_STREAMS)) and (not head.startswith(b"BZh") or head[4:] == b"1AY&SY")
     return "packed" if is_packed else "text"
 
