@@ -95,8 +95,9 @@ def _check_keys(group: Group) -> None:
             raise ConfigError(("sensors", name, "scale"), f"cannot be learned beside {what}; state it")
         if isinstance(sensor.tolerance, str):
             raise ConfigError(("sensors", name, "tolerance"), f"must be a number with {what}, not a share")
-        for key in ("fading", "coupling", "multiplicative", "hold"):
+        for key in ("fading", "coupling", "multiplicative"):
             unfit["sensors", name, key] = getattr(sensor, key)
+        unfit["sensors", name, "hold"] = sensor.hold and model.preset != "location"
     _refuse(unfit, what)
     if is_position(group) and group.output.unit not in (None, "m"):
         raise ConfigError(("output", "unit"), "must be m, since a position is in metres")

@@ -14,12 +14,11 @@ from fusiond.config.group import Sensor
 from fusiond.formats import paths
 from fusiond.onboarding import quantities
 from fusiond.onboarding.families import Origin, origin, topic_name
-from fusiond.onboarding.fields import Field, number
+from fusiond.onboarding.fields import WRONG_CLOCK, Field, number
 from fusiond.onboarding.quantities import POSITION, Quantity
 from fusiond.onboarding.rooms import Rooms, apparatus, is_outdoors
 from fusiond.onboarding.words import identifier
 
-_WRONG_CLOCK = 300.0  # seconds
 _OWN_TOPIC = re.compile(r"fusiond/([^/]+)/sensor/([^/]+)")
 
 
@@ -85,6 +84,8 @@ def _candidate(field: Field, shared: bool) -> Candidate | None:
         )
         if quantity != POSITION:  # which is always in degrees
             _find_unit(candidate)
+        if source.ranges:
+            candidate.doubt = "it is the distance to one anchor; a position needs each one's `distance_from`"
     _find_keys(candidate)
     try:
         Sensor.model_validate(candidate.keys)
@@ -126,11 +127,12 @@ def _find_keys(candidate: Candidate) -> None:
         keys["value"] = paths.spell(field.steps)
     if stamp := field.stamp():
         keys["time"] = paths.spell(stamp[0])
-        if abs(stamp[1]) > _WRONG_CLOCK and field.arrivals and field.readings is None:
+        may_be_old = field.readings is not None or stamp[0] == ("tst",)
+        if abs(stamp[1]) > WRONG_CLOCK and field.arrivals and not may_be_old:
             keys["clock"] = "arrival"
             hours = abs(stamp[1]) / 3600
             candidate.remark = f"its clock is {hours:,.1f} h off: set it or `timezone`, then drop `clock`"
-    if candidate.origin.quiet and candidate.quantity != POSITION:
+    if candidate.origin.quiet:
         keys["hold"] = True
     if field.availability and not candidate.origin.sleeps:
         keys["availability"] = field.availability

@@ -19,9 +19,12 @@ from fusiond.formats.filters import Filters
 from fusiond.formats.payloads import Malformed, decode
 from fusiond.formats.readings import Reader, Unusable, availability, printable
 from fusiond.formats.router import Router, source_topic, unwrapped
+from fusiond.formats.tables.options import listed
+from fusiond.onboarding.fields import senders
 from fusiond.onboarding.listen import Heard
 
 _MAX_TOPICS = 5000
+_MAX_SENDERS = 20
 _RECENT = 32  # readings by which sensors are compared
 
 
@@ -34,6 +37,7 @@ class _Findings:
     recent: deque[float] = field(default_factory=lambda: deque(maxlen=_RECENT))  # first values
     online: bool | None = None  # what its `availability` last said
     topics: set[str] = field(default_factory=set)
+    senders: dict[str, Counter[str]] = field(default_factory=dict)  # by a key such as `anchor`: its values
     ages: list[float] = field(default_factory=list)  # of each message's newest stamp
     refused: int = 0
     problem: Exception | None = None
@@ -91,6 +95,9 @@ class Diagnosis:
             findings.retained += heard.retained
             findings.readings += not heard.retained
             stamps += [] if stamp is None or heard.retained else [stamp]
+            for key, value in senders(heard.topic, item).items():
+                if len(seen := findings.senders.setdefault(key, Counter())) < _MAX_SENDERS or value in seen:
+                    seen[value] += 1
             if len(findings.topics) < 5:
                 findings.topics.add(heard.topic)
         if stamps and len(findings.ages) < 1000:
@@ -105,8 +112,19 @@ class Diagnosis:
         ]
 
     def warnings(self) -> list[str]:
-        """Of sensors that should read alike, and differ as two units do or more."""
-        found = []
+        """Of a sensor that several devices feed, and of sensors that should read alike and differ as two
+        units do or more."""
+        found = [
+            f"{group}/{name}: its messages come from several senders, with `{printable(key)}` "
+            f"{listed([shown(value) for value in seen])}. Give each a sensor of its own, with `match`"
+            for (group, name), own in self._findings.items()
+            for key, seen in own.senders.items()
+            # A value that never comes again numbers the messages.
+            if name is not None
+            and key not in (own.source.match or ())
+            and len(seen) > 1
+            and max(seen.values()) > 1
+        ]
         for name, group in self._config.groups.items():
             if group.model.preset in (None, "angle", "counter"):
                 continue  # a stated model says what each reads; totals start anywhere, and angles wrap

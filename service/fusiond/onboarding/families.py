@@ -20,10 +20,20 @@ class Origin(NamedTuple):
     internal: bool = False  # it describes the device or its radio
     sleeps: bool = False  # it goes offline between readings
     area: str = ""
+    ranges: bool = False  # it is one anchor's view of a target, so other anchors read something else
 
 
 def origin(field: Field) -> Origin:
-    for family in (_shelly, _first_shelly, _chirpstack, _things_stack, _rtl_433, _tasmota):
+    for family in (
+        _owntracks,
+        _anchor,
+        _shelly,
+        _first_shelly,
+        _chirpstack,
+        _things_stack,
+        _rtl_433,
+        _tasmota,
+    ):
         if (found := family(field)) is not None:
             return found
     maker = field.device.maker if field.device else ""
@@ -47,6 +57,23 @@ def topic_name(field: Field, quantity: str) -> str:
 
 def _without_unit(name: str) -> tuple[str, ...]:
     return tuple(word for word in words(name) if word not in _UNIT_WORDS)
+
+
+def _owntracks(field: Field) -> Origin | None:
+    """It reports when it has moved, and may say nothing all night. Its waypoints have coordinates too."""
+    if "_type" not in field.match or not field.has("tst"):
+        return None
+    is_fix = field.match["_type"] == "location" and field.steps == ("lat",)
+    return Origin("", (field.topic, field.steps), quiet=24 * HOUR, internal=not is_fix)
+
+
+def _anchor(field: Field) -> Origin | None:
+    """ESPresense has a topic for each device and room. UWB tags name the anchor in the message."""
+    names_anchor = any(plain(key).startswith("anchor") for key in field.match)
+    if not (names_anchor or field.topic.startswith("espresense/devices/")):
+        return None
+    is_range = bool(re.fullmatch(r"(range|dist(ance)?)[cm]?m?", plain("".join(field.steps))))
+    return Origin("", (field.topic, field.steps, *field.match.values()), internal=not is_range, ranges=True)
 
 
 def _first_shelly(field: Field) -> Origin | None:

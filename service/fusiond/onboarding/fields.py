@@ -38,8 +38,12 @@ _IDENTIFIERS = {
     "node",
     "mac",
     "deveui",
+    "anchor",
+    "anchorid",
 }
 _STAMP = re.compile(r"t|ts|tst|time|timestamp|date|datetime|epoch|receivedat|lastseen|measuredat|createdat")
+_OF_THE_MESSAGE = re.compile(r"receivedat|createdat")  # stamps that may be later than the measurement
+WRONG_CLOCK = 300.0  # seconds between a stamp and its arrival
 BURST = 1.0  # seconds within which a repeated payload is one reading
 _GATEWAYS = ("rxInfo", "rx_metadata", "gateways")  # lists with stamps that are not readings
 _STATUS = re.compile(r"(.+?)/(LWT|status|availability|online|bridge/state)")
@@ -93,7 +97,18 @@ class Field:
                     found.append((steps, self.received - stamps.seconds(value, None, None, self.received)))
                 except ValueError:
                     continue
-        return min(found, key=lambda stamp: (abs(stamp[1]) > 300, len(stamp[0])), default=None)
+
+        def rank(stamp: tuple[Steps, float]) -> tuple[bool, bool, int, bool]:
+            steps, age = stamp
+            is_of_fix = steps == ("tst",)  # a tracker may send an old fix, and its clock is right
+            return (
+                not is_of_fix,
+                abs(age) > WRONG_CLOCK,
+                len(steps),
+                bool(_OF_THE_MESSAGE.fullmatch(plain(steps[-1]))),
+            )
+
+        return min(found, key=rank, default=None)
 
 
 def number(value: Any) -> float | None:
@@ -249,6 +264,15 @@ def _stamp_of(item: dict[Any, Any], near: float) -> float:
     return near
 
 
+def senders(topic: str, item: Any) -> dict[str, str]:
+    """The keys of a message that say which of several devices on its topic has sent it."""
+    found = _identity(item)
+    found.pop("_id", None)  # OwnTracks and document stores give each message a random one
+    if topic.startswith("espresense/") or not {*topic.split("/")}.isdisjoint(found.values()):
+        found.pop("mac", None)  # the topic names the device, and a phone changes its address
+    return found
+
+
 def _identity(item: Any) -> dict[str, str]:
     if not isinstance(item, dict):
         return {}
@@ -266,7 +290,9 @@ def _fields(topic: str, kept: list[Heard]) -> list[Field]:
     counts = len(ids) > 3 and all(a is not None and b == a + 1 for a, b in pairwise(ids))
     fields: dict[object, Field] = {}
     for heard, readings, item, identity in items:
-        match = {key: value for key, value in identity.items() if not (counts and key == "id")}
+        match = {
+            key: value for key, value in senders(topic, identity).items() if not (counts and key == "id")
+        }
         for steps, value in islice(paths.leaves(item), 200):
             if (value := number(value)) is None or (len(steps) == 1 and steps[0] in identity):
                 continue

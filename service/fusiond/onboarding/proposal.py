@@ -101,7 +101,8 @@ def propose(fields: list[Field]) -> list[Proposal]:
         proposal.sensors.sort(key=lambda sensor: sensor.name)
         _number_repeats(proposal.sensors)
         _doubt_echoes(proposal.sensors)
-    if all(proposal.doubt for proposal in proposals):  # then single sensors are better than nothing
+    # A position's own group is of use, so it is no reason to leave the other single sensors out.
+    if all(proposal.doubt or proposal.quantity == POSITION for proposal in proposals):
         singles = [Proposal(_own_name(each), [each]) for each in found[:MAX_SINGLES]]
         proposals = singles + [proposal for proposal in proposals if len(proposal.sensors) > 1]
     for proposal in proposals:
@@ -171,7 +172,9 @@ def _by_value(members: list[Candidate], by_rooms: bool) -> list[Proposal]:
     proposals = []
     for cluster in (cluster for kind in kinds.values() for cluster in _clusters(kind)):
         proposal = Proposal(quantity.name, cluster)
-        if cluster[0].doubt:
+        if quantity == POSITION:
+            proposal.name = _own_name(cluster[0])
+        elif cluster[0].doubt:
             proposal.doubt, cluster[0].doubt = cluster[0].doubt, ""
         elif by_rooms and quantity.scope != "unknown":
             proposal.name = _own_name(cluster[0])

@@ -16,6 +16,25 @@ _AVERAGED = 1.0  # dB of a signal's noise that is left after some seconds; one r
 
 def doubts(resolved: Group) -> list[str]:
     """Of a group with anchors, every one of whose sensors is in use."""
+    return _shared_sources(resolved) + _of_geometry(resolved)
+
+
+def _shared_sources(resolved: Group) -> list[str]:
+    """Anchors that would each take every one of the same readings for their own."""
+    readers: dict[str, list[str]] = {}
+    for name, sensor in resolved.sensors.items():
+        if sensor.topic is not None and anchor(sensor):
+            source = sensor.model_dump(include={"topic", "value", "match", "readings"})
+            readers.setdefault(repr(source), []).append(name)
+    return [
+        f"the anchors {', '.join(names)} read the same field of the same messages, so each gets the others' "
+        "readings too. Give each a `match`, as in `match: {anchor: 1}`, or a `value` or topic of its own"
+        for names in readers.values()
+        if names[1:]
+    ]
+
+
+def _of_geometry(resolved: Group) -> list[str]:
     survey = Survey(resolved, _AVERAGED)
     if 0 < np.ptp(survey.layout.places, axis=0).max() < _HUDDLED:
         return ["the anchors stand within centimetres of each other: their places are in metres, not degrees"]
