@@ -4,14 +4,19 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from pydantic import ValidationError
 
 from fusiond.config.document import MAX_CHARACTERS, Document
+from fusiond.config.fleet import MOST_KEPT_TICKS
+from fusiond.config.group import Group
 from fusiond.config.mistakes import explain
+from fusiond.config.positions import is_position
 from fusiond.config.schema import Config
+from fusiond.config.templates import is_template, templates
 from fusiond.config.text import decoded, guessed_line, open_binary
+from fusiond.config.values import duration
 from fusiond.errors import ConfigError, InputError
 
 
@@ -39,9 +44,13 @@ def load_config(path: Path | str) -> Config:
         )
     keys = {key: value for key, value in data.items() if not key.startswith("x-")}
     try:
-        return _validated(keys, Path(path).absolute().parent)
-    except ValidationError as error:
-        mistake = explain(error, Config)
+        config = _validated(keys, Path(path).absolute().parent)
+        templates(config.groups)
+        for name, group in config.groups.items():
+            _check_records(name, group)
+        return config
+    except (ValidationError, ConfigError) as error:
+        mistake = error if isinstance(error, ConfigError) else explain(error, Config)
         raise InputError(f"{path}:{Document(text, path).line(mistake.key)}: {mistake}") from None
 
 
@@ -58,6 +67,27 @@ def _validated(keys: dict[str, Any], folder: Path) -> Config:
         config = Config.model_validate({**keys, "groups": {name: groups.pop(name)}}, context=context)
         checked.update(config.groups)
     return config.model_copy(update={"groups": checked})
+
+
+def _check_records(name: str, group: Group) -> None:
+    """The keys that say what is kept of a group, against its period and its model."""
+
+    def refuse(key: str, reason: str) -> NoReturn:
+        raise ConfigError(("groups", name, key), reason)
+
+    if group.backfill is not None:
+        if group.backfill <= (delay := group.max_delay * group.period):
+            refuse("backfill", f"must be longer than `max_delay`, which is {delay:g} s")
+        if (ticks := group.backfill / group.period) > MOST_KEPT_TICKS:
+            refuse("backfill", f"is {ticks:,.0f} ticks, and the limit is {MOST_KEPT_TICKS:,}")
+    if short := [text for text in group.summaries if duration(text) < group.period]:
+        refuse("summaries", f"has {short[0]}, which is shorter than the `period`")
+    if group.summaries and (group.model.preset == "angle" or is_position(group)):
+        refuse("summaries", "cannot go with an angle or a position, which has no lowest and highest")
+    if group.model.preset == "location" and any(alarm.of is None for alarm in group.alarms.values()):
+        refuse("alarms", "cannot go with `model: location`, which has no one value to compare")
+    if "retire_after" in group.model_fields_set and not is_template(name, group):
+        refuse("retire_after", "goes only with a template: a group with a {word} in its name or a sensor's")
 
 
 @contextmanager

@@ -233,6 +233,9 @@ class Config(Section):
         default=None, description="The zone of stamps that name none. Default: the host's."
     )
     log_format: Literal["text", "json"] = Field(default="text", description="The format of log lines.")
+    max_groups: Annotated[Whole, Field(ge=1, le=10**7)] = Field(
+        default=10_000, description="The most groups that templates may make."
+    )
     groups: dict[Name, Group] = Field(min_length=1, description="The estimated states, by name.")
 
     @property

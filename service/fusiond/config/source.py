@@ -1,18 +1,21 @@
 """The keys that say where a stream of numbers is found on the broker."""
 
-from typing import Annotated, Any, Literal
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StringConstraints
+from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
 from fusiond.config.values import LARGEST, Section, TopicFilter, Zone, number, shown
 
 Path = Annotated[str, StringConstraints(min_length=1, max_length=1000)]
 Scalar = str | float | bool
+_SPARKPLUG_DATA = re.compile(r"spBv1\.0/[^/#]+/(NDATA/[^/#]+|DDATA/[^/#]+/[^/#]+)")
 
 
 def _text(value: Any) -> str:
     if not isinstance(value, Scalar | int):
-        raise ValueError(f"must be text or a number, not {shown(value)}")
+        hint = "; put a {word} in quotes" if isinstance(value, dict) else ""
+        raise ValueError(f"must be text or a number, not {shown(value)}{hint}")
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -81,3 +84,34 @@ class Source(Section):
     missing: Texts | None = Field(
         default=None, description="Sentinels, such as -127, that stand for no value."
     )
+    format: Literal["senml", "influx", "sparkplug"] | None = Field(
+        default=None, description="The payload's format. Default: JSON, msgpack or a bare number."
+    )
+    rebirth: bool = Field(
+        default=True, description="With `format: sparkplug`: whether the node may be asked for its birth."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sparkplug_reports_on_change(cls, value: Any) -> Any:
+        is_sparkplug = isinstance(value, dict) and value.get("format") == "sparkplug"
+        return {"hold": True, **value} if is_sparkplug and "hold" in cls.model_fields else value
+
+    @model_validator(mode="after")
+    def _suits_its_format(self) -> Self:
+        if self.format != "sparkplug" and not self.rebirth:
+            raise ValueError("has `rebirth`, which goes only with `format: sparkplug`")
+        if self.format is None:
+            return self
+        unfit = {"readings": self.readings, "time": self.time}
+        unfit["time_unit"] = None if self.format == "influx" or self.time_unit == "auto" else self.time_unit
+        for key in (key for key, stated in unfit.items() if stated is not None):
+            raise ValueError(f"has `{key}`, but `format: {self.format}` settles that; leave it out")
+        if self.format == "sparkplug":
+            if not _SPARKPLUG_DATA.fullmatch(self.topic or ""):
+                raise ValueError(
+                    "needs a `topic` such as spBv1.0/GROUP/NDATA/NODE or spBv1.0/GROUP/DDATA/NODE/DEVICE"
+                )
+            if self.value is None:
+                raise ValueError("needs a `value`: the name of the metric")
+        return self

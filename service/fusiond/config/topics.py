@@ -28,3 +28,25 @@ def local_topic(group_name: str, sensor_name: str) -> str:
 
 def parameters_topic(group_name: str) -> str:
     return f"fusiond/{escape(group_name)}/parameters"
+
+
+def revised_topic(group_name: str) -> str:
+    return f"fusiond/{escape(group_name)}/revised"
+
+
+def summary_topic(group_name: str, duration: str) -> str:
+    return f"fusiond/{escape(group_name)}/summary/{duration}"
+
+
+def alarm_topic(group_name: str, alarm_name: str) -> str:
+    return f"fusiond/{escape(group_name)}/alarm/{escape(alarm_name)}"
+
+
+def members_topic(group_name: str) -> str:
+    return f"fusiond/{escape(group_name)}/members"
+
+
+def is_output(topic: str, group_name: str, group: Group) -> bool:
+    """Whether the group's own estimates, or something made of them, are published there."""
+    made = revised_topic(group_name), summary_topic(group_name, ""), alarm_topic(group_name, "")
+    return topic == estimate_topic(group_name, group) or topic == made[0] or topic.startswith(made[1:])

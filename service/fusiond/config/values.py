@@ -156,7 +156,8 @@ def name(value: Any) -> str:
 
 def _label(value: Any) -> str:
     if isinstance(value, dict | list | tuple):
-        raise ValueError(f"must be a date or a few words, not {shown(value)}")
+        hint = "; put a {word} in quotes" if isinstance(value, dict) else ""
+        raise ValueError(f"must be a date or a few words, not {shown(value)}{hint}")
     return name(value)
 
 

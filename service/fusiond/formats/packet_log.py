@@ -15,7 +15,7 @@ import orjson
 
 from fusiond.config.values import shown
 from fusiond.errors import InputError
-from fusiond.formats import stamps
+from fusiond.formats import sparkplug, stamps
 from fusiond.formats.payloads import MAX_PAYLOAD, Malformed, decode, loose_json
 
 VERSION = 1
@@ -36,7 +36,7 @@ def line(
     """One line, with its end. The payload is bytes from the wire, or already decoded."""
     entry = {"received": received, "topic": topic, "payload": payload}
     if isinstance(payload, bytes):
-        entry.update(_from_wire(payload))
+        entry.update(_from_wire(payload, binary=topic.startswith(sparkplug.PREFIX)))
     if retained:
         entry["retained"] = True
     if timezone:
@@ -44,11 +44,12 @@ def line(
     return orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY)
 
 
-def _from_wire(payload: bytes) -> dict[str, Any]:
+def _from_wire(payload: bytes, binary: bool) -> dict[str, Any]:
+    """A `binary` payload may happen to be readable as text, and would lose its first or last bytes."""
     try:
         message = decode(payload)
         readable = orjson.loads(orjson.dumps(message))
-        if readable == message:
+        if readable == message and not binary:
             return {"payload": readable}
     except (Malformed, orjson.JSONEncodeError):
         readable = None

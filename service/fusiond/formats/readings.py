@@ -1,5 +1,6 @@
 """Finding one sensor's readings in a decoded message."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from difflib import SequenceMatcher
@@ -8,6 +9,7 @@ from math import inf, nan
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from fusiond.config.fleet import Switch
 from fusiond.config.group import Sensor, Source
 from fusiond.config.units import SAME, Conversion
 from fusiond.config.values import shown
@@ -21,6 +23,12 @@ MISSING_WORDS = frozenset(
     | {"missing", "unavailable", "unknown", "undefined", "offline"}
 )
 _AVAILABILITY = {"online": True, "offline": False, "true": True, "false": False}
+
+_ON = frozenset({"1", "1.0", "true", "on"})
+# A path in `match` that ends in one of these says how good a reading is, and not whose it is.
+_QUALITY = re.compile(
+    r"q|qc|qos|status|state|health|error|ok|good|.*(qual|valid|flag|status).*", re.IGNORECASE
+)
 
 Reading = tuple[list[float], float | None, float | None]  # values (NaN: missing), stamp, accuracy
 
@@ -65,6 +73,13 @@ def availability(message: Any) -> bool | None:
     return _AVAILABILITY.get(str(state).strip().lower()) if type(state) in (str, bool) else None
 
 
+def matched(item: Any, message: Any, steps: Steps) -> Any:
+    """What `match` finds at a path: in the reading, else in the message around it."""
+    if (value := find(item, steps)) is ABSENT:
+        value = find(message, steps)
+    return str(value).lower() if type(value) is bool else value
+
+
 def _numbers_in(texts: Sequence[str]) -> set[float]:
     found = set()
     for text in texts:
@@ -78,7 +93,7 @@ def manner(source: Source) -> str:
     keys = [getattr(source, key) for key in Source.model_fields if key != "topic"]
     if isinstance(source, Sensor):
         keys += [source.accuracy, source.accuracy_scale, source.noise is None]
-    return repr(keys)
+    return repr([*keys, isinstance(source, Switch)])
 
 
 class Reader:
@@ -105,8 +120,17 @@ class Reader:
         self._match = [
             (paths.parse(path), {*texts, *_numbers_in(texts)}) for path, texts in (source.match or {}).items()
         ]
+        self._of_device = [each for each in self._match if not _QUALITY.fullmatch("".join(each[0][-1:]))]
+        # By path, the one value that all of this device's messages have there.
+        self.identity = {
+            steps: texts[0]
+            for path, texts in (source.match or {}).items()
+            if len(texts) == 1 and (steps := paths.parse(path)) in dict(self._of_device)
+        }
+        self.format, self._is_switch = source.format, isinstance(source, Switch)
         self._list = None if source.readings is None else paths.parse(source.readings)
         self._indexed = any(steps and paths.is_index(steps[0]) for steps in self._values)
+        self.layout = self.format, self._list, self._indexed  # equal where `entries` is
         words = {text.strip().lower() for text in source.missing or ()}
         self._words = MISSING_WORDS | words if words else MISSING_WORDS
         self._sentinels = _numbers_in(source.missing or ())
@@ -120,8 +144,29 @@ class Reader:
         # With neither key, a map is one reading: the router then skips `items`.
         self.selects = bool(self._match) or self._list is not None
 
-    def items(self, message: Any) -> list[Any]:
-        """The parts of a message that are this source's readings: none if it is another device's."""
+    def entries(self, message: Any) -> list[Any]:
+        """The parts of a message that are each some device's reading."""
+        if self._list is not None:
+            found = find(message, self._list)
+            return found if type(found) is list else [found if type(found) is dict else message]
+        is_list = type(message) is list and message and type(message[0]) is dict and not self._indexed
+        return message if is_list else [message]
+
+    def doubted(self, message: Any, among: list[Any] | None = None) -> list[Any]:
+        """The entries that are this device's, and that `match` passes over for their quality alone."""
+        if len(self._of_device) == len(self._match):
+            return []
+        return [
+            entry
+            for entry in among or self.entries(message)
+            if self._matches(entry, message, self._of_device) and not self._matches(entry, message)
+        ]
+
+    def items(self, message: Any, among: list[Any] | None = None) -> list[Any]:
+        """The parts of a message that are this source's readings: none if it is another device's.
+
+        `among` are those of its `entries` that can be, if that is known.
+        """
         if self._list is not None:
             items = find(message, self._list)
             if type(items) is not list:
@@ -132,14 +177,10 @@ class Reader:
                 if type(items) is not dict:
                     outcome: Outcome = "missing" if is_missing(items) else "malformed"
                     raise Unusable(outcome, f"`{paths.spell(self._list)}` is {shown(items)}, not a list")
-                items = [items]
-        elif type(message) is list and message and type(message[0]) is dict and not self._indexed:
-            items = message
-        else:
-            items = [message]
+        items = self.entries(message)
         if len(items) > MAX_ENTRIES:
             raise Unusable("malformed", f"it holds {len(items):,} readings; the limit is {MAX_ENTRIES:,}")
-        return [item for item in items if self._matches(item, message)] if self._match else items
+        return [item for item in among or items if self._matches(item, message)] if self._match else items
 
     def read(self, item: Any, message: Any, now: float) -> Reading:
         """One reading. A stamp or an accuracy that the item lacks may stand in the message around it."""
@@ -169,12 +210,9 @@ class Reader:
             return values, stamp, None
         return values, stamp, self._deviation(self._accuracy, item, message)
 
-    def _matches(self, item: Any, message: Any) -> bool:
-        for steps, wanted in self._match:
-            if (value := find(item, steps)) is ABSENT:
-                value = find(message, steps)
-            if type(value) is bool:
-                value = str(value).lower()
+    def _matches(self, item: Any, message: Any, tests: list[tuple[Steps, Any]] | None = None) -> bool:
+        for steps, wanted in self._match if tests is None else tests:
+            value = matched(item, message, steps)
             if type(value) not in (str, int, float) or (value not in wanted and str(value) not in wanted):
                 return False
         return True
@@ -192,6 +230,8 @@ class Reader:
         )
 
     def _number(self, value: Any) -> float:
+        if self._is_switch and type(value) in (str, bool, type(None)):
+            return float(str(value).strip().lower() in _ON)  # a device that does not know mutes no alarm
         if type(value) is str:
             if value.strip().lower() in self._words:
                 return nan

@@ -3,6 +3,7 @@
 from collections import deque
 
 IN_A_ROW = 5  # stamps: one may be an accident, and a backlog soon shows that it is one
+_BACKLOG = 3  # old stamps in a row that are called a backlog: two may be a delay in the network
 _ANCIENT = 3e8  # seconds, about ten years: no backlog is that old
 _ZONE = 900.0  # seconds: time zones differ by multiples of a quarter of an hour
 _FURTHEST_ZONE = 26 * 3600.0  # seconds, from UTC−12 to UTC+14
@@ -19,19 +20,21 @@ class ClockWatch:
         self._sound = 0
         self._proven = proven  # a stamp has been in range
         self._told = wrong
+        self._told_of_backlog = False
         self.wrong = wrong  # known to be
         self.trusted = not wrong  # for the newest stamp
 
     @property
     def idle(self) -> bool:
         """Whether a stamp in range would change nothing."""
-        return self.trusted and not self._strays and not self._told
+        return self.trusted and not (self._strays or self._told or self._told_of_backlog)
 
     def note(self, stamp: float, now: float, in_range: bool) -> str | None:
         """Returns words for the log when trust changes."""
         if in_range:
             self._strays.clear()
             self._sound, self._proven = self._sound + 1, True
+            self._told_of_backlog &= self._sound < IN_A_ROW
             recovered = self._told and self._sound >= IN_A_ROW
             if recovered:
                 self.wrong = self._told = False
@@ -45,15 +48,37 @@ class ClockWatch:
         self.wrong |= fault is not None
         fault = fault or self._plain_fault(now - stamp)
         self.trusted = not self.wrong and fault is None
-        if fault is None or self._told:
+        if fault is None:
+            return self._backlog()
+        if self._told:
             return None
         self._told = True
         return f"its clock {fault}, so its readings are placed by their arrival"
+
+    def _backlog(self) -> str | None:
+        """Once for each run of old stamps that advance faster than their arrivals."""
+        if self._told_of_backlog or self.wrong or len(self._strays) < _BACKLOG:
+            return None
+        stamps, arrivals = zip(*self._strays, strict=True)
+        if max(stamps) >= min(arrivals) or max(arrivals) - min(arrivals) >= 0.5 * (max(stamps) - min(stamps)):
+            return None
+        self._told_of_backlog = True
+        return (
+            f"it sends buffered readings from {max(arrivals) - min(stamps):.6g} s ago, which are too old "
+            "for `max_delay` and are dropped; a `backfill` that reaches so far back would revise the record"
+        )
 
     def _plain_fault(self, skew: float) -> str | None:
         """What no delay can explain, in a clock that has never been right; or a time zone's offset."""
         zones = round(skew / _ZONE)
         in_another_zone = zones and abs(skew) < _FURTHEST_ZONE and abs(skew - zones * _ZONE) < _TRANSIT
+        if in_another_zone and skew > 0:
+            # A buffered reading may be as old as that by chance. A clock is behind by as much the next time.
+            before = list(self._strays)[-2:-1]
+            in_another_zone = any(
+                abs(arrival - stamp - skew) < min(_TRANSIT, 0.5 * abs(self._strays[-1][0] - stamp))
+                for stamp, arrival in before
+            )
         unset = not self._proven and not 0 < skew < _ANCIENT
         return _describe(skew) if in_another_zone or unset else None
 

@@ -1,0 +1,1 @@
+"""What is made of estimates: summaries, alarms and the revised record. It has no socket and no clock."""
