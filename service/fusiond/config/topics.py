@@ -26,6 +26,10 @@ def local_topic(group_name: str, sensor_name: str) -> str:
     return f"fusiond/{escape(group_name)}/local/{escape(sensor_name)}"
 
 
+def total_topic(group_name: str) -> str:
+    return f"fusiond/{escape(group_name)}/total"
+
+
 def parameters_topic(group_name: str) -> str:
     return f"fusiond/{escape(group_name)}/parameters"
 

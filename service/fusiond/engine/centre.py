@@ -13,6 +13,8 @@ from fusiond.engine.packets import REPEATS, PacketIntake
 from fusiond.engine.role import Role
 from fusiond.estimators.build import build
 from fusiond.estimators.interface import Options
+from fusiond.estimators.level.counter import Total
+from fusiond.estimators.level.estimator import LevelEstimator
 from fusiond.estimators.linear.estimator import LinearEstimator
 from fusiond.estimators.linear.filters import Plans
 from fusiond.estimators.linear.split.estimates import WorkersEstimates
@@ -78,8 +80,8 @@ class Centre(Role):
         super().remove(name)
         self._packets.pop(name, None)
 
-    def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
-        return [source for source in super().sources() if source[1] is None or not self._options.remote]
+    def sources(self, only: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
+        return [source for source in super().sources(only) if source[1] is None or not self._options.remote]
 
     def receive(self, packet: LocalPacket, now: float) -> None:
         if (intake := self._packets.get(packet.group)) is not None:
@@ -91,6 +93,17 @@ class Centre(Role):
         return [
             issued for batch in batches if (workers := _workers(batch)) for issued in workers.parameters()
         ]
+
+    def total(self, name: str) -> Total | None:
+        """Of a counter, once it can be relied on; None for any other group."""
+        batch, group = self._homes[name]
+        return batch.estimator.total(group.row) if isinstance(batch.estimator, LevelEstimator) else None
+
+    def adopt_total(self, name: str, total: Total) -> None:
+        """Go on from where another process, or an earlier one, has brought a counter."""
+        batch, group = self._homes[name]
+        if isinstance(batch.estimator, LevelEstimator):
+            batch.estimator.adopt_total(group.row, total)
 
     def advance(self, now: float) -> list[Estimates]:
         """The estimates that have fallen due, oldest first."""

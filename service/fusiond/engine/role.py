@@ -14,7 +14,7 @@ from fusiond.engine.batch import Batch, Member, Parts
 from fusiond.errors import ConfigError, Key
 from fusiond.estimators.linear.filters import Plans
 from fusiond.intake.channel import Channel
-from fusiond.intake.grid import Grid
+from fusiond.intake.grid import NEVER, Grid
 from fusiond.intake.group import GroupIntake, columns
 from fusiond.model.group import Forms, GroupModel
 from fusiond.records import Event, GroupReport, SensorReport
@@ -129,11 +129,12 @@ class Role(ABC):
                 if (rest := [b for b in alike if b is not batch])
             }
 
-    def sources(self) -> list[tuple[str, str | None, Source, Channel]]:
+    def sources(self, only: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
         """What to listen to: the group, the sensor (None for an input, whose channel has its name), its
-        configuration, its channel. A sensor that is not `enabled` is left out."""
+        configuration, its channel. A sensor that is not `enabled` is left out. `only` names one group."""
         found: list[tuple[str, str | None, Source, Channel]] = []
-        for name, (_, group) in self._homes.items():
+        for name in self._homes if only is None else [only]:
+            _, group = self._homes[name]
             found += [(name, c.name, group.config.sensors[c.name], c) for c in group.channels if c.enabled]
             found += [(name, None, c.source, c) for c in group.inputs if c.kind != "constant"]
         return found
@@ -166,6 +167,11 @@ class Role(ABC):
     def _idle(self, now: float) -> bool:
         return not self._touched and self._latest - _STEP_BACK <= now < self.deadline
 
+    def interrupt(self) -> None:
+        """The process has not been listening. Until a sensor speaks again it is `late`, and holds nothing."""
+        for _, group in self._homes.values():
+            group.interrupt()
+
     def events(self) -> list[Event]:
         """What has happened since the last call."""
         events = self._events[:]
@@ -178,7 +184,9 @@ class Role(ABC):
             figures = batch.estimator.figures(intake.row)
         awake, sensors = intake.next is not None, {}
         for sensor, (channel, own) in enumerate(zip(intake.channels, figures.sensors, strict=True)):
-            values, stamp, arrival = channel.last or ([nan], nan, nan)
+            # After a restart, only the tick of its newest reading is known.
+            heard = nan if channel.newest == NEVER else channel.newest * intake.config.period
+            values, stamp, arrival = channel.last or ([nan], nan, heard)
             since = intake.since(sensor)
             sensors[channel.name] = SensorReport(
                 channel.status if awake else "silent",
@@ -229,7 +237,7 @@ class Role(ABC):
     def restore(self, snapshot: Mapping[str, Any]) -> dict[str, str]:
         """Resume from a snapshot, before any reading. Returns why each group that starts afresh does so."""
         reasons = {}
-        for name in self._homes.keys() & snapshot.keys():
+        for name in (names := [name for name in snapshot if name in self._homes]):
             batch, group = self._homes[name]
             present = checkpoint.describe(self.role, batch.models[group.row], group)
             try:
@@ -242,7 +250,7 @@ class Role(ABC):
                 batch.forget(group.row)
                 reasons[name] = "its checkpoint is damaged"
         self._latest = inf  # the clock may have stepped back since
-        self._touched |= {name: None for name, (_, group) in self._homes.items() if group.next is not None}
+        self._touched |= {name: None for name in names if self._homes[name][1].next is not None}
         if self._touched:
             self.deadline = -inf
         return dict(sorted(reasons.items()))

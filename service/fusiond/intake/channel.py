@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from fusiond.config.group import Sensor, Source
 from fusiond.estimation.stored import Saved, pack, unpack
-from fusiond.intake.cadence import Cadence
+from fusiond.intake.cadence import SHORTEST_TIMEOUT, Cadence
 from fusiond.intake.clock import ClockWatch
 from fusiond.intake.grid import NEVER, checked_tick
 from fusiond.intake.queue import Queue, Values
@@ -51,7 +51,7 @@ class Channel(Queue):
     __slots__ = (
         "_arrival", "_clock", "_column", "_crowds", "_grid", "_heed", "_kept", "_mode", "_special", "_stamp",
         "_stated", "_steady", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds",
-        "name", "offline", "reason", "status", "variances", "verdict",
+        "interrupted", "name", "offline", "reason", "status", "variances", "verdict",
     )  # fmt: skip
     takes_old_readings = False  # those from before the group's first tick
 
@@ -83,6 +83,7 @@ class Channel(Queue):
         self._steady = False  # as `Cadence.note` last said
         self.heard = self.fast_until = NEVER
         self.offline = not self.enabled
+        self.interrupted = False  # fusiond has not been listening at some time since its newest reading
         self.status: Status = "late" if self.enabled else "silent"
         self.verdict: Status | None = None  # learning, stuck or faulty
         self.reason: str | None = None
@@ -134,7 +135,7 @@ class Channel(Queue):
             if (gap > 1 or not self._steady) and self.changed != NEVER and not self.offline:
                 self._steady = self.cadence.note(gap)
             self.heard = due
-        self.offline = False
+        self.offline = self.interrupted = False
         if group.waking:
             group.wake(tick, due)
         self._grid.touched[group.name] = None
@@ -161,9 +162,21 @@ class Channel(Queue):
             return "it is offline"
         return f"no usable reading for {(tick - self.heard) * self._grid.period:.6g} s"
 
-    def timeliness(self, tick: int) -> Status:
-        on_time = tick - self.newest <= self.cadence.patience or (self.holds and self.newest != NEVER)
-        return "ok" if on_time else "late"
+    @property
+    def is_holding(self) -> bool:
+        """Whether its silence means that its value has not changed."""
+        return self.holds and not self.interrupted
+
+    def status_when_quiet(self, tick: int) -> Status:
+        """Of a sensor that is not silent, in a tick for which it has sent nothing."""
+        overdue = tick - self.newest - self.cadence.patience
+        if self.interrupted:
+            overdue = -NEVER
+        elif self.holds and self.newest != NEVER:
+            overdue = 0
+        if self.verdict == "learning" and self.newest != NEVER and overdue > SHORTEST_TIMEOUT:
+            return "late"
+        return self.verdict or ("late" if overdue > 0 else "ok")
 
     def relay(self, tick: int, values: Values, variance: float, due: int, now: float) -> None:
         """Take a reading that a worker has accepted. Its packets repeat each one several times."""

@@ -71,6 +71,11 @@ class GroupIntake(Timeline):
         for channel in (*self.channels, *self.inputs):
             channel.rewind(tick)
 
+    def interrupt(self) -> None:
+        """Readings may have been missed, so none that came before vouches for the present."""
+        for channel in self.channels:
+            channel.interrupted = channel.newest != NEVER
+
     def start_again(self) -> None:
         self.park(None)
         self.forget()
@@ -103,7 +108,7 @@ class GroupIntake(Timeline):
             elif channel.changed != tick and channel.is_silent(tick):
                 status = "silent"
             else:
-                status, live = channel.verdict or channel.timeliness(tick), True
+                status, live = channel.status_when_quiet(tick), True
             if status != channel.status:
                 self._restate(channel, status, tick)
         if live:
@@ -138,7 +143,7 @@ class GroupIntake(Timeline):
         changed = verdict != channel.verdict
         channel.verdict, channel.reason = verdict, reason
         if channel.status != "silent":
-            self._restate(channel, verdict or channel.timeliness(tick or 0), tick)
+            self._restate(channel, channel.status_when_quiet(tick or 0), tick)
             if reason is not None and tick is not None and (changed or verdict is None):
                 self.tell("status", channel.name, f"is {verdict or 'ok'}: {reason}")
 

@@ -161,6 +161,7 @@ class Window:
             elif (
                 tick > channel.newest
                 and channel.status != "silent"
+                and channel.is_holding
                 and intake.tick in (tick, channel.changed)
             ):
                 self.used[at], stated[at], self.scores[at] = held.values, held.step**2 / 3, np.nan

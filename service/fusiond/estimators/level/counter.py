@@ -45,6 +45,11 @@ class Meter:
     def total(self) -> float:
         return self.reading + self.carry
 
+    def moved(self, ticks: int) -> "Meter":
+        """The same, where ticks are counted from another start."""
+        broken = self.broken and self.broken._replace(tick=self.broken.tick + ticks)
+        return replace(self, tick=self.tick + ticks, broken=broken)
+
     @property
     def doubt(self) -> float:
         """By how much its total may be wrong."""
@@ -57,6 +62,23 @@ class Meter:
 class Totals(NamedTuple):
     meters: tuple[Meter | None, ...]
     waited: int = 0  # readings of the others, before the first of the meter that the total starts from
+
+
+@dataclass(frozen=True)
+class Total:
+    """All that a process must know to go on with a counter that another has published."""
+
+    value: float
+    meters: dict[str, Meter]  # by the identity and the source of their sensors, with the engine's ticks
+
+
+def adopt(own: Meter | None, theirs: Meter | None) -> Meter | None:
+    """One meter as two processes know it. The carry is that of the one that has published."""
+    if own is None or theirs is None or theirs.tick > own.tick + 1:
+        return theirs or own
+    if own.carry == theirs.carry or own.broken or theirs.broken or own.reading < theirs.reading:
+        return own  # they agree, or will once both have seen what follows a break
+    return replace(own, carry=theirs.carry, lost=theirs.lost)
 
 
 def _reach(limits: Thresholds, meter: Meter, ticks: int, reading: float) -> float:

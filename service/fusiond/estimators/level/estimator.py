@@ -1,17 +1,19 @@
 """Groups whose estimate is that of their one family of sensors."""
 
-from math import nan
+from math import inf, nan, sqrt
 from typing import Any
 
 import numpy as np
 
 from fusiond.errors import Key
-from fusiond.estimation.linalg import Array
+from fusiond.estimation.linalg import Z95, Array
 from fusiond.estimation.stored import Saved
 from fusiond.estimators.interface import NUMERICAL, OVERFLOW, Estimator, Match, Options, Posterior
 from fusiond.estimators.level import stored
+from fusiond.estimators.level.counter import Total
 from fusiond.estimators.level.family import LevelFamily, pass_verdicts
 from fusiond.estimators.level.timeline import Tick
+from fusiond.intake.grid import NEVER
 from fusiond.intake.window import Intake, Readings, Window
 from fusiond.model.choice import Family
 from fusiond.model.group import GroupModel
@@ -49,6 +51,7 @@ class LevelEstimator(Estimator):
 
     def conclude(self, intake: Intake) -> Posterior | None:
         groups, numbers, uncertainty, spread = [], list[float](), [], []
+        lasting = []
         for group in intake.groups:
             family = self.families[group.row]
             timeline = family.timeline
@@ -60,10 +63,13 @@ class LevelEstimator(Estimator):
             for final in timeline.settle(now - group.window):
                 if self._on_settled is not None:
                     self._report(group.row, final)
+            if timeline.setup.is_total and not any(c.newest > NEVER and not c.interrupted for c in group.channels):
+                continue  # a total from before a restart may be less than one that has been published since
             if (estimate := timeline.publish()) is not None:
                 groups.append(group)
                 numbers += estimate[:2]
                 uncertainty.append(estimate.uncertainty)
+                lasting.append(sqrt(max(estimate.uncertainty**2 - Z95**2 * family.white_variance, 0.0)))
                 spread.append(family.spread)
         if not groups:
             return None
@@ -78,6 +84,7 @@ class LevelEstimator(Estimator):
             uncertainty,
             spread if self._spreads else None,
             local,
+            lasting=lasting,
         )
 
     def _tell_of_step(self, row: int) -> None:
@@ -122,6 +129,26 @@ class LevelEstimator(Estimator):
         for row, family in enumerate(self.families) if self._on_settled else ():
             for final in family.timeline.settle(2**62):
                 self._report(row, final)
+
+    def _meter_keys(self, row: int) -> list[str]:
+        sensors = self.models[row].identity.sensors.items()
+        return [f"{what} {source or name} {gain}" for name, (what, source, (gain, _)) in sensors]
+
+    def total(self, row: int) -> Total | None:
+        """None while it rests on first readings, which may be junk."""
+        timeline = self.families[row].timeline
+        if (totals := timeline.newest.totals) is None or timeline.published == -inf:
+            return None
+        meters = zip(self._meter_keys(row), totals.meters, strict=True)
+        known = {key: meter.moved(-timeline.ahead) for key, meter in meters if meter}
+        proven = any(meter.readings > timeline.setup.limits.spike for meter in known.values())
+        return Total(timeline.published, known) if proven else None
+
+    def adopt_total(self, row: int, total: Total) -> None:
+        """Unless it is of other meters."""
+        timeline, meters = self.families[row].timeline, list(map(total.meters.get, self._meter_keys(row)))
+        if any(meters):
+            timeline.adopt(total.value, [meter and meter.moved(timeline.ahead) for meter in meters])
 
     def figures(self, row: int) -> Figures:
         return self.families[row].figures()

@@ -70,6 +70,12 @@ class LevelFamily:
     def state(self) -> State:
         return self.timeline.ticks[-1].state
 
+    @property
+    def white_variance(self) -> float:
+        """The part of the estimate's variance that comes from white noise, and so averages away in time."""
+        state = self.timeline.ticks[-1].state
+        return min(state.filter.variance, state.errors.variance) if state.filter else 0.0
+
     def take(
         self, intake: Intake, tick: int, readings: Sequence[float], variances: Sequence[float] | None
     ) -> Tick | None:
@@ -77,7 +83,7 @@ class LevelFamily:
         live, holding = [], []
         for channel in self.channels:
             live.append(channel.status != "silent")
-            holding.append(channel.holds)
+            holding.append(channel.is_holding)
         row = Row(tick + self.timeline.ahead, readings, variances, live, holding)
         taken = self.timeline.take(row, tick == intake.tick)
         if taken is not None:

@@ -1,10 +1,11 @@
 """The last few ticks of one family of sensors, so that a late reading is used at its own."""
 
+from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
 from fusiond.estimators.level import angle, counter
-from fusiond.estimators.level.counter import Totals
+from fusiond.estimators.level.counter import Meter, Totals
 from fusiond.estimators.level.records import Estimate, Row, Setup
 from fusiond.estimators.level.step import State, blank, step
 
@@ -69,6 +70,18 @@ class Timeline:
             del ticks[0]
             final.append(ticks[0])
         return final
+
+    def adopt(self, value: float, theirs: Sequence[Meter | None]) -> None:
+        """Take over a counter's published total, and its meters' carries."""
+        row, state, totals, _ = self.newest
+        if totals is None or value < self.published:
+            return
+        self.published, meters = value, list(map(counter.adopt, totals.meters, theirs))
+        if [m and m.carry for m in meters] != [m and m.carry for m in totals.meters]:
+            # The totals so far were on another scale, and so is that of a meter that the other did not know.
+            state, meters = blank(self.setup), [m if other else None for m, other in zip(meters, theirs, strict=True)]
+        if tuple(meters) != totals.meters:
+            self.begin(state, Totals(tuple(meters)), row.tick)
 
     def publish(self) -> Estimate | None:
         """The newest estimate: an angle within one turn, and a total that never falls."""
