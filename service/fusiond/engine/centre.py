@@ -14,6 +14,8 @@ from fusiond.engine.packets import REPEATS, PacketIntake
 from fusiond.engine.role import Role
 from fusiond.estimators.build import build
 from fusiond.estimators.interface import Options
+from fusiond.estimators.level.counter import Total
+from fusiond.estimators.level.estimator import LevelEstimator
 from fusiond.estimators.linear.estimator import LinearEstimator
 from fusiond.estimators.linear.filters import Plans
 from fusiond.estimators.linear.split.estimates import WorkersEstimates
@@ -83,9 +85,9 @@ class Centre(Role):
         self._packets.pop(name, None)
         self._operands.remove(name)
 
-    def sources(self, group: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
+    def sources(self, only: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
         """A formula listens only for those of its operands that another process estimates."""
-        return [source for source in super().sources(group) if self._listens(*source[:2])]
+        return [source for source in super().sources(only) if self._listens(*source[:2])]
 
     def _listens(self, name: str, sensor: str | None) -> bool:
         batch, group = self._homes[name]
@@ -103,6 +105,17 @@ class Centre(Role):
         return [
             issued for batch in batches if (workers := _workers(batch)) for issued in workers.parameters()
         ]
+
+    def total(self, name: str) -> Total | None:
+        """Of a counter, once it can be relied on; None for any other group."""
+        batch, group = self._homes[name]
+        return batch.estimator.total(group.row) if isinstance(batch.estimator, LevelEstimator) else None
+
+    def adopt_total(self, name: str, total: Total) -> None:
+        """Go on from where another process, or an earlier one, has brought a counter."""
+        batch, group = self._homes[name]
+        if isinstance(batch.estimator, LevelEstimator):
+            batch.estimator.adopt_total(group.row, total)
 
     def advance(self, now: float) -> list[Estimates]:
         """The estimates that have fallen due, oldest first."""

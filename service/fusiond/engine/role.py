@@ -16,7 +16,7 @@ from fusiond.errors import ConfigError, Key
 from fusiond.estimators.linear.adaptation import is_testable
 from fusiond.estimators.linear.filters import Plans
 from fusiond.intake.channel import Channel
-from fusiond.intake.grid import Grid
+from fusiond.intake.grid import NEVER, Grid
 from fusiond.intake.group import GroupIntake, columns
 from fusiond.model.group import Forms, GroupModel
 from fusiond.records import Event, GroupReport, SensorReport
@@ -137,14 +137,14 @@ class Role(ABC):
                 if (rest := [b for b in alike if b is not batch])
             }
 
-    def sources(self, group: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
-        """What to listen to, for one group or for all: the group, the sensor (None for an input, whose channel
-        has its name), its configuration, its channel. A sensor that is not `enabled` is left out."""
+    def sources(self, only: str | None = None) -> list[tuple[str, str | None, Source, Channel]]:
+        """What to listen to: the group, the sensor (None for an input, whose channel has its name), its
+        configuration, its channel. A sensor that is not `enabled` is left out. `only` names one group."""
         found: list[tuple[str, str | None, Source, Channel]] = []
-        for name in self._homes if group is None else self._homes.keys() & {group}:
-            intake = self._homes[name][1]
-            found += [(name, c.name, intake.config.sensors[c.name], c) for c in intake.channels if c.enabled]
-            found += [(name, None, c.source, c) for c in intake.inputs if c.kind != "constant"]
+        for name in self._homes if only is None else [only]:
+            _, group = self._homes[name]
+            found += [(name, c.name, group.config.sensors[c.name], c) for c in group.channels if c.enabled]
+            found += [(name, None, c.source, c) for c in group.inputs if c.kind != "constant"]
         return found
 
     def _due(self, now: float) -> Iterator[tuple[Batch, int, list[GroupIntake]]]:
@@ -178,6 +178,11 @@ class Role(ABC):
     def _idle(self, now: float) -> bool:
         return not self._touched and self._latest - _STEP_BACK <= now < self.deadline
 
+    def interrupt(self) -> None:
+        """The process has not been listening. Until a sensor speaks again it is `late`, and holds nothing."""
+        for _, group in self._homes.values():
+            group.interrupt()
+
     def events(self) -> list[Event]:
         """What has happened since the last call."""
         events = self._events[:]
@@ -190,7 +195,9 @@ class Role(ABC):
             figures = batch.estimator.figures(intake.row)
         awake, sensors = intake.next is not None, {}
         for sensor, (channel, own) in enumerate(zip(intake.channels, figures.sensors, strict=True)):
-            values, stamp, arrival = channel.last or ([nan], nan, nan)
+            # After a restart, only the tick of its newest reading is known.
+            heard = nan if channel.newest == NEVER else channel.newest * intake.config.period
+            values, stamp, arrival = channel.last or ([nan], nan, heard)
             since = intake.since(sensor)
             sensors[channel.name] = SensorReport(
                 channel.status if awake else "silent",
@@ -247,8 +254,7 @@ class Role(ABC):
     def restore(self, snapshot: Mapping[str, Any]) -> dict[str, str]:
         """Resume from a snapshot, before any reading. Returns why each group that starts afresh does so."""
         reasons = {}
-        names = [name for name in snapshot if name in self._homes]
-        for name in names:
+        for name in (names := [name for name in snapshot if name in self._homes]):
             batch, group = self._homes[name]
             present = checkpoint.describe(self.role, batch.models[group.row], group)
             try:

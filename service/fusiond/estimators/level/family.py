@@ -70,6 +70,12 @@ class LevelFamily:
     def state(self) -> State:
         return self.timeline.ticks[-1].state
 
+    @property
+    def white_variance(self) -> float:
+        """The part of the estimate's variance that comes from white noise, and so averages away in time."""
+        state = self.timeline.ticks[-1].state
+        return min(state.filter.variance, state.errors.variance) if state.filter else 0.0
+
     def take(
         self, intake: Intake, tick: int, readings: Sequence[float], variances: Sequence[float] | None
     ) -> Tick | None:
@@ -77,7 +83,7 @@ class LevelFamily:
         live, holding = [], []
         for channel in self.channels:
             live.append(channel.status != "silent")
-            holding.append(channel.holds)
+            holding.append(channel.is_holding)
         row = Row(tick + self.timeline.ahead, readings, variances, live, holding)
         taken = self.timeline.take(row, tick == intake.tick)
         if taken is not None:
@@ -150,10 +156,11 @@ class LevelFamily:
         whom = "the reference" if any(m.stated.reference for m in others) else "the other sensors"
         return "faulty", f"it reads {unit.gap(t.health.gap)} than {whom}"
 
-    def calibration(self, sensor: int) -> tuple[float, float]:
-        """Its offset and gain, stated and learned together."""
+    def calibration(self, sensor: int, here: bool = False) -> tuple[float, float]:
+        """Its offset and gain, stated and learned together. `here`: those in use at its newest reading."""
         (offset, scale), profile = self._stated[sensor], self.state.learned.profiles[sensor]
-        gain, zero = profile.line.gain_and_offset() if profile else (1.0, 0.0)
+        reading = t.reading if here and (t := self.state.tracks[sensor]) else None
+        gain, zero = profile.line.gain_and_offset(reading) if profile else (1.0, 0.0)
         return scale * zero + offset, scale * gain
 
     def figures(self) -> Figures:
