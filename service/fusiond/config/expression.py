@@ -134,7 +134,7 @@ class _Parser:
 
     def _unexpected(self, hint: str) -> ExpressionError:
         kind, word, place = self._tokens[self._at]
-        if kind == "sign" and word not in (*OPERATORS, "(", ")") or word in ("if", "and", "or", "for"):
+        if (kind == "sign" and word not in (*OPERATORS, "(", ")")) or word in ("if", "and", "or", "for"):
             hint = _HINTS.get(word, _ALLOWED)
         problem = f"has an unexpected {word[:30]!r}" if word else "ends too soon"
         return ExpressionError(self._text, place, problem, hint)

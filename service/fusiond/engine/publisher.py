@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fusiond.engine.values import named_values, state_widths
+from fusiond.engine.values import named_values
+from fusiond.estimation.intervals import state_widths
 from fusiond.estimators.interface import Posterior
 from fusiond.intake.group import GroupIntake
 from fusiond.intake.window import Window
@@ -67,7 +68,9 @@ class Publisher:
         rows, widths, control = [group.row for group in result.groups], result.widths, self._window.controls
         each = [quantities for row in rows if (quantities := self._models[row].quantities)]
         if widths is None:
-            widths = state_widths(result.P, np.array(result.uncertainty), each[0].radial)
+            widths = state_widths(result.P, None if each[0].radial else np.array(result.uncertainty))
+        if not each[0].radial:
+            widths[:, 0] = result.uncertainty
         if control is not None and len(each[0].derived):
             control = control[
                 (tick - min(max(self._lag, 0), self._window.length - 1)) % self._window.length, rows

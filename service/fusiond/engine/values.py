@@ -2,20 +2,9 @@
 
 import numpy as np
 
-from fusiond.estimation.linalg import Z95, Array, diagonal, reciprocal
+from fusiond.estimation.linalg import Z95, Array, diagonal
 from fusiond.model.derived import Quantities
 from fusiond.records import Value
-
-
-def state_widths(P: Array, uncertainty: Array, radial: bool) -> Array:
-    """Each state's half-width, given that of the first. What that has beyond P reaches the others as far as they
-    move with the first."""
-    widths: Array = Z95 * np.sqrt(np.abs(diagonal(P)))
-    if not radial:
-        beyond = np.sqrt(np.maximum(uncertainty**2 - widths[:, 0] ** 2, 0.0))
-        widths = np.hypot(widths, np.abs(P[:, 0]) * (beyond * reciprocal(P[:, 0, 0]))[:, None])
-        widths[:, 0] = uncertainty
-    return widths
 
 
 def named_values(

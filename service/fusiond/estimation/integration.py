@@ -4,6 +4,7 @@ Points are arrays (variables, groups, points). Only the first variables move; th
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -25,22 +26,22 @@ def runge_kutta(
     """The classical fourth order, in equal steps. Returns the states, and each group's largest error as
     `EXPLICIT_TOLERANCE` measures it. `deviation` is (states, groups, 1)."""
     h, n, at = period / steps, len(deviation), points.copy()
-    x, moving = points[:n], at[:n]
-    worst = np.zeros(points.shape[1])
-    for _ in range(steps):
-        moving[:] = x
+    x, moving, errors = points[:n], at[:n], []
+    half, sixth = np.array(h / 2), np.array(h / 6)  # numpy is slow to convert a Python number
+    for step in range(steps):
+        if step:
+            moving[:] = x
         k1 = rate(at)
-        np.add(x, h / 2 * k1, out=moving)
+        np.add(x, half * k1, out=moving)
         k2 = rate(at)
-        np.add(x, h / 2 * k2, out=moving)
+        np.add(x, half * k2, out=moving)
         k3 = rate(at)
         np.add(x, h * k3, out=moving)
         ends, middles = k1 + rate(at), k2 + k3
-        move = h / 6 * ends + h / 3 * middles
-        error = np.abs(ends - middles) / (np.abs(move) + deviation)
-        worst = np.maximum(worst, error.max(axis=(0, 2)))
+        move = sixth * (ends + middles + middles)
+        errors.append(np.abs(ends - middles) / (np.abs(move) + deviation))
         x = x + move
-    return x, worst * (h / 6)
+    return x, np.maximum.reduce(reduce(np.maximum, errors), axis=(0, 2)) * sixth
 
 
 def slopes(rate: Rate, points: Array, deviation: Array) -> Array:

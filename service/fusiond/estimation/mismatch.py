@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask
+from fusiond.estimation.linalg import Array, Mask, reciprocal
 
 
 class Thresholds(NamedTuple):
@@ -37,10 +37,10 @@ SUM, VARIANCE, TICKS, EVIDENCE, ADDED, PEAK, REPORTED = range(FIELDS := 7)
 
 
 def advance(
-    test: Array, correction: Array, variance: Array, prior: Array, noisy: Mask, learned: Mask | None = None
+    test: Array, correction: Array, variance: Array, prior: Array, states: Mask, learned: Mask | None = None
 ) -> Array | None:
     """Take one tick, in place. `variance` is that of the `correction`, and `prior` that of the state before it.
-    `noisy` marks the states that are suspected first. Returns a variance to add at once, if there is any; that in
+    `states` is (groups or 1, 2, states), as `suspects` gives it. Returns a variance to add at once, if there is any; that in
     `test[:, ADDED]` is to be added in every tick."""
     total, expected, ticks, evidence, added, peak, reported = test.swapaxes(0, 1)
     weight = np.minimum(np.maximum(variance, 0.0) / (prior + 1e-300), LIMITS.forgetting)
@@ -66,10 +66,12 @@ def advance(
         return None
     sudden = np.zeros(total.shape)
     for group in np.flatnonzero(evidence.max(axis=1) >= LIMITS.alarm):
-        own = noisy[group] if noisy.ndim > 1 else noisy
-        preferred = evidence[group] * (own & (evidence[group] >= LIMITS.suspicion))
-        state = int((preferred if preferred.any() else evidence[group]).argmax())
-        sudden[group, state] = square = total[group, state] ** 2
+        noisy, unread = states[group % len(states)]
+        preferred = noisy & (evidence[group] >= LIMITS.suspicion)
+        if not preferred.any():
+            preferred = unread & (added[group] == 0)
+        state = int(((evidence[group] + 1) * (preferred if preferred.any() else 1)).argmax())
+        sudden[group, state] = square = max(total[group, state] ** 2, expected[group, state])
         added[group, state] = max(added[group, state], square / ticks[group, state])
         if learned is None or not learned[state]:
             reported[group, state] = LIMITS.remembered
@@ -77,11 +79,29 @@ def advance(
     return sudden
 
 
-def note_jump(test: Array, squares: Array, noisy: Mask) -> None:
-    """The guard has let the states of one group jump, by the roots of `squares`, which hides those corrections
-    from the test. One jump is a step. A second before the first is forgotten is the model's fault."""
-    jumped = (squares > 0) & noisy if (squares * noisy).any() else squares > 0
-    test[EVIDENCE] += 0.7 * LIMITS.alarm * jumped
+def suspects(noisy: Mask, read: Mask) -> Mask:
+    """The states that are suspected first: those where noise enters, and those of them that no sensor reads. A
+    fault in one of the latter shows only in the states that it drives."""
+    return np.array([noisy, noisy & ~read])
+
+
+def note_jump(test: Array, jumped: Mask, states: Mask) -> None:
+    """The guard has let these states of one group jump, which hides their corrections from the test. One jump is
+    a step. A second before the first is forgotten is the model's fault."""
+    noisy, unread = states
+    blamed = next(own for own in (jumped & noisy, unread, jumped, ~jumped) if own.any())
+    test[EVIDENCE] += (1.2 if test[REPORTED].any() else 0.7) * LIMITS.alarm * blamed
+
+
+def doubt(test: Array, transition: Array, states: Mask) -> Array:
+    """Of one group, by state. Where a state with no noise of its own needs some, the cause may instead be a biased
+    sensor of the one state that drives it, as a wheel that reads too fast spoils a position. This is that bias."""
+    noisy, unread = states
+    lacking = np.sqrt(test[ADDED]) * ~noisy * (test[REPORTED] > 0)
+    drives = np.abs(transition) * ~np.eye(len(noisy), dtype=bool) * (noisy & ~unread)
+    sole = drives * (np.count_nonzero(drives, axis=1) == 1)[:, None]
+    result: Array = (lacking[:, None] * reciprocal(sole)).max(axis=0)
+    return result
 
 
 def suspected(test: Array) -> bool:

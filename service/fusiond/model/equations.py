@@ -17,6 +17,7 @@ from fusiond.config.equations import State
 from fusiond.config.expression import Node
 from fusiond.config.group import Group
 from fusiond.errors import ConfigError, Key
+from fusiond.estimation import mismatch
 from fusiond.estimation.linalg import Array, Mask
 from fusiond.model.continuous import sampled
 from fusiond.model.lowering import symbols_of
@@ -59,7 +60,7 @@ class Equations:
     turns: Array  # a whole turn, or 0 for a state that is no angle
     started: Mask  # it has a `start`
     learns_drift: Mask
-    noisy: Mask  # its owner expects it to change at random
+    suspects: Mask  # as `mismatch.suspects`
     constant: Mask  # a parameter
     # By value
     value_turns: Array
@@ -74,10 +75,35 @@ class Equations:
 
     @property
     def shape(self) -> Hashable:
-        flags = self.turns, self.started, self.learns_drift, self.noisy, self.constant
+        flags = self.turns, self.started, self.learns_drift, self.suspects, self.constant
         values = self.value_turns, self.linear_values, self.learns_noise, self.tracked
         programs = self.rates and self.rates.shape, self.readings.shape, self.balances.shape
         return programs, tuple(part.tobytes() for part in (*flags, *values))
+
+    def transition(self, at: Array, ticks: int = 1) -> Array:
+        """∂x⁺/∂x over some ticks, about these states and inputs."""
+        from scipy.linalg import expm
+
+        n = len(self.names)
+        if self.rates is None:
+            return np.linalg.matrix_power(self.numbers.step[:, :n], ticks)
+        slope = self.rates.slopes(at, 1e-6 * np.abs(at) + 1e-7)[:, :n]
+        result: Array = expm(np.where(np.abs(slope) < 1e100, slope, 0.0) * self.period * ticks)
+        return np.where(np.abs(result) < 1e50, result, 0.0)
+
+    def linear_reach(self, at: Array, deviations: Array) -> Array:
+        """By state, the largest deviation over which the readings stay about linear, given their own `deviations`.
+        The cubature points of a wider belief could fall on another branch, or another turn."""
+        n = len(self.names)
+        if self.linear_values.all():
+            return np.full(n, np.inf)
+        sizes = 2.0 ** np.arange(-30, 60)
+        moves = (np.eye(len(at), n)[..., None] * sizes * len(at) ** 0.5).reshape(len(at), -1)
+        centre = self.readings(at[:, None])
+        ahead, behind = (self.readings(at[:, None] + sign * moves) - centre for sign in (1, -1))
+        bent = np.abs(ahead + behind) > np.maximum(np.abs(ahead - behind), 10 * deviations[:, None])
+        bent = (bent & (self.value_turns == 0)[:, None]).any(axis=0).reshape(n, -1)
+        return np.where(bent.any(axis=1), sizes[bent.argmax(axis=1)], np.inf)
 
     def undetermined(self) -> list[str]:
         """The states of which the readings say nothing in the long run, and which do not die away."""
@@ -104,6 +130,8 @@ def equations(resolved: Group) -> Equations:
     step = np.hstack([plant.transition, np.zeros((n, m + 1))])
     learns_drift = np.array([state.learns_drift for state in states])
     noisy = learns_drift | np.array([state.stated_drift > 0 for state in states])
+    if not noisy.any():  # a rate that is just another state is a definition, and any other may be wrong
+        noisy = np.array([(state.rate or names[0]).strip() not in names for state in states])
     start = np.array([state.start.mean if state.start else 0.0 for state in states])
     covariance = np.diag([state.start.std**2 if state.start else 0.0 for state in states])
     started = np.array([state.start is not None for state in states])
@@ -166,7 +194,7 @@ def equations(resolved: Group) -> Equations:
         turns=np.array([TURNS[state.angle] for state in states]),
         started=started,
         learns_drift=learns_drift,
-        noisy=noisy,
+        suspects=mismatch.suspects(noisy, np.isin(names, [name for tree in trees for name in tree.names])),
         constant=np.array([name in model.parameters for name in names]),
         value_turns=np.array(
             [_turn(sensor.angle, tree, names, states) for sensor, tree in zip(by_value, trees, strict=True)]
@@ -184,7 +212,7 @@ def equations(resolved: Group) -> Equations:
 
 def sources_of_noise(transition: Array, noise: Array) -> Mask:
     """The states where noise enters: of a position and a velocity that both have some, the velocity."""
-    noisy = noise.diagonal() > 0
+    noisy = (noise.diagonal() > 0) | (not noise.any())
     drives = (transition != 0) & ~np.eye(len(noise), dtype=bool) & noisy
     sources: Mask = noisy & ~(drives & ~drives.T).any(axis=1)
     return sources if sources.any() else noisy

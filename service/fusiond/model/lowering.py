@@ -188,6 +188,10 @@ def check_keys(written: Group) -> None:
         raise ConfigError(
             ("model", "parameters", learned[0]), "can be learned only with `states` as equations"
         )
+    for name in model.parameters.keys() & set(model.states or ()):
+        raise ConfigError(
+            ("model", "parameters", name), "is also the name of one of the `states`; rename one"
+        )
     for name, source in model.inputs.items():
         if isinstance(source.value, list) and len(source.value) > 1:
             raise ConfigError(("model", "inputs", name, "value"), "must be one path; name an input for each")

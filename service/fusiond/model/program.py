@@ -50,6 +50,7 @@ class Program:
             return slots[step]
 
         self._results = [slot_of(tree) for tree in trees]
+        self._used = {*self._results, *(slot for _, *arguments in self._steps for slot in arguments)}
         self.constants = np.array(constants, float)
         self.shape: Hashable = len(variables), len(constants), tuple(self._steps), tuple(self._results)
 
@@ -58,7 +59,10 @@ class Program:
 
     def __call__(self, variables: Array, constants: Sequence[Any] | None = None) -> Array:
         """(variables, …) → (expressions, …). Each of the `constants` broadcasts with a variable."""
-        slots = [*variables, *(self.constants if constants is None else constants)]
+        slots: list[Any] = [
+            variables[place] if place in self._used else None for place in range(len(variables))
+        ]
+        slots += list(self.constants) if constants is None else constants
         for function, first, second in self._steps:
             slots.append(function(slots[first]) if second < 0 else function(slots[first], slots[second]))
         results = np.empty((len(self._results), *variables.shape[1:]))

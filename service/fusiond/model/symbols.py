@@ -37,8 +37,8 @@ class Symbols:
         }
         for key, names in sections.items():
             for name in names:
-                if name in taken or (key[-1] == "parameters" and name in (model.states or ())):
-                    where = taken.get(name, ("states",))[-1]
+                if name in taken:
+                    where = taken[name][-1]
                     raise ConfigError((*key, name), f"is also the name of one of the `{where}`; rename one")
                 taken[name] = key
 

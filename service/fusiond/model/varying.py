@@ -34,6 +34,6 @@ def _put(keys: dict[str, Any], place: tuple[str | int, ...], value: float) -> No
     """A matrix may have been written as one row, or as one number."""
     names = [step for step in place if isinstance(step, str)]
     section: Any = reduce(getitem, names[:-1], keys)
-    indices, entries = place[len(names) :], np.array(section[names[-1]], object)
+    indices, entries = tuple(map(int, place[len(names) :])), np.array(section[names[-1]], object)
     entries[(0,) * (entries.ndim - len(indices)) + indices] = value
     section[names[-1]] = entries.tolist()

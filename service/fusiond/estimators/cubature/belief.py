@@ -18,6 +18,7 @@ _OF_NOISE = (
     "count",  # readings so far
     "factor",  # its noise's variance, over the stated one or over 1
     "rough",  # the mean square of the change in its score from reading to reading: 1 if its noise is right
+    "power",  # the mean square of its scores: less than `rough` under noise, and more if the model lags
     "resolution",  # the least change that it has shown
 )
 _OF_HEALTH = (
@@ -30,9 +31,12 @@ _OF_HEALTH = (
     "information",  # the prediction's variance over that of its noise
     "gap",  # the mean of its residuals, in deviations of its noise
     "repeats",  # of its newest reading
+    "expected",  # how far the model has moved it during those
+    "residual",
     "habit",  # the share of its readings that are repeats
     "refused",  # readings in a row; negative if they are too low
     "disputed",  # the tick of the first of those
+    "contradicted",  # how many of those the other sensors spoke against
     "agreed",  # readings that fit: in all, or in a row since its verdict
 )
 
@@ -77,9 +81,14 @@ def troubles(belief: Belief) -> list[NDArray[np.float64]]:
 def blank(kind: np.dtype[Any]) -> Belief:
     """Of one group that knows nothing."""
     belief = np.zeros(1, kind)
-    belief["factor"] = belief["rough"] = 1.0
+    belief["factor"] = belief["rough"] = belief["power"] = 1.0
     belief["troubles"] = belief["heard"] = -1e18
     return belief
+
+
+def copied(belief: Belief) -> Belief:
+    """Several times as quick as `belief.copy()`, which goes field by field."""
+    return belief.view(np.uint8).copy().view(belief.dtype)
 
 
 def save(belief: Belief) -> dict[str, Any]:

@@ -43,6 +43,7 @@ class CubatureEstimator(Estimator):
         self._all, self._on_settled = np.arange(len(models)), options.on_settled
         self._widths = [channel.width for channel in first.channels]
         self._holds = np.repeat([channel.holds for channel in first.channels], self._widths)
+        self._has_tracks, self._learns = self._plants.form.tracked.any(), self._plants.form.learns_noise.any()
         self._live = np.ones(window.raw.shape[1:], bool)
         self._statuses: list[object] = [None] * len(models)  # from which `_live` was taken
         self._verdicts = np.zeros(self._live.shape)  # as the intake has them
@@ -113,8 +114,8 @@ class CubatureEstimator(Estimator):
 
     def update(self, intake: Intake, readings: Readings) -> None:
         rows, number, values, stated, control = readings
-        belief, plants = self._ring[number % len(self._ring), rows].copy(), self._plants.take(rows)
-        covariances = self._covariances(rows, number) if plants.form.tracked.any() else []
+        belief, plants = beliefs.copied(self._ring[number % len(self._ring), rows]), self._plants.take(rows)
+        covariances = self._covariances(rows, number) if self._has_tracks else []
         tick = step.Tick(
             number,
             values,
@@ -135,7 +136,8 @@ class CubatureEstimator(Estimator):
                 own = self._all[rows][running], plants.take(running), some, step.only(tick, running)
                 self._newest[running] = self._step(intake, *own)
                 belief[running] = some
-        self._ring[(number + 1) % len(self._ring), rows] = belief
+        bytes_ = self._ring[(number + 1) % len(self._ring)].view(np.uint8).reshape(len(self._all), -1)
+        bytes_[rows] = belief.view(np.uint8).reshape(len(belief), -1)
 
     def _start(self, rows: Indices, belief: Belief, tick: step.Tick) -> None:
         for place in np.flatnonzero((belief["running"] == 0) & np.isfinite(tick.values).any(axis=1)):
@@ -176,7 +178,7 @@ class CubatureEstimator(Estimator):
             self.groups[self._all[rows][place]].tell(
                 "step", None, "the readings show a sudden change, and the estimate follows it"
             )
-        estimates = belief.copy()
+        estimates = beliefs.copied(belief)
         before, after = steps.predict(plants, belief, tick.control, tick.number)
         if np.count_nonzero(belief["lost"]):
             beliefs.troubles(belief)[-1][belief["lost"] > 0] = tick.number + guard.REPORTED
@@ -240,15 +242,28 @@ class CubatureEstimator(Estimator):
             if self.groups[row].next == intake.tick + 1:
                 self._settle(row, intake.tick + 1 - self.groups[0].window)
         running = belief["running"] > 0
-        if (ahead := -self.groups[0].config.lag) and running.any():
+        if (ahead := -self.groups[0].config.lag) and np.count_nonzero(running):
             belief = self._ahead(intake, belief, running, ahead)
         x, P = belief["mean"][:, :n].copy(), symmetrise(belief["covariance"][:, :n, :n])
+        if np.count_nonzero(faulty := belief["test"][:, mismatch.REPORTED]):
+            for place in np.flatnonzero(faulty.any(axis=1)).tolist():
+                belief["doubt"][place] += self._doubt_of_sensors(
+                    intake.groups[place].row, belief[place], intake.tick
+                )
         deviations, lasting = Z95 * np.sqrt(diagonal(P)), belief["doubt"] + belief["tolerance"]
         widths = np.hypot(deviations, belief["tolerance"]) + belief["doubt"]
         posterior = Posterior(
             intake.groups, x, P, widths[:, 0].tolist(), lasting=lasting[:, 0].tolist(), widths=widths
         )
         return posterior if np.count_nonzero(running) == len(running) else posterior.only(running)
+
+    def _doubt_of_sensors(self, row: int, own: Belief, tick: int) -> Array:
+        equations, test = self._plants.each[row], own["test"]
+        if not (test[mismatch.ADDED] * ~equations.suspects[0]).any():
+            return np.zeros(len(equations.names))
+        control = self.window.control_before(row, tick + 1)
+        at = steps.with_inputs(own["mean"][None], None if control is None else control[None])[0]
+        return mismatch.doubt(test, equations.transition(at), equations.suspects)
 
     def _ahead(self, intake: Intake, belief: Belief, running: Mask, ticks: int) -> Belief:
         """The inputs are taken to hold their values."""
@@ -262,7 +277,8 @@ class CubatureEstimator(Estimator):
 
     def _pass_verdicts(self, intake: Intake, belief: Belief) -> None:
         found = belief["verdict"]
-        if (learns := self._plants.form.learns_noise).any():
+        if self._learns:
+            learns = self._plants.form.learns_noise
             found = np.where(
                 learns & (belief["count"] < 2 * LIMITS.enough) & (found == SOUND), _LEARNING, found
             )

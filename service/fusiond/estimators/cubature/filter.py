@@ -5,9 +5,10 @@ between opposite points give a function's slopes in terms of L, and their sums g
 more noise. Covariances are formed as sums of squares, so they stay positive semi-definite.
 """
 
-from collections.abc import Sequence
-from math import sqrt
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache
+from math import isfinite, sqrt
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -36,18 +37,32 @@ class Linearised(NamedTuple):
     curvature: Array
 
 
+@cache
+def _padding(size: int) -> tuple[Array, Array]:
+    return 1 + _JITTER * identity(size), 1e-280 * identity(size)
+
+
+@cache
+def _cholesky() -> Callable[..., Any]:
+    """LAPACK's own, which takes a fifth of the time of numpy's for one small matrix."""
+    from scipy.linalg.lapack import dpotrf
+
+    return cast(Callable[..., Any], dpotrf)
+
+
 def root(covariance: Array) -> Array:
     """L with L Lᵀ = covariance."""
-    padded = covariance.copy()
-    variances = padded.reshape(len(padded), -1)[:, :: padded.shape[-1] + 1]
-    variances *= 1 + _JITTER
-    variances += 1e-280
-    try:
-        return np.linalg.cholesky(padded)  # type: ignore[return-value]
-    except np.linalg.LinAlgError:
-        if len(padded) > 1:
+    stretch, floor = _padding(covariance.shape[-1])
+    padded = covariance * stretch + floor
+    if len(padded) > 1:
+        try:
+            return np.asarray(np.linalg.cholesky(padded), float)
+        except np.linalg.LinAlgError:
             return np.concatenate([root(one[None]) for one in covariance])
-    unit = np.sqrt(np.abs(variances))
+    factor, failed = _cholesky()(padded[0], lower=True)
+    if not failed:
+        return np.asarray(factor)[None]
+    unit = np.sqrt(np.abs(diagonal(padded)))
     values, vectors = np.linalg.eigh(padded / outer(unit))
     result: Array = unit[..., None] * vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
     return result
@@ -80,7 +95,7 @@ def linearise(
     offsets, middle, size = _offsets(L), centre.T[..., None], L.shape[-1]
     values = program(middle + offsets, constants)
     nearness: Array | float = 1.0
-    if not np.isfinite(values.sum()):
+    if not isfinite(np.vdot(values, values)):
         nearness = np.ones((*values.shape[:2], 1))
         for share in _NEARER:
             again = ~np.isfinite(values).all(axis=2)
@@ -119,7 +134,7 @@ def balance(plants: Plants, belief: Belief, control: Array | None) -> None:
 def confine(plants: Plants, mean: Array) -> None:
     x = mean[:, : plants.states]
     if plants.wraps:
-        x[:] = wrapped(x, plants.form.turns)
+        x -= plants.form.turns * np.rint(x * plants.per_turn)
     if plants.bounded:
         np.clip(x, plants.numbers.bounds[:, 0], plants.numbers.bounds[:, 1], out=x)
 
@@ -158,14 +173,17 @@ def predict(
     n, mean, covariance = plants.states, belief["mean"], belief["covariance"]
     centre, L = with_inputs(mean, control), root(covariance)
     added = belief["test"][:, mismatch.ADDED]
-    stale = added.any(axis=1) | (belief["steps"] == 0)
+    stale = belief["steps"] == 0
+    if np.count_nonzero(added):
+        stale |= added.any(axis=1)
     if plants.form.rates is None:
         step, before = plants.numbers.step, L
         moved, after = np.matvec(step[..., :-1], centre) + step[..., -1], L.copy()
         after[:, :n] = step[..., :-1] @ L
         belief["steps"] = 1.0
     else:
-        stale |= tick % _SLOPES_HOLD == 0 or ticks > 1
+        if tick % _SLOPES_HOLD == 0 or ticks > 1:
+            stale[:] = True
         moved, before, after = _move_points(plants, belief, centre, L, ticks * plants.form.period)
     if np.count_nonzero(stale):
         rows = np.flatnonzero(stale)
@@ -173,7 +191,7 @@ def predict(
         belief["process_noise"][rows] = noise
     belief["covariance"] = after @ after.mT
     covariance[:, :n, :n] += belief["process_noise"]
-    if not np.isfinite(moved.sum()) and plants.form.rates is not None:
+    if not isfinite(np.vdot(moved, moved)) and plants.form.rates is not None:
         _stay(belief, ~np.isfinite(moved).all(axis=1), moved, L)
     else:
         belief["lost"], belief["move"] = 0.0, moved - mean[:, :n]
@@ -234,7 +252,7 @@ def _integrate(
     """Each group doubles its number of steps until the error is small, starting from what it needed last time.
     Returns the ends, and the numbers to start from next time."""
     ends, steps = np.full(points[: plants.states].shape, np.nan), np.maximum(steps, 2.0)
-    waiting, count = np.isfinite(plants.confined_rate(points)).all(axis=(0, 2)), 2
+    waiting, count = np.isfinite(plants.confined_rate(points).sum(axis=(0, 2))), 2
     while count < _STIFF:
         if len(rows := np.flatnonzero(waiting & (steps <= count))):
             rate = plants.take(rows).confined_rate

@@ -53,6 +53,7 @@ class Inquiry:
         self._variance = np.where(case.present, case.S.diagonal(), own["variance"]) + 1e-300
         self._learning = equations.learns_noise & (own["count"] < LIMITS.enough)
         self.jump: Array | None = None  # a covariance to add to that of the states
+        self._parities: dict[tuple[bytes, int], Array] = {}
 
         self._find_stuck()
         self.believed = case.present & (self._verdict == SOUND)
@@ -67,11 +68,12 @@ class Inquiry:
     # Single readings
 
     def _find_stuck(self) -> None:
-        """A long run is a fault in a sensor that seldom repeats. A load may rest at exactly 0, and sensors that
-        rest together are believed."""
+        """A long run is a fault in a sensor that never repeats, or that seldom does and should have moved. A load
+        may rest at exactly 0, and sensors that rest together are believed."""
         own, case = self._own, self._case
-        long = own["repeats"] >= LIMITS.enough
-        seldom = (own["habit"] < LIMITS.seldom) & (own["count"] - own["repeats"] > LIMITS.known_habit)
+        long = (own["repeats"] >= LIMITS.enough) & (own["count"] - own["repeats"] > LIMITS.known_habit)
+        behind = (own["expected"] ** 2 > LIMITS.gate**2 * case.noise) | (np.abs(own["gap"]) > LIMITS.bias)
+        seldom = own["habit"] < np.where(behind, LIMITS.seldom, LIMITS.never)
         together = np.count_nonzero(case.live) > 1 and (own["repeats"] >= LIMITS.enough / 2)[case.live].all()
         self._verdict[long & seldom & (own["last"] != 0) & ~case.holds & (not together)] = STUCK
         freed = (self._verdict == STUCK) & (own["repeats"] == 0)
@@ -93,6 +95,7 @@ class Inquiry:
         fits = case.innovation**2 < LIMITS.second_gate**2 * self._variance
         out = case.present & np.where(self._verdict == SOUND, ~believed, ~fits)
         self._own["disputed"][out & ~same_side] = case.tick
+        self._own["contradicted"][out & ~same_side] = 0.0
         run = np.where(same_side, refused, 0.0) + np.where(case.innovation < 0, -1.0, 1.0)
         refused[case.present] = (run * out)[case.present]
         refused[~case.live] = 0.0
@@ -102,15 +105,20 @@ class Inquiry:
         jump, advantage, unheard = self._test_jump(disputed)
         value = int(run.argmax())
         repeated = run[value] > 1 and own["repeats"][value] >= run[value] - 1
-        if advantage < -LIMITS.contradicted:
-            for value in np.flatnonzero(run >= LIMITS.convicted).tolist():
-                self._convict(value, own["agreed"][value] >= LIMITS.enough)
+        # Once the others have spoken against it, it takes their word for a jump to undo that.
+        if advantage < (LIMITS.contradicted if own["contradicted"][value] > 1 else -LIMITS.contradicted):
+            own["contradicted"] += disputed & self._case.present
+            for value in np.flatnonzero(disputed & (own["contradicted"] >= LIMITS.convicted)).tolist():
+                calm = np.abs(own["gap"])[~disputed].max(initial=0.0) < LIMITS.lasting
+                self._convict(value, calm and own["agreed"][value] >= LIMITS.enough)
             if run.max() > 1:
                 self._doubt_if_ambiguous(disputed & (self._verdict == SOUND))
+                self._doubt(np.sqrt(jump.diagonal()) * (advantage > -LIMITS.certain))
             return
-        needed = LIMITS.doubtful_jump if unheard or repeated else LIMITS.lone_jump
+        noisy = own["rough"][value] > max(LIMITS.rough, own["power"][value])
+        needed = LIMITS.doubtful_jump if unheard or repeated or noisy else LIMITS.lone_jump
         if not repeated and own["test"][mismatch.REPORTED].any():
-            needed = 2  # this model has been caught out lately
+            needed = LIMITS.expected_jump
         if run[value] >= needed or (np.count_nonzero(disputed) > 1 and advantage > LIMITS.contradicted):
             self._follow(disputed, jump)
         else:
@@ -136,16 +144,26 @@ class Inquiry:
         faulty = _surprise(residual, np.diag(np.where(disputed[heard], residual**2, 0.0) + variance))
         jumped = _surprise(residual, seen[np.ix_(heard, heard)] + np.diag(variance))
         advantage = faulty - jumped + LIMITS.fault_cost * (np.count_nonzero(disputed) - 1)
+        misfit = residual @ invert(after := 4 * seen[np.ix_(heard, heard)] + np.diag(variance)) @ residual
+        if misfit > LIMITS.second_gate**2 + len(after):  # no jump reconciles the sensors
+            advantage = min(advantage, -LIMITS.certain)
         return jump, advantage, bool(unheard.any())
 
     def _follow(self, values: Mask, jump: Array) -> None:
-        self.jump = 4 * jump  # twice its size, so that little of the old state is kept
+        # At twice its size, so that little of the old state is kept. It has moved other states since it began.
+        since = self._case.tick + 1 - self._own["disputed"][values].min()
+        spread = self._equations.transition(self._case.centre, int(min(since, LIMITS.doubtful_jump)))
+        suspects, jumped = self._equations.suspects, jump.diagonal() > 0
+        others = np.vecdot(spread @ jump, spread)
+        if not (jumped & suspects[0]).any():  # its cause lies in a state that drives it
+            others += reciprocal(reciprocal(jump.diagonal()) @ spread**2) * suspects[1]
+        jump = jump + np.diag(others * ~jumped * (not len(self._equations.balances)))
+        reach = self._equations.linear_reach(self._case.centre, self._deviation)
+        shrunk = np.minimum(2.0, reach / np.sqrt(jump.diagonal() + 1e-300))
+        self.jump = jump * shrunk.min() ** 2
         self.believed |= values & self._case.present
         self._refused[values], self._verdict[values], self._own["gap"][:] = 0.0, SOUND, 0.0
-        moved = jump.diagonal() * reciprocal(self._own["covariance"].diagonal()[: self._n])
-        mismatch.note_jump(
-            self._own["test"], jump.diagonal() * (moved > 0.5 * moved.max()), self._equations.noisy
-        )
+        mismatch.note_jump(self._own["test"], jumped, suspects)
 
     # Verdicts
 
@@ -169,10 +187,7 @@ class Inquiry:
             alone = np.arange(len(verdict)) == value
             own["disputed"][value] = case.tick - LIMITS.probation
             jump, advantage, _ = self._test_jump(alone)
-            if (
-                advantage > -LIMITS.contradicted
-                and self._parity(self._witnesses | alone)[value, value] < LIMITS.redundant
-            ):
+            if advantage > -LIMITS.contradicted and not self._is_redundant(value):
                 self._follow(alone, jump)
         self._doubt_if_ambiguous(((verdict == FAULTY) | (verdict == SUSPECT)) & case.live)
 
@@ -206,12 +221,16 @@ class Inquiry:
             twins, leaks = self._rivals(value)
             if twins.any() or leaks.any():
                 parity = self._parity(self._witnesses | (np.arange(len(values)) == value))
-                gap = abs(self._residual[value]) / self._deviation[value]
+                gap = (
+                    max(abs(self._residual[value]) / self._deviation[value], abs(self._own["gap"][value])) + 1
+                )
                 twins[value] = True
                 biases = gap * np.sqrt(parity[value, value] * reciprocal(parity.diagonal())) * self._deviation
                 self._doubt((self._reach[:, twins] * biases[twins]).max(axis=1))
                 if self._verdict[value] == SUSPECT:
                     self._report(twins, leaks)
+            elif self._verdict[value] == FAULTY and not self._is_redundant(value):
+                self._doubt(self._reach[:, value] * abs(self._residual[value]))
 
     def _doubt(self, distances: Array) -> None:
         np.maximum(self._own["doubt"], distances, out=self._own["doubt"])
@@ -255,6 +274,12 @@ class Inquiry:
 
     def _parity(self, values: Mask, without_balance: int = -1) -> Array:
         """Projects the weighted errors of these values on what no state explains."""
+        key = values.tobytes(), without_balance
+        if key not in self._parities:
+            self._parities[key] = self._project(values, without_balance)
+        return self._parities[key]
+
+    def _project(self, values: Mask, without_balance: int) -> Array:
         H, G = (part[:, ~self._equations.constant] for part in self._slopes)
         unit = np.sqrt(self._own["covariance"].diagonal()[: self._n][~self._equations.constant]) + 1e-100
         G = G[np.arange(len(G)) != without_balance] * unit
@@ -268,6 +293,10 @@ class Inquiry:
         basis = basis[:, sizes > 1e-6]
         result: Array = np.diag(values) - basis @ basis.T
         return result
+
+    def _is_redundant(self, value: int) -> bool:
+        values = self._witnesses | (np.arange(len(self._verdict)) == value)
+        return bool(self._parity(values)[value, value] >= LIMITS.redundant)
 
     def _rivals(self, value: int) -> tuple[Mask, Mask]:
         """The other values, and the balances, whose fault would look just like one in this value."""

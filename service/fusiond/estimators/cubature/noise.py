@@ -36,9 +36,11 @@ def note_readings(plants: Plants, belief: Belief, values: Array, present: Mask, 
         rough = change**2 * np.where(resolution > 0, 0.5, 4.5)
         np.copyto(factor, factor + share * (rough - factor), where=changed & (count < LIMITS.enough))
         np.copyto(resolution, change, where=changed & ((resolution == 0) | (change < resolution)))
-    # A run counts toward the habit only at its start, or a stuck sensor would make a habit of it.
+    # A run counts toward the habit once it has ended, or a stuck sensor would make a habit of it.
     belief["habit"] += (
-        (present & (belief["repeats"] == 0)) * (same - belief["habit"]) / np.minimum(count + 1, 200)
+        (present & ~same)
+        * ((belief["repeats"] > 0) - belief["habit"])
+        / np.minimum(count + 1, LIMITS.habit_memory)
     )
     np.copyto(belief["repeats"], (belief["repeats"] + 1) * same, where=present)
     np.copyto(last, values, where=present)
@@ -60,28 +62,33 @@ def note_scores(
     variance, noise = diagonal(S) + 1e-300, diagonal(R) + 1e-300
     score = innovation / np.sqrt(variance)
     sound = present & (belief["verdict"] == 0)
-    change = np.minimum((score - belief["score"]) ** 2 / 2, LIMITS.roughest)
-    belief["rough"] += sound * (change - belief["rough"]) / LIMITS.memory
+    new, old = (
+        np.minimum(np.maximum(z, -LIMITS.roughest), LIMITS.roughest) for z in (score, belief["score"])
+    )
+    change, share, rough = (new - old) ** 2 / 2, sound / LIMITS.memory, belief["rough"]
+    rough += share * (change - rough)
+    belief["power"] += share * (new * new - belief["power"])
     learns, factor = plants.form.learns_noise, belief["factor"]
-    adapts = sound & (learns | (factor > 1) | (guarded & (belief["rough"] > LIMITS.rough)))
-    if np.count_nonzero(adapts):
+    noisy = (rough > np.maximum(LIMITS.rough, belief["power"])) & guarded
+    if np.count_nonzero(adapts := sound & (learns | (factor > 1) | noisy)):
         count = belief["count"]
         rate = np.where(
             learns, np.maximum(3 / (count + 1), LIMITS.learning) * (count >= LIMITS.enough), LIMITS.learning
         )
-        rate = (
-            np.where(belief["rough"] > LIMITS.rough, 3 * LIMITS.learning, rate)
-            * adapts
-            * (belief["repeats"] < 3)
-        )
+        rate = np.where(noisy, 3 * LIMITS.learning, rate) * adapts * (belief["repeats"] < 3)
         least = np.where(learns, belief["resolution"] ** 2 / 12, 1.0)
-        np.maximum(factor * np.exp(rate * (change - 1)), least, out=factor)
+        np.copyto(factor, np.maximum(factor * np.exp(rate * (change - 1)), least), where=adapts)
     believed = sound & (belief["refused"] == 0)
-    size = (residual / np.sqrt(noise)).clip(-LIMITS.gate, LIMITS.gate)
+    size = np.minimum(np.maximum(residual / np.sqrt(noise), -LIMITS.gate), LIMITS.gate)
     belief["gap"] += present * (size - belief["gap"]) / LIMITS.memory
     belief["agreed"] += believed
+    if np.count_nonzero(belief["repeats"]):
+        belief["expected"] = (belief["expected"] + present * (belief["residual"] - innovation)) * (
+            belief["repeats"] > 0
+        )
     for name, value in (
         ("score", score),
+        ("residual", residual),
         ("innovation", innovation),
         ("variance", variance),
         ("information", variance / noise - 1),

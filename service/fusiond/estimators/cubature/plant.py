@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Rows
+from fusiond.estimation.linalg import Array, Rows, reciprocal
 from fusiond.model.equations import Equations, Numbers
 
 
@@ -28,6 +28,7 @@ class Plants:
         self.constants = Constants._make(list(part.T[..., None]) for part in parts)  # views
         self.states, self.inputs = len(self.form.names), own.input_variance.shape[1]
         self.wraps, self.readings_wrap = bool(self.form.turns.any()), bool(self.form.value_turns.any())
+        self.per_turn = reciprocal(self.form.turns)
         self._summarise()
 
     def _summarise(self) -> None:

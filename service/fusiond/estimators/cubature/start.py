@@ -11,9 +11,9 @@ from fusiond.estimators.cubature.plant import wrapped
 from fusiond.model.equations import Equations
 
 # A prior's deviation, over that which the first readings leave. A linear model forgets a vague one exactly. The
-# cubature points of any other must stay where the readings are, and then count them 1% too often.
-_VAGUE, _LOCAL = 1e4, 10.0
-_UNREAD = 30.0  # the same, in a nonlinear model, for a state that shows only as the others move
+# cubature points of any other must stay where the readings are, and then count the first ones a tenth too often.
+_VAGUE, _LOCAL = 1e4, 3.0
+_UNREAD = 100.0  # the same for a state that shows only as others move, if those are read linearly
 _PATIENCE = 20  # ticks with readings for which a nonlinear fit waits for sensors that it needs
 _FIRST_TRIES = 0.0, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0  # sizes of the guesses from which it is sought
 _RIGID = 1e3  # a balance's weight in the fit, over that of the best sensor
@@ -21,7 +21,7 @@ _RIGID = 1e3  # a balance's weight in the fit, over that of the best sensor
 
 def start(equations: Equations, belief: Belief, noise: Array, control: Array, enabled: Mask) -> None:
     """From each value's newest reading, whose variance is `noise`. It may choose to wait for more."""
-    numbers, n, free = equations.numbers, len(equations.names), ~equations.started
+    numbers, free = equations.numbers, ~equations.started
     heard = belief["heard"][0] > -1e18
     x, covariance, scale = (
         numbers.start,
@@ -40,7 +40,13 @@ def start(equations: Equations, belief: Belief, noise: Array, control: Array, en
         if not equations.is_linear and lacking and belief["waited"][0] < _PATIENCE:
             return
         scale = _scales(equations, at, H[possible])
-        std = _prior_deviations(equations, H[used], scale)
+        reach = equations.linear_reach(at, deviation)
+        # Nor may a state move another beyond that in one tick.
+        reach = np.minimum(
+            reach,
+            0.3 / (np.abs(equations.transition(at) - np.eye(len(x))) / reach[:, None] + 1e-300).max(axis=0),
+        )
+        scale, std = np.minimum(scale, reach), np.minimum(_prior_deviations(equations, H[used], scale), reach)
         covariance = covariance + np.diag(np.where(free, std, 0.0) ** 2)
     begin(equations, belief, x, covariance, scale)
 
@@ -87,9 +93,9 @@ def _fit(equations: Equations, readings: Array, weights: Array, control: Array) 
         at = first.copy()
         at[:n][free] = x
         misses = np.where(weights > 0, wrapped(equations.readings(at) - readings, equations.value_turns), 0.0)
-        return np.r_[misses * weights, equations.balances(at) * rigidity]
+        return np.concatenate([misses * weights, equations.balances(at) * rigidity])
 
-    x = first[:n].copy()
+    x: Array = first[:n].copy()
     if equations.linear_values.all() and equations.linear_balances:
         slopes = np.vstack([H * weights[:, None], G * rigidity[:, None]])[:, free]
         unit = reciprocal(np.linalg.norm(slopes, axis=0))
@@ -122,13 +128,7 @@ def _search(misfit: Callable[[Array], Array], middle: Array, low: Array, high: A
 
 def _scales(equations: Equations, at: Array, H: Array) -> Array:
     """By state: the change in it that moves the readings of a few ticks by about their noise."""
-    from scipy.linalg import expm
-
-    n = H.shape[1]
-    step = equations.numbers.step[:, :n]
-    if equations.rates is not None:
-        slope = equations.rates.slopes(at, 1e-6 * np.abs(at) + 1e-7)[:, :n]
-        step = expm(np.where(np.abs(slope) < 1e100, slope, 0.0) * equations.period)
+    n, step = H.shape[1], equations.transition(at)
     G, H = H[len(H) - len(equations.balances) :], H[: len(H) - len(equations.balances)]
     information = np.zeros(n)
     for _ in range(n):
@@ -149,5 +149,12 @@ def _prior_deviations(equations: Equations, H: Array, scale: Array) -> Array:
     prior = np.where(equations.started, np.sqrt(stated), _VAGUE * scale)
     whitened = H * prior
     fitted = prior * np.sqrt(np.linalg.inv(np.eye(len(scale)) + whitened.T @ whitened).diagonal().clip(0))
-    result: Array = np.minimum(np.where(fitted < prior / _LOCAL, _LOCAL * fitted, _UNREAD * scale), uniform)
+    result: Array = np.minimum(
+        np.where(
+            fitted < prior / _LOCAL,
+            _LOCAL * fitted,
+            (_UNREAD if equations.linear_values.all() else _LOCAL) * scale,
+        ),
+        uniform,
+    )
     return result

@@ -96,8 +96,8 @@ def _take_readings(
     S = slopes @ slopes.mT + (curvature + R)
     believed, inverse = present, _among(S, present)
     pulls = np.matvec(inverse, innovation)
-    odd = guard.needs_a_look(belief, pulls * pulls * reciprocal(diagonal(inverse))) if tick.guarded else False
-    if np.count_nonzero(odd := odd & present.any(axis=1)):
+    odd = guard.needs_a_look(belief, pulls * pulls * reciprocal(diagonal(inverse)))
+    if tick.guarded and np.count_nonzero(odd) and np.count_nonzero(odd := odd & present.any(axis=1)):
         believed, centre = present.copy(), steps.with_inputs(belief["mean"], tick.control)
         for place in np.flatnonzero(odd).tolist():
             own = (
@@ -142,7 +142,7 @@ def _test_model(plants: Plants, belief: Belief, x: Array, prior: Array, acts: bo
     if not acts:
         correction *= form.learns_drift
     had_noise = test[:, mismatch.ADDED].any(axis=1)
-    sudden = mismatch.advance(test, correction, variance, prior, form.noisy, form.learns_drift)
+    sudden = mismatch.advance(test, correction, variance, prior, form.suspects[None], form.learns_drift)
     if np.count_nonzero(had_noise):
         belief["steps"][had_noise & ~test[:, mismatch.ADDED].any(axis=1)] = 0.0  # the process noise is stale
     if sudden is not None:

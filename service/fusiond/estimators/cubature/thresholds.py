@@ -8,11 +8,11 @@ class Thresholds(NamedTuple):
     gate: float = 5.0  # σ: Gaussian noise passes it once in two million readings
     second_gate: float = 3.0  # σ: enough against a sensor whose last reading failed the first
     fault_cost: float = 4.0  # nats against each separate cause that an explanation needs
-    contradicted: float = (
-        2.5  # nats by which a sensor's fault must beat a jump of the state: the model goes first
-    )
+    contradicted: float = 1.5  # nats by which a sensor's fault must beat a jump: the model is tested first
+    certain: float = 5.0  # nats from which the interval no longer allows for that jump
     # Readings in a row
     lone_jump: int = 3  # to one side, that make a jump which no other sensor contradicts
+    expected_jump: int = 2  # the same, where the model of motion has been wrong lately
     doubtful_jump: int = (
         10  # the same, while a sensor that would see it is yet to report, or for one repeated value
     )
@@ -29,9 +29,11 @@ class Thresholds(NamedTuple):
         0.05  # the share of a sensor's error that must show in the others' disagreement with it
     )
     seldom: float = 0.1  # the share of repeats of a sensor that resolves its own noise
+    never: float = 0.002  # the same, of one that has hardly repeated at all
+    habit_memory: int = 1000  # readings over which the share is taken
     known_habit: int = 30  # readings that show that share
     # Noise
-    roughest: float = 9.0  # the most that one reading counts, in variances: spikes are no noise
+    roughest: float = 3.0  # the most that one reading's score counts: spikes are no noise
     rough: float = 2.5  # the mean of that from which a stated noise is too low: 5 deviations above 1
     learning: float = (
         0.03  # the change in log(variance) for each unit of excess: the deviation jitters by a tenth

@@ -22,7 +22,12 @@ class Spans(NamedTuple):
 
 
 def majority_bounds(
-    limits: Thresholds, witnesses: list[Measurement], live: int, anchored: bool, estimate: float, before: Spans
+    limits: Thresholds,
+    witnesses: list[Measurement],
+    live: int,
+    anchored: bool,
+    estimate: float,
+    before: Spans,
 ) -> tuple[float, float, Spans]:
     """The lowest and the highest estimate. `live` is the number of sensors that are not silent."""
     voters: list[Measurement] = []

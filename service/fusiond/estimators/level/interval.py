@@ -115,7 +115,11 @@ def _dispute(setup: Setup, m: Measurement, measurements: list[Measurement], valu
     against, jump = sum([o.profile.share for o in measurements if o.believed and o is not m]), m.track.jump
     if not m.believed:
         settled = m.track.health.fault and any(o.believed and not o.idle for o in measurements)
-        return 0.0 if settled or (m.track.health.fault and against > 1) else abs(m.value - value) / max(against, 1.0)
+        return (
+            0.0
+            if settled or (m.track.health.fault and against > 1)
+            else abs(m.value - value) / max(against, 1.0)
+        )
     if (
         jump and jump.readings < setup.limits.spike
     ):  # the estimate has followed a jump that may yet be a spike

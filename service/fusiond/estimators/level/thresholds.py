@@ -13,7 +13,9 @@ class Thresholds:
     significant: float = 3.0  # to count a difference at all: noise passes it once in 370 readings
     bias_gate: float = 2.0  # of white noise, to call a mean residual a fault: averaging leaves far less
     excess_gate: float = 4.0  # of the usual wander, to cost a sensor weight: sound ones stay within it
-    wander_gate: float = 7.0  # of the usual wander, to call it a fault: real sensors stray so far and are sound
+    wander_gate: float = (
+        7.0  # of the usual wander, to call it a fault: real sensors stray so far and are sound
+    )
 
     # Errors that no sensor has shown yet
     unknown_lag: float = 0.1  # of the recent movement: a case or a snubber delays a sensor by so much

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from fusiond.estimation import mismatch
-from fusiond.estimation.linalg import Array, diagonal, propagate
+from fusiond.estimation.linalg import Array, diagonal, identity, propagate
 from fusiond.estimation.stored import Saved, pack, unpack
 from fusiond.estimators.linear.filters import Filters, Prediction
 from fusiond.estimators.wording import model_fault
 from fusiond.intake.window import Intake, Readings, Window
 from fusiond.model.equations import sources_of_noise
 from fusiond.model.group import GroupModel
+
+_FAR = 3.0  # deviations: a reading beyond them has seen the leap
 
 
 def is_testable(model: GroupModel) -> bool:
@@ -30,7 +32,7 @@ class ModelTest:
         self._groups, self._filters, self._acts = window.groups, filters, acts
         groups, self._core = len(window.groups), filters.system(0).core
         self._tests = np.zeros((filters.watch.depth, groups, mismatch.FIELDS, self._core))
-        self._noise, self._noisy = np.zeros((groups, self._core)), np.zeros((groups, self._core), bool)
+        self._noise, self._suspects = np.zeros((groups, self._core)), np.zeros((groups, 2, self._core), bool)
         self._all, self._told = np.arange(groups), np.zeros(groups, bool)
         for row in range(groups):
             self.reset(row)
@@ -38,7 +40,8 @@ class ModelTest:
     def reset(self, row: int) -> None:
         system, core = self._filters.system(row), self._core
         self._noise[row], self._tests[:, row], self._told[row] = system.core_noise.diagonal(), 0.0, False
-        self._noisy[row] = sources_of_noise(system.step[:core, :core], system.core_noise)
+        noisy = sources_of_noise(system.step[:core, :core], system.core_noise)
+        self._suspects[row] = mismatch.suspects(noisy, system.sense[:, :core].any(axis=0))
 
     def _test(self, row: int, tick: int | None = None) -> Array:
         tick = self._groups[row].predicted or 0 if tick is None else tick
@@ -58,16 +61,25 @@ class ModelTest:
         variance = prior - diagonal(watch.carried[after, rows])[:, :core]
         for row, sizes in leaps.items():
             for place in np.flatnonzero(self._all[rows] == row):
-                mismatch.note_jump(test[place], correction[place] ** 2 * (sizes > 0), self._noisy[row])
-        sudden = mismatch.advance(test, correction, variance, prior, self._noisy[rows])
+                H, P = self._filters.system(row).sense[:, :core], watch.carried[before, row, :core, :core]
+                usual = np.vecdot(H @ (P - np.diag(sizes)), H) + self._filters.noise[row]
+                far = prediction.innovations[place] ** 2 > _FAR**2 * usual
+                mismatch.note_jump(test[place], H[far].any(axis=0), self._suspects[row])
+        sudden = mismatch.advance(test, correction, variance, prior, self._suspects[rows])
+        if not self._acts:  # nothing steers the added noise, so only the report is kept
+            test[:, mismatch.ADDED : mismatch.REPORTED] = 0.0
         self._tests[after, rows] = test
         if np.count_nonzero(added := test[:, mismatch.ADDED]):
             added = added if sudden is None else added + sudden
-            for place in np.flatnonzero(added.any(axis=1)) if self._acts else ():
-                self._filters.widen(int(self._all[rows][place]), tick + 1, np.diag(added[place]))
+            for place in np.flatnonzero(added.any(axis=1)):
+                halfway = (A[place] + identity(core)) / 2  # it enters during the tick, and so reaches others
+                self._filters.widen(
+                    int(self._all[rows][place]), tick + 1, (halfway * added[place]) @ halfway.T
+                )
 
-    def suspected(self, row: int) -> bool:
-        return mismatch.suspected(self._test(row))
+    def has_failed(self, row: int, tick: int) -> bool:
+        """Whether the model has been at fault shortly before this tick."""
+        return bool(self._test(row, tick)[mismatch.REPORTED].any())
 
     def tell(self, intake: Intake) -> None:
         faulty = self._tests[(intake.tick + 1) % len(self._tests), intake.rows, mismatch.REPORTED].any(axis=1)
@@ -77,13 +89,19 @@ class ModelTest:
                 for text in self.warnings(intake.groups[place].row):
                     intake.groups[place].tell("mismatch", None, text)
 
-    def doubt(self, intake: Intake) -> Array | float:
-        """Where it cannot act: the corrections of the first state that the filters have been too slow to make."""
-        if self._acts:
-            return 0.0
-        test = self._tests[(intake.tick + 1) % len(self._tests), intake.rows]
-        result: Array = 2 * np.abs(test[:, mismatch.SUM, 0]) * self._told[intake.rows]
-        return result
+    def doubt(self, intake: Intake) -> Array | None:
+        """(groups, states): how far each may be off beyond its covariance. None if no model is at fault."""
+        if not np.count_nonzero(faulty := self._told[intake.rows]):
+            return None
+        core, found = self._core, np.zeros((len(faulty), self._filters.models[0].states))
+        for place in np.flatnonzero(faulty):
+            row = intake.groups[place].row
+            system, test = self._filters.system(row), self._test(row, intake.tick + 1)
+            own = mismatch.doubt(test, system.step[:core, :core], self._suspects[row])
+            if not self._acts:  # the corrections that the filters have been too slow to make
+                own += 2 * np.abs(test[mismatch.SUM])
+            found[place] = np.abs(system.target[:, :core]) @ own
+        return found
 
     def warnings(self, row: int) -> tuple[str, ...]:
         model = self._filters.models[row]

@@ -14,6 +14,7 @@ import numpy as np
 
 from fusiond.errors import ConfigError, Key
 from fusiond.estimation.bank import Fused
+from fusiond.estimation.intervals import state_widths
 from fusiond.estimation.linalg import Z95, Array, Indices, pieces
 from fusiond.estimation.stored import Saved
 from fusiond.estimators.interface import Estimator, Match, Options, Posterior
@@ -41,14 +42,15 @@ class LinearEstimator(Estimator):
         super().__init__(window, models)
         first, shape = models[0], window.raw.shape[1:]
         self.filters = filters = Filters(models, plans, depth=self.groups[0].window + 1)
+        splits = options.remote and first.estimates_locally
+        self.test = ModelTest(window, filters, acts=not splits) if is_testable(first) else None
         self.repeats = self.guard = self.learning = self.workers = None
         if (guarded := first.group.guard and not first.choice.screen_only) or first.left_to_learn:
             self.repeats = repeats = Repeats(*shape)
-            self.guard = Guard(window, filters, repeats) if guarded else None
+            self.guard = Guard(window, filters, repeats, self.test) if guarded else None
             self.learning = Learning(self, filters, repeats) if first.left_to_learn else None
-        if options.remote and first.estimates_locally:
+        if splits:
             self.workers = WorkersEstimates(window, filters)
-        self.test = ModelTest(window, filters, acts=self.workers is None) if is_testable(first) else None
         self.inputs = None if window.controls is None else SilentInputs(window, filters)
         self._unfit: dict[int, str] = {}  # by row: why its matrices have no valid value just now
         if first.in_time:
@@ -184,8 +186,12 @@ class LinearEstimator(Estimator):
             own, visible = fused[name], filters.banks[name].form.visible[rows]
             assert own is not None
             local = np.where(visible, own.local.reshape(visible.shape), np.nan) + (x - main.mean)[:, None]
-        uncertainty = self._uncertainty(intake, x, P).tolist()
-        return Posterior(intake.groups, self.bounds.clamp(intake, x), P, uncertainty, spread, local)
+        uncertainty, widths = self._uncertainty(intake, x, P), None
+        if self.test is not None and (doubt := self.test.doubt(intake)) is not None:
+            uncertainty, widths = uncertainty + doubt[:, 0], state_widths(P, uncertainty) + doubt
+        return Posterior(
+            intake.groups, self.bounds.clamp(intake, x), P, uncertainty.tolist(), spread, local, widths=widths
+        )
 
     def _uncertainty(self, intake: Intake, x: Array, P: Array) -> Array:
         """Independent errors add in squares. An explanation that is still open adds its whole distance."""
@@ -195,8 +201,6 @@ class LinearEstimator(Estimator):
         if self.learning is not None:
             # Twice the RMS of the offsets holds about 9 in 10 of real errors.
             width = np.hypot(width, 2 * self.learning.disagreement[intake.rows])
-        if self.test is not None:
-            width = width + self.test.doubt(intake)
         return width if self.guard is None else width + self.guard.doubt(intake.rows)
 
     def _review_settled(self, intake: Intake) -> None:

@@ -472,7 +472,9 @@ class _Fit:
                     established=self.profiles[s].established or own.count >= limits.established or seasoned,
                     noise=best[place],
                     noise_bound=most[place],
-                    certainty=min(max(3 * least[place] / best[place] if guessed and best[place] else 1.0, 0.05), 1.0),
+                    certainty=min(
+                        max(3 * least[place] / best[place] if guessed and best[place] else 1.0, 0.05), 1.0
+                    ),
                     usual_noise=median(noises.tolist()) if len(noises) > limits.spike else inf,
                     activity=activity[place],
                     wander=max(wanders[place][1], lasting / 4 if taught else 0.0),
@@ -500,7 +502,9 @@ class _Fit:
         for jumps in [t.jumps for t in self.tracks if t and t.jumps]:
             brief = [b.tick - a.tick < self.limits.verdict for a, b in pairwise(jumps)]
             lasting = zip(jumps, [False, *brief], [*brief, False], strict=True)
-            squares = sum(jump.size**2 for jump, after, before in lasting if jump.real and not (after or before))
+            squares = sum(
+                jump.size**2 for jump, after, before in lasting if jump.real and not (after or before)
+            )
             rates.append(squares / max(float(now - jumps[0].tick), least))
         return max(rates)
 

@@ -32,6 +32,7 @@ class Evidence(NamedTuple):
     reach: Array  # how far the first state leaps for each unit that a value does
     live: list[bool]  # by sensor: trusted and not silent
     units: list[OwnUnit]
+    model_failed: bool  # the stated motion has been wrong lately
 
 
 class Ruling(NamedTuple):
@@ -174,7 +175,8 @@ class Disputes:
                 continue
             spiked = self._spikes.get(sensor) == case.readings[self._spans[sensor].start]
             doubtful = spiked or bool(self._sensors(awaited & alike[value]) - {sensor})
-            if dispute.to_one_side + 1 >= (LIMITS.doubtful_leap if doubtful else LIMITS.lone_leap):
+            enough = LIMITS.expected_leap if case.model_failed else LIMITS.lone_leap
+            if dispute.to_one_side + 1 >= (LIMITS.doubtful_leap if doubtful else enough):
                 if self._lone is None or not 0 <= case.tick - self._lone.tick < LIMITS.appeal:
                     change = case.jumps[value] * reciprocal(diagonal(case.jumps))[value] * testimony[value]
                     self._lone = _LoneLeap(sensor, case.tick, change)

@@ -9,6 +9,7 @@ from fusiond.estimation.linalg import Array, Indices, Mask, Rows, diagonal, reci
 from fusiond.estimation.recursion import innovation_tests
 from fusiond.estimation.stored import Saved
 from fusiond.estimators.interface import Match
+from fusiond.estimators.linear.adaptation import ModelTest
 from fusiond.estimators.linear.filters import Filters, Prediction
 from fusiond.estimators.linear.guard.diagnosis import Diagnosis, Finding, Scene
 from fusiond.estimators.linear.guard.disputes import Disputes, Evidence
@@ -19,13 +20,20 @@ from fusiond.records import DISTRUSTED
 from fusiond.tuning.repeats import Repeats
 
 
+def _follow_each_other(scores: Array) -> bool:
+    """Wide scores that do so come from a model that lags. A sensor's own noise is white."""
+    scores = scores[np.isfinite(scores).all(axis=1)].clip(-2 * LIMITS.gate, 2 * LIMITS.gate)
+    return bool(np.vdot(scores[1:], scores[:-1]) > LIMITS.lagging * np.vdot(scores, scores))
+
+
 class Guard:
-    def __init__(self, window: Window, filters: Filters, repeats: Repeats) -> None:
+    def __init__(self, window: Window, filters: Filters, repeats: Repeats, test: ModelTest | None) -> None:
         self._window, self._filters, self._groups = window, filters, window.groups
         self._spans = [channel.span for channel in self._groups[0].channels]
         self._widths = [channel.width for channel in self._groups[0].channels]
         shape = window.raw.shape[1:]
         self._tails, self._diagnosis = np.ones(shape), Diagnosis(self._spans, shape, repeats)
+        self._test = test
         self._disputes: dict[int, Disputes] = {}
         # The quick test's gates: shut while a dispute is open, and wide open for a distrusted sensor.
         self._alarms = np.zeros((shape[0], 1, shape[1]))
@@ -105,6 +113,7 @@ class Guard:
                 filters.reach[row],
                 group.usable,
                 self._units(row),
+                self._test is not None and self._test.has_failed(row, tick),
             )
         )
         for sensor in ruling.refused:
@@ -149,7 +158,10 @@ class Guard:
                 screened=self._screened,
                 units=self._units(row),
             )
-            yield from ((row, finding) for finding in self._diagnosis.judge(row, scene))
+            for finding in self._diagnosis.judge(row, scene):
+                own = scene.scores[:, self._spans[finding.sensor]]
+                if finding.noise is None or self._test is None or not _follow_each_other(own):
+                    yield row, finding
             self._steer(row)
 
     def act_on(self, row: int, finding: Finding, tick: int) -> None:

@@ -16,6 +16,7 @@ class Thresholds(NamedTuple):
     related: float = 0.5  # the squared correlation under a leap, from which two values see the same thing
     # Readings in a row
     lone_leap: int = 3  # to one side, that make a leap when no other sensor can speak to it
+    expected_leap: int = 2  # the same, where the model of motion has been wrong lately
     doubtful_leap: int = 10  # the same, while a witness is yet to report or the value has been a spike before
     contradicted: int = 8  # that make a sensor faulty: fewer are a burst of spikes
     frozen: int = 8  # repeats, which a sensor that seldom repeats does not send by chance
@@ -29,6 +30,7 @@ class Thresholds(NamedTuple):
     most: float = 0.7  # the share of readings that is "steadily": spikes cannot spoil so many
     many: float = 0.4  # the share of wide readings that is noise, not spikes
     some: float = 0.15  # the share that must then lie to each side
+    lagging: float = 0.15  # the correlation of successive wide scores from which the model is their cause
     seldom: float = 0.08  # the mean run of repeats of a sensor that resolves its own noise
     known_habit: int = 30  # readings that show how often a sensor repeats
     probation: int = 120  # readings after which a steady offset is learned, or a last sensor believed
