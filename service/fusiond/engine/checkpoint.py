@@ -160,6 +160,10 @@ def _upgrade_learner(saved: Saved, model: GroupModel) -> dict[str, Any]:
         size = len(entries) + wander
         kept = np.delete(np.arange(size), slice(first, first + wander))
         assumed, estimate = (unpack(part, (size,))[kept] for part in saved["noise"][:2])
+        if wander == 1:  # then all the sensors read one thing, and it is part of each one's noise
+            own = [entry.kind == "noise" and entry.is_variance for entry in entries]
+            assumed[own] += (slow := abs(unpack(saved["noise"][0], (size,))[first]))
+            estimate[own] += slow
         information = unpack(saved["noise"][2], (size, size))[np.ix_(kept, kept)]
         result["noise"] = [pack(assumed), pack(estimate), pack(information)]
     return result

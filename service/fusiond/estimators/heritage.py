@@ -3,6 +3,7 @@
 Each reads the other's checkpoint through `of_level` or `of_linear`.
 """
 
+from math import nan
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Known(NamedTuple):
     noise: float  # a variance
     readings: float  # on which these rest
     verdict: Status | None
+    last: float = nan  # its newest reading, as it was sent
 
 
 class Heritage(NamedTuple):
@@ -51,19 +53,18 @@ def of_linear(saved: Saved, match: Match, model: GroupModel) -> Heritage | None:
     (stated_offsets, stated_gains), fit = model.calibration(), learner.calibration
     offsets, gains = stated_offsets + stated_gains * fit.published_intercept, stated_gains * fit.scale
     sensors, figures = {}, np.array([offsets, gains, learner.noise(), learner.counts]).T.tolist()
+    sent = carry_over(unpack(saved["repeats"]["last"], finite=False), match.values, np.nan)
     for sensor, (place, (offset, gain, noise, count)) in enumerate(zip(match.sensors, figures, strict=True)):
         if place >= 0 and count > 0:
             verdict = saved["intake"]["sensors"][place]["verdict"]
-            sensors[sensor] = Known(offset, gain, noise, count, verdict if verdict in DISTRUSTED else None)
+            sensors[sensor] = Known(offset, gain, noise, count, verdict if verdict in DISTRUSTED else None, float(sent[sensor]))
 
     estimate = None
     if model.states == 1 and "filters" in saved and saved["filters"]["belief"] is not None:
         mean, variance = (unpack(part, (1,)).item() for part in saved["filters"]["belief"])
         estimate = mean + float(fit.shift[0]), abs(variance)
     elif saved["intake"]["parked"] is not None:  # then from the newest readings
-        last = (
-            carry_over(unpack(saved["repeats"]["last"], finite=False), match.values, np.nan) - offsets
-        ) / gains
+        last = (sent - offsets) / gains
         if sound := [last[s] for s, own in sensors.items() if not own.verdict and last[s] == last[s]]:
             estimate = float(np.median(sound)), float(learner.noise().max())
     return Heritage(sensors, float(learner.plant().process_noise[0, 0]), estimate)

@@ -49,8 +49,8 @@ def majority_bounds(
         return -inf, inf, spans
     # No sensor is noisier than the readings' agreement shows, lately or in these two ticks.
     resolution = max([m.profile.resolution for m in voters])
-    most = min(limits.bound * usual, limits.verdict * max(spans.newest, before.newest, resolution))
-    reaches = [_reach(limits, m, most) for m in voters]
+    most = limits.verdict * max(spans.newest, before.newest, resolution)
+    reaches = [_reach(limits, m, limits.bound * usual, most) for m in voters]
     lows = sorted([value - reach for value, reach in zip(values, reaches, strict=True)])
     highs = sorted([value + reach for value, reach in zip(values, reaches, strict=True)])
     return lows[-majority] - span, highs[majority - 1] + span, spans
@@ -62,13 +62,17 @@ def closest_span(ranked: list[float], count: int) -> float:
     return span
 
 
-def _reach(limits: Thresholds, m: Measurement, most: float) -> float:
-    """How far the truth may lie from its reading, with at most `most` for noise. A reading at the very end of
-    all that the sensor has read, such as 0 W, has none."""
-    p = m.profile
+def _reach(limits: Thresholds, m: Measurement, most_noise: float, most: float) -> float:
+    """How far the truth may lie from its reading. A reading at the very end of all that the sensor has read,
+    such as 0 W, has no noise."""
+    p, rounding = m.profile, sqrt(3 * m.profile.rounding)
     if m.current and m.track.reading in (p.lowest, p.highest):
-        return sqrt(3 * p.rounding)
-    known = 2 * sqrt(m.transient) if m.sent or not m.current else 0.0
-    noise = limits.significant * sqrt(m.noise + p.lasting) + 2 * sqrt(m.transient) - known
-    shown = limits.significant * sqrt(p.reference_error or 0.0)
-    return sqrt(3 * p.rounding) + known + shown + min(noise, most)
+        return rounding
+    noise, transient = limits.significant * sqrt(m.noise + p.lasting), 2 * sqrt(m.transient)
+    if m.sent:  # the transient is its lag
+        own = min(min(noise, most_noise) + transient, most)
+    elif m.current:  # its deadband
+        own = min(noise + transient, most_noise, most)
+    else:  # what the quantity may have done since
+        own = min(noise, most_noise, most) + transient
+    return rounding + own + limits.significant * sqrt(p.reference_error or 0.0)

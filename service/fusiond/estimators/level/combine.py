@@ -95,7 +95,7 @@ def _weigh_idle(
             if m.idle and m.current:
                 # One of two lies half of their gap from the middle.
                 gap, before = m.value - level, m.track.residual * (2 if len(believed) == 2 else 1)
-                moved = min(gap * gap, (gap - before) ** 2)
+                moved = gap * gap if m.is_frozen() else min(gap * gap, (gap - before) ** 2)
                 m.left_behind = max(moved - limits.significant**2 * (m.profile.rounding + m.calibration), 0.0)
     discord = _attribute(limits, [m for m in believed if m.left_behind <= m.tolerance])
     for m in believed:
@@ -120,7 +120,7 @@ def _attribute(limits: Thresholds, believed: list[Measurement]) -> float:
     found = False
     for m in believed:
         t, explained = m.track, m.profile.rounding + m.transient * m.current
-        noise = m.noise if m.noise > middle_noise else middle_noise
+        noise = (m.noise + middle_noise) / scale
         usual = (noise + t.activity * m.scale * takes_turns) / averaged + explained
         excess = scale * t.bias * t.bias - chance * usual
         if m.current:

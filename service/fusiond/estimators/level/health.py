@@ -25,6 +25,7 @@ def review(
     """Bring the tracks up to date with the tick. `state` has the new estimate."""
     peers = _peers(witnesses)
     middle, lags = median([m.value + m.behind for m in peers]) if peers else state.mean, False
+    suspects = []
     for m in measurements:
         t, p = m.track, m.profile
         if p.lag:
@@ -33,9 +34,8 @@ def review(
             continue
         residual = m.value + m.behind - middle
         if m.sent:
-            if (
-                t.refused != m.believed and not m.idle and state.stepped != tick
-            ):  # a spike or a step is no noise
+            # A spike or a step is no noise.
+            if t.refused != m.believed and not m.idle and state.stepped != tick:
                 half = (t.change * (1 + p.line.slope)) ** 2 / 2 / m.scale
                 most = limits.significant**2 * (t.activity if t.activity > p.activity else p.activity)
                 t.activity += ((half if half < most else most) - t.activity) / limits.recent
@@ -53,15 +53,19 @@ def review(
             or t.activity > limits.activity_change * p.activity
             or m.noise > p.usual_noise * limits.noisier**2
         ):
-            others = [o for o in measurements if o is not m and not o.track.health.fault]
-            if not (m.sent or any(other.sent for other in others)):
-                continue  # a held value is judged only when there is news
-            if t.health.fault:
-                _recover(limits, m, others, residual)
-            else:
-                _accuse(limits, m, others, residual)
+            suspects.append((m, residual))
+    if suspects:
+        _judge(limits, suspects, [m for m in measurements if not m.track.health.fault])
     if lags:
         _follow_lags(measurements, state.mean)
+
+
+def _judge(limits: Thresholds, suspects: list[tuple[Measurement, float]], sound: list[Measurement]) -> None:
+    """Each suspect comes with its residual. All are judged by those that were sound before this tick."""
+    for m, residual in suspects:
+        others = [other for other in sound if other is not m]
+        if m.sent or any(other.sent for other in others):  # a held value is judged only when there is news
+            (_recover if m.track.health.fault else _accuse)(limits, m, others, residual)
 
 
 def _peers(witnesses: list[Measurement]) -> list[Measurement]:

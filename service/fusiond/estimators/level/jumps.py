@@ -30,7 +30,7 @@ def judge(
     """Opens and closes jumps, and refuses the readings of those that are not followed."""
     current = [m for m in measurements if m.current]
     for m in current:
-        _follow(limits, m, tick, forecast, variance)
+        _follow(limits, m, tick, forecast, variance, len(measurements) == 1)
     ballots = [(m, jump, _count(limits, m, jump, measurements)) for m in current if (jump := m.track.jump)]
     for m, jump, (support, opposition, awaited) in ballots:
         t = m.track
@@ -49,25 +49,26 @@ def judge(
         t.jump, m.believed = jump._replace(followed=followed), m.believed and followed
 
 
-def _follow(limits: Thresholds, m: Measurement, tick: int, forecast: Filter, variance: float) -> None:
-    """Bring one sensor's jump up to date with its reading."""
+def _follow(limits: Thresholds, m: Measurement, tick: int, forecast: Filter, variance: float, alone: bool) -> None:
+    """Bring one sensor's jump up to date. Unless it is `alone`, only another can prove a jump real."""
     t, p, jump, innovation = m.track, m.profile, m.track.jump, m.value - forecast.mean
     tolerance = m.tolerance
     surprising = innovation**2 > limits.gate**2 * (variance + tolerance)
     change = t.change * (1 + p.line.slope) * m.sent
     usual_change = 2 * m.noise_bound + forecast.process_noise * t.elapsed
-    abrupt = surprising and change * innovation > 0 and change**2 > limits.significant**2 * usual_change
+    abrupt = surprising and change / innovation > 1 / limits.similar_jump
+    abrupt = abrupt and change**2 > limits.significant**2 * usual_change
     if jump is not None:
         if not abrupt if jump.followed else surprising and innovation * jump.size > 0:
             t.jump = jump._replace(readings=jump.readings + 1)
             return
         returned, brief = abs(m.value - jump.origin) < abs(jump.size) / 2, jump.readings < limits.verdict
         if jump.followed:
-            _close(limits, t, jump, real=not (returned and brief))
+            _close(limits, t, jump, real=alone and not (returned and brief))
             if returned:  # it is believed at once, and is no new jump
                 return
         else:  # it was real if the estimate has soon come to it
-            _close(limits, t, jump, real=brief and (m.value - jump.origin) / jump.size > 0.5)
+            _close(limits, t, jump, real=brief and (forecast.mean - jump.origin) / jump.size > 0.5)
     if abrupt:
         t.jump = Jump(tick, forecast.mean, innovation, 1, False)
 

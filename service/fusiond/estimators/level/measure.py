@@ -107,7 +107,8 @@ def _allow_for_lags(measurements: list[Measurement], forecast: float) -> None:
 
     So it gets less weight while the quantity changes, and is not called faulty for that.
     """
-    prompt = [m.value for m in measurements if m.current and m.believed and not m.profile.lag] or [forecast]
+    leaders = [m for m in measurements if m.current and m.believed and not (m.profile.lag or m.track.refused)]
+    prompt = [m.value for m in leaders] or [forecast]
     for m in measurements:
         if m.profile.lag and m.current and m.track.lagged is not None:
             expected, seen = min([(value - m.track.lagged, value - m.value) for value in prompt], key=_size)

@@ -12,7 +12,7 @@ class Thresholds:
     gate: float = 5.0  # to refuse a reading: Gaussian noise passes it once in two million readings
     significant: float = 3.0  # to count a difference at all: noise passes it once in 370 readings
     bias_gate: float = 2.0  # of white noise, to call a mean residual a fault: averaging leaves far less
-    excess_gate: float = 4.0  # of the usual wander, to cost a sensor weight: sound ones stay within it
+    excess_gate: float = 3.5  # of the usual wander, to cost a sensor weight: sound ones stay within it
     wander_gate: float = 7.0  # of the usual wander, to call it a fault: real sensors stray so far and are sound
 
     # Errors that no sensor has shown yet
@@ -51,14 +51,8 @@ class Thresholds:
     absent_reference: int = 100  # without the reference, in which a sensor may have drifted unseen
 
     # The filter
-    process_noises: tuple[float, ...] = (
-        100,
-        2,
-        1 / 4,
-        1 / 30,
-        1 / 240,
-        1 / 2000,
-    )  # of the mean squared innovation
+    # Of the mean squared innovation. They lie closest where a wrong one costs most.
+    process_noises: tuple[float, ...] = (100, 2, 1 / 2, 1 / 7, 1 / 40, 1 / 240, 1 / 2000)
     switch_probability: float = 0.001  # that the process noise changes in one reading
     innovation_memory: int = 32  # readings: it only places the range of process noises
 

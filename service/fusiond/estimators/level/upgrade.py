@@ -208,6 +208,8 @@ def from_heritage(known: Heritage, model: GroupModel, setup: Setup, places: list
         track = Track(tick, reading, count=int(own.readings), refused=True)
         if own.verdict:
             track.health = Health("stuck" if own.verdict == "stuck" else "biased")
+        if own.verdict == "stuck" and own.last == own.last:
+            track.reading = float((own.last - offsets[sensor]) / gains[sensor])
         sensors.append(SensorSnapshot(places[sensor], 0, profile, history, track, None, []))
     snapshot = Snapshot(sensors, [], tick, rows=limits.noise_memory, anchored=referenced)
     if known.estimate is None:

@@ -34,7 +34,7 @@ def difference(setup: Setup, sensor: SensorSetup, record: Array, noise: float) -
     """What must be added to the sensor's reading to give the group's level, as a line in that level."""
     limits, prior = setup.limits, gain_prior(setup, sensor)
     through_zero = sensor.learns_gain and not sensor.learns_offset
-    found = epochs.fit(record, noise, through_zero, drifting=True)
+    found = epochs.fit(epochs.aged(record, limits.block), noise, through_zero, drifting=True)
     # A slope counts as far as it is beyond chance, since it is carried to levels that have not been seen.
     chance = found.slope_variance / (found.slope**2 + TINY)
     slope = found.slope * max(1 - chance, 0.0) * sensor.learns_gain

@@ -91,6 +91,11 @@ def spoilt(epochs: Array, sign: float, deviations: float) -> float:
     return float(epochs[max(last_sound + 1, len(older)) :, COUNT].sum())
 
 
+def aged(epochs: Array, pairs: float) -> Array:
+    """Less the newest pairs of a long record. They wait, so that a drift shows before it is learned."""
+    return retracted(epochs, pairs) if epochs[:, COUNT].sum() > 4 * pairs else epochs
+
+
 def retracted(epochs: Array, pairs: float) -> Array:
     """Less about so many of the newest pairs."""
     later = epochs[::-1, COUNT].cumsum()[::-1]

@@ -330,11 +330,12 @@ class _Fit:
     def _calibrate(self) -> None:
         setup, histories = self.setup, self.histories
         reference_noise = min([self.profiles[s].noise for s in self.references], default=0.0)
+        present = 2 * int(self.new[self.references].any(axis=0).sum()) > self.limits.block
         differences = {}
         for s in self.ready:
             if len(histories[s].taught):
                 self.taught[s] = reference.calibrate(
-                    setup, setup.sensors[s], histories[s], self.profiles[s].noise, reference_noise
+                    setup, setup.sensors[s], histories[s], self.profiles[s].noise, reference_noise, present
                 )
                 self.lines[s] = self.taught[s].line
             elif len(histories[s].peers):
@@ -446,7 +447,7 @@ class _Fit:
         ]
         # Two sensors of one make share their errors and look precise, so the typical wander counts for all.
         pooled = median([sure for (sure, _), lag in zip(wanders, lags, strict=True) if not lag] or [0.0])
-        profiles, guessed = [], self.setup.process_noise is None
+        profiles = []
         for place, s in enumerate(ready):
             history, manner, gain, track = histories[s], manners[place], gains[place], self.tracks[s]
             own, noises, taught = history.habits, history.noises, self.taught.get(s)
@@ -472,7 +473,7 @@ class _Fit:
                     established=self.profiles[s].established or own.count >= limits.established or seasoned,
                     noise=best[place],
                     noise_bound=most[place],
-                    certainty=min(max(3 * least[place] / best[place] if guessed and best[place] else 1.0, 0.05), 1.0),
+                    certainty=self._certainty(least[place], best[place]),
                     usual_noise=median(noises.tolist()) if len(noises) > limits.spike else inf,
                     activity=activity[place],
                     wander=max(wanders[place][1], lasting / 4 if taught else 0.0),
@@ -492,6 +493,12 @@ class _Fit:
                 )
             )
         return profiles
+
+    def _certainty(self, least: float, best: float) -> float:
+        """Noise that may be a movement of the quantity is not smoothed away, and a total never is."""
+        if self.setup.is_total:
+            return 0.0
+        return 1.0 if self.setup.process_noise is not None or not best else min(max(3 * least / best, 0.05), 1.0)
 
     def _step_noise(self) -> float:
         """By the sensor that has seen the most of the real steps. Two that follow each other closely may be junk."""

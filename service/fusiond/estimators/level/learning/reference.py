@@ -48,10 +48,11 @@ def meet(
 
 
 def calibrate(
-    setup: Setup, sensor: SensorSetup, history: History, noise: float, reference_noise: float
+    setup: Setup, sensor: SensorSetup, history: History, noise: float, reference_noise: float, present: bool
 ) -> Taught:
+    """`present`: the reference reports in nearly every tick, and has not left."""
     record = history.taught
-    line = _line(setup, sensor, record, noise, reference_noise)
+    line = _line(setup, sensor, epochs.aged(record, setup.limits.block * present), noise, reference_noise)
     fitted = unseen = _squared_error(record, line)
     if half := len(record) // 2:  # each half of the record, by what the other teaches
         halves = record[:half], record[half:]
