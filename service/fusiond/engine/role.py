@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fusiond.config.formulas import link
 from fusiond.config.group import Group, Source
 from fusiond.config.inputs import streams
 from fusiond.engine import checkpoint
 from fusiond.engine.batch import Batch, Member, Parts
 from fusiond.errors import ConfigError, Key
+from fusiond.estimators.linear.adaptation import is_testable
 from fusiond.estimators.linear.filters import Plans
 from fusiond.intake.channel import Channel
 from fusiond.intake.grid import NEVER, Grid
@@ -40,6 +42,12 @@ def _kind(member: Member, forms: Forms | None) -> Hashable:
         tuple((stream.width, stream.kind) for stream in streams(config)),
         (bool(unknowns), bool(unknowns.entries), any(unknowns.offsets)),
         (model.system.size, model.system.core, model.plant.control.shape[1]),
+        (model.equations and model.equations.shape, model.quantities and model.quantities.shape),
+        (
+            model.formula and model.formula.depth,
+            model.varying,
+            model.choice.kind == "linear" and is_testable(model),
+        ),
         forms and tuple(form and form.signature for form in forms[2:]),
     )
 
@@ -61,7 +69,7 @@ class Role(ABC):
         self._homes: dict[str, tuple[Batch, GroupIntake]] = {}
 
         kinds: dict[Hashable, tuple[list[Member], Plans]] = {}
-        for name, group in groups.items():
+        for name, group in link(groups).items():
             if (member := self._member(name, model_of(name, group, varying))) is not None:
                 forms = self._forms(member)  # one group's at a time: a thousand need never exist at once
                 alike, plans = kinds.setdefault(_kind(member, forms), ([], Plans()))
@@ -156,7 +164,10 @@ class Role(ABC):
                 batch, group = self._homes[name]
                 work.setdefault(batch, []).append(group)
         self._touched.clear()
-        for batch, candidates in work.items():
+        # A formula comes after the groups that it names.
+        for batch, candidates in (
+            sorted(work.items(), key=lambda item: item[0].depth) if len(work) > 1 else work.items()
+        ):
             for tick, groups in batch.schedule.due(now, candidates):
                 yield batch, tick, groups
         deadline = inf if overdue or len(work) == len(self._batches) else self.deadline
@@ -209,14 +220,20 @@ class Role(ABC):
             figures.consistency,
             sensors,
             uncertainty,
-            (*figures.warnings, *intake.input_warnings),
-            inputs=intake.input_statuses,
+            (
+                *figures.warnings,
+                *intake.input_warnings,
+                *filter(None, [batch.publisher.undefined.get(intake.row)]),
+            ),
+            batch.publisher.values(intake.row),
+            intake.input_statuses,
+            figures.model_fault,
         )
 
     def learned(self, group: str) -> dict[Key, Any]:
         """The learned values in use, by their keys in the group's configuration."""
         batch, intake = self._homes[group]
-        values = batch.estimator.learned(intake.row)
+        values = batch.models[intake.row].as_written(batch.estimator.learned(intake.row))
         keys = batch.models[intake.row].learned if values else []
         for name, sensor in intake.config.sensors.items():  # a gain may be learned unasked, where one shows
             if sensor.scale is None and any(gain != 1 for gain in values.get(("sensors", name, "scale"), ())):
