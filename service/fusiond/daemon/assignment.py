@@ -10,7 +10,9 @@ from typing import Literal
 
 from fusiond.config.group import Group
 from fusiond.config.schema import Config
+from fusiond.config.templates import fixed, words
 from fusiond.errors import InputError
+from fusiond.formats.captures import Text
 
 Role = Literal["all", "worker", "centre"]
 
@@ -24,16 +26,18 @@ class Assignment:
     standby: bool = False  # publishes only while no other process does
 
     def groups(self, groups: Mapping[str, Group]) -> dict[str, Group]:
-        """The groups that this process has a part in."""
+        """The groups that this process has a part in from the start. Templates make theirs later."""
         known = {sensor for group in groups.values() for sensor in group.sensors}
-        if unknown := sorted(self.sensors - known):
+        made = [Text(sensor) for sensor in known if words(sensor)]
+        if unknown := sorted(s for s in self.sensors - known if not any(t.capture(s, {}) for t in made)):
             listed = ", ".join(sorted(known)[:20]) + (", ..." if len(known) > 20 else "")
             raise InputError(f"--sensor {unknown[0]}: no group has this sensor. There are: {listed}")
         return {
-            name: group
-            for name, group in groups.items()
-            if shard_of(name, self.shards) == self.shard and self.sensors_of(group)
+            name: group for name, group in fixed(groups).items() if self.owns(name) and self.sensors_of(group)
         }
+
+    def owns(self, group: str) -> bool:
+        return self.shards == 1 or shard_of(group, self.shards) == self.shard
 
     def sensors_of(self, group: Group) -> list[str]:
         return [name for name in group.sensors if not self.sensors or name in self.sensors]

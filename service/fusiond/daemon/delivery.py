@@ -26,6 +26,7 @@ class Delivery:
     def __init__(self) -> None:
         self.refused: set[str] = set()
         self._topics: Collection[str] = ()
+        self._others = Filters()
         self._watched: set[str] = set()
         self._heard_anyway: set[str] = set()  # under a sensor's subscription
         self._confirmed: dict[str, None] = {}  # of the watched ones, in the order of their first echo
@@ -39,12 +40,26 @@ class Delivery:
 
     def watch(self, topics: Collection[str], subscribed: Iterable[str]) -> None:
         """Try each of these topics. `subscribed` are the filters that this process has for other reasons."""
-        others = Filters(name for name in subscribed if not name.startswith("$share/"))
+        self._others = others = Filters(name for name in subscribed if not name.startswith("$share/"))
         self._heard_anyway = {topic for topic in topics if others.covering(topic)}
         self._topics = topics
         self._watch_all()
         self.refused &= self._watched
         self._awaited &= self._watched
+
+    def follow(self, made: Iterable[str], retired: Iterable[str]) -> bool:
+        """The collection given to `watch` has changed. Returns whether `subscriptions` has."""
+        before = set(self._watched)
+        for topic in retired:
+            self._retire(topic)
+            self.refused.discard(topic)
+            self._heard_anyway.discard(topic)
+        for topic in (topic for topic in made if topic in self._topics):
+            if self._others.covering(topic):
+                self._heard_anyway.add(topic)
+            if len(self._watched) < SAMPLE:  # the others have their turn within the hour
+                self._watched.add(topic)
+        return self._watched != before
 
     def reconnected(self) -> None:
         for topic in self._awaited:
@@ -106,7 +121,7 @@ class Delivery:
         self._confirmed.clear()
 
     def _retire(self, topic: str) -> None:
-        del self._confirmed[topic]
+        self._confirmed.pop(topic, None)
         self._watched.discard(topic)
         self._awaited.discard(topic)
         self._waited.pop(topic, None)

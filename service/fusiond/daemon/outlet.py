@@ -17,6 +17,8 @@ class Outlet:
     def announce(self) -> bool:
         """Act on the voice's news. Returns whether there was any."""
         if not (self._voice.has_news and self._client.ready):
+            if self._voice.has_announcements and not self._announcing.is_set():
+                self._announce_some()
             return False
         released = self._voice.review()
         if not self._announcing.is_set():

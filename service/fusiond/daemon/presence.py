@@ -81,6 +81,8 @@ class Presence:
         self._rank: Rank = standby, time.time(), instance
         self._work: dict[bytes, str] = {}
         self._able: set[str] = set()
+        self._templates: set[str] = set()
+        self._topics: set[str] = set()  # of its work
         self._lead: dict[str, int] = {}  # beats for which this process has been able, and no senior
         self._peers: dict[str, _Peer] = {}
         self._beats = self._unheard = self._yields = 0
@@ -105,8 +107,28 @@ class Presence:
         leaves = ("availability", "beat") if self._peers else ("availability",)
         return [f"{PREFIX}+/claim", *(home + leaf for home in homes for leaf in leaves)]
 
-    def set_work(self, topics: Iterable[str], able: set[str]) -> None:
-        self._work = {hashlib.sha256(topic.encode()).digest()[:_MARK]: topic for topic in topics}
+    def is_unclaimed(self, topic: str) -> bool:
+        """Whether it is the topic of a group just made, which a senior may be about to claim."""
+        return topic not in self._topics and (self._mute or self._follows_a_senior)
+
+    @property
+    def _follows_a_senior(self) -> bool:
+        """One that has the same templates, and so makes the same groups."""
+        peers = [p for p in self._peers.values() if p.alive and p.rank and p.rank < self._rank]
+        return any(name in peer.shared for peer in peers for name in self._templates)
+
+    def set_work(self, topics: Iterable[str], able: set[str], templates: Iterable[str] = ()) -> None:
+        """`templates` stand for work that is yet to come, so that peers find each other before it does."""
+        marks = {topic: mark for mark, topic in self._work.items()}
+        self._templates, before, self._topics = set(templates), self._topics, set(topics := list(topics))
+        self._work = {
+            marks.get(topic) or hashlib.sha256(topic.encode()).digest()[:_MARK]: topic
+            for topic in (*sorted(self._templates), *topics)
+        }
+        if self._follows_a_senior:
+            self.silent = self.silent | (
+                self._topics - before
+            )  # it has not spoken there, so it yields nothing
         self._able = able
         for peer in self._peers.values():
             peer.shared = self._shared(peer.work)
@@ -123,6 +145,10 @@ class Presence:
         """On connecting, and after a change of work."""
         self._regain_hearing()
         return [self.online, self._claim(ask=True)]
+
+    def claim(self) -> list[Outgoing]:
+        """After templates have made or retired groups."""
+        return [self._claim(ask=False)] if self._peers else []
 
     def tick(self) -> list[Outgoing]:
         """Call every BEAT seconds while connected."""
@@ -231,6 +257,8 @@ class Presence:
         alive = [(peer.rank, peer) for peer in self._peers.values() if peer.alive and peer.rank]
         seniors = [peer for rank, peer in alive if rank < self._rank]
         theirs = set[str]().union(*(peer.shared for peer in seniors))
+        if self._follows_a_senior:
+            theirs |= self._topics
         ahead = () if self._mute else self._able.difference(*(peer.able for peer in seniors))
         # A living senior hears the same readings, and gets the time to say so.
         self._lead = {topic: self._lead.get(topic, 0) if topic in theirs else MISSED for topic in ahead}

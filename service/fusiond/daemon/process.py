@@ -50,7 +50,9 @@ async def _serve(path: Path, config: Config, assignment: Assignment, options: Op
             await stack.enter_async_context(http.serve(options.listen, service, Live(service), spare))
         if options.watch_from is not None:
             stack.callback(asyncio.create_task(_watch(path, options.watch_from, service)).cancel)
-        log.info("%s runs %d of %d groups", service.name, len(service.pipeline.groups), len(config.groups))
+        own, templates = len(service.pipeline.groups), len(service.pipeline.templates)
+        more = f", and {templates} template{'s' * (templates > 1)}" if templates else ""
+        log.info("%s runs %d of %d groups%s", service.name, own, len(config.groups) - templates, more)
         memory.settle()
         with service.vitals.watchdog():
             await service.run()

@@ -15,7 +15,7 @@ from fusiond.daemon.mqtt.client import Outgoing, Session
 from fusiond.daemon.mqtt.inbox import Inbox, Received
 from fusiond.daemon.mqtt.reconnecting import ReconnectingClient
 from fusiond.daemon.outlet import Outlet
-from fusiond.daemon.pipeline import Pipeline
+from fusiond.daemon.pipeline import Changes, Pipeline
 from fusiond.daemon.presence import BEAT, Presence
 from fusiond.daemon.voice import REPEAT, Voice
 
@@ -40,6 +40,12 @@ class Relay:
         self._pipeline = pipeline
         self._voice.adopt(config, pipeline)
         self.client.need_qos(pipeline.highest_qos)
+
+    def follow(self, changes: Changes) -> None:
+        self._voice.follow(changes)
+
+    def restate(self, groups: list[str]) -> None:
+        self._voice.restate(groups)
 
     def publish(self, messages: list[Outgoing]) -> None:
         """Send the estimates among the pipeline's messages."""

@@ -23,7 +23,7 @@ from fusiond.daemon.mqtt.reconnecting import ReconnectingClient
 from fusiond.daemon.outlet import Outlet
 from fusiond.daemon.pipeline import Output, Pipeline
 from fusiond.daemon.relay import Relay
-from fusiond.daemon.state import Store
+from fusiond.daemon.state import Store, is_made
 from fusiond.daemon.vitals import BrokenEngineError, Vitals
 from fusiond.daemon.voice import REPEAT, Voice
 from fusiond.errors import InputError, RunError
@@ -32,6 +32,8 @@ from fusiond.records import Estimates
 # Timers run on the monotonic clock and ticks on the wall clock, so a step goes unnoticed for this long.
 LONGEST_SLEEP = 1.0
 _FIXED = ("broker", "embedded", "http", "state", "state_dir", "log_format")  # a reload cannot change these
+_TURN = 0.02  # seconds of revising between two turns of the event loop
+_RESUMED = 50  # groups that are resumed in one turn
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
 
 
@@ -71,6 +73,7 @@ class Service:
         self._presence = own = presence.Presence(self.name, self._instance, assignment.standby)
         self._home_broker = home = config.home_broker
         self._voice, self._delivery, self._inbox = Voice(own, discovers=home is None), Delivery(), Inbox()
+        self._inbox.rescue = lambda message: self.pipeline.put_off(message, self.clock())
         # A stated or persistent id must stay as it is. Otherwise twins would throw each other off the broker,
         # and standbys are twins by design.
         stable = (broker.persistent or broker.client_id is not None) and not assignment.standby
@@ -83,6 +86,7 @@ class Service:
         self._peer_filters: list[str] = []
         self._stopping = asyncio.Event()
         self._reload_asked = asyncio.Event()
+        self._work_due = asyncio.Event()
         self._writing: asyncio.Task[None] | None = None
         self._adopt()
 
@@ -93,7 +97,7 @@ class Service:
 
     def gauges(self) -> dict[str, tuple[float, str]]:
         """The process's own figures for the metrics: by name, the value and its meaning."""
-        client, part = self.client, self.assignment
+        client, part, hub = self.client, self.assignment, self.pipeline.hub
         return {
             "broker_connected": (client.ready, "1 while connected to the broker and subscribed."),
             "broker_retains": (client.abilities.retain, "0 if the broker has no retained messages."),
@@ -103,6 +107,8 @@ class Service:
             "standby": (part.standby, "1 if started with --standby."),
             "shards": (part.shards, "The N of --shard I/N."),
             "published_groups": (len(self._voice.groups), "Groups that are this process's to publish now."),
+            "made_groups": (len(hub.roster.members), "Groups that templates have made in this process."),
+            "revisions_pending": (hub.keepers.behind, "Groups whose record waits to be revised."),
             "last_reload_successful": (self.reload_succeeded, "0 if the last reload was refused."),
         }
 
@@ -130,6 +136,7 @@ class Service:
             jobs = (
                 self._pump,
                 self._beat,
+                self._keep_records,
                 self._outlet.run,
                 self._keep_checkpoints,
                 self._serve_reloads,
@@ -146,20 +153,30 @@ class Service:
             await _cancel([*tasks, client] if client else tasks)
 
     async def _resume(self) -> None:
-        if self.store is not None and (snapshot := await self.store.fetch(self.pipeline.groups)):
-            resumed = _restore(self.pipeline, snapshot)
-            log.info("resumed %d of %d groups from %s", resumed, len(self.pipeline.groups), self.store.place)
-            del snapshot
+        pipeline, resumed = self.pipeline, 0
+        owns = self.assignment.owns if pipeline.templates else None
+        if self.store is not None and (snapshot := await self.store.fetch(pipeline.groups, owns)):
+            names = list(snapshot)
+            for at in range(0, len(names), _RESUMED):
+                some = {name: snapshot.pop(name) for name in names[at : at + _RESUMED]}
+                resumed += _restore(pipeline, some, self.clock(), True)
+                await asyncio.sleep(0)
+            log.info("resumed %d of %d groups from %s", resumed, len(pipeline.groups), self.store.place)
+            if pipeline.take_changes() is not None:
+                self._adopt()
             memory.settle()
 
     async def _finish(self, tasks: list[asyncio.Task[Any]], client: asyncio.Task[None], save: bool) -> None:
         await _cancel(tasks)
+        self._follow_templates()
         own = self._voice.kept
         self.client.send(self._voice.farewell(), essential=True)
         await self.client.flush()
         await _cancel([client])
         if save:
             self._step(self._inbox.take(everything=True))  # the broker has been told that these arrived
+            while self.pipeline.waiting and self._step([]):
+                await asyncio.sleep(0)
             await self._checkpoint(own)
 
     async def _pump(self) -> None:
@@ -174,7 +191,7 @@ class Service:
                 pause = min(time.monotonic() - stopwatch.began, 2 * lost)
             stopwatch.restart()
             healthy = self._step(inbox.take(), pause, stale=lost > backlog.LONG_PAUSE)
-            sleep = self.pipeline.engine.deadline - self.clock() if healthy else RELEASE
+            sleep = self.pipeline.deadline - self.clock() if healthy else RELEASE
             sleep = max(0.001, min(sleep, RELEASE if inbox.holding else LONGEST_SLEEP))
             stopwatch.due += sleep
             now = loop.time()
@@ -198,12 +215,39 @@ class Service:
                 self._record(output.blocks, time.perf_counter() - began)
             if self._inbox.shed:
                 self._count_overload()
+            if self.pipeline.has_work:
+                self._work_due.set()
         except Exception:
-            self.errors += 1
-            self.vitals.note_error()
-            log.exception("internal error; please report it", extra=about("error"))
+            self._note_error()
             return False
         return True
+
+    def _note_error(self) -> None:
+        self.errors += 1
+        self.vitals.note_error()
+        log.exception("internal error; please report it", extra=about("error"))
+
+    async def _keep_records(self) -> None:
+        """Revised estimates and summaries, between the live estimates and at the broker's pace.
+
+        They wait while the broker is away, since no later message makes up for a lost one.
+        """
+        while await self._work_due.wait():
+            self._work_due.clear()
+            while self.pipeline.has_work and self.client.ready and self._presence.settled:
+                messages, end = list[Outgoing](), time.perf_counter() + _TURN
+                try:
+                    for some in self.pipeline.work_off():
+                        messages += some
+                        if time.perf_counter() > end:
+                            break
+                except Exception:
+                    self._note_error()
+                if messages := self._voice.filter(messages):
+                    messages[-1] = messages[-1]._replace(qos=messages[-1].qos or 1)  # `flush` waits for this
+                    self.client.send(messages, essential=True)
+                    await self.client.flush()
+                await asyncio.sleep(0.001)
 
     def _hear(self, received: list[Received]) -> None:
         """The messages that are not readings."""
@@ -216,7 +260,28 @@ class Service:
         if answers:
             self.client.send(answers, essential=True)
 
+    def _follow_templates(self) -> None:
+        """At each beat, and not for each group: a claim lists them all."""
+        if (changes := self.pipeline.take_changes()) is None:
+            return
+        pipeline, kept = self.pipeline, self._voice.kept
+        for name in changes.left:
+            self.latency.pop(name, None)
+            if self.store is not None and name in kept:
+                self.store.forget(name)
+        self._voice.follow(changes)
+        if self._relay:
+            self._relay.follow(changes)
+        self._presence.set_work(pipeline.work, pipeline.able, pipeline.templates)
+        self.client.send(self._presence.claim(), essential=True)
+        if self._delivery.follow(changes.begun, changes.ended):
+            self._subscribe()
+
     def _announce(self) -> None:
+        if alarmed := self.pipeline.take_alarmed():
+            self._voice.restate(alarmed)
+            if self._relay:
+                self._relay.restate(alarmed)
         if self.pipeline.take_news():
             self.client.send(self._presence.set_able(self.pipeline.able), essential=True)
         if self._outlet.announce() and set(self._presence.subscriptions) != set(self._peer_filters):
@@ -246,14 +311,18 @@ class Service:
             log.warning(text, shed.most_common(1)[0][0], extra=about("overload"))
         shed.clear()
 
-    def _build(self, config: Config) -> Pipeline:
+    def _build(self, config: Config, made: dict[str, Any] | None = None) -> Pipeline:
+        """`made` are the groups that the templates have made so far."""
         with located(self._path):
-            return Pipeline(config, self.assignment, self._instance, self._local)
+            pipeline = Pipeline(config, self.assignment, self._instance, self._local)
+        for name, member in (made or {}).items() if made and not pipeline.is_like(self.pipeline) else ():
+            pipeline.hub.adopt(name, member)
+        return pipeline
 
     def _adopt(self) -> None:
         """Bring subscriptions and announcements into line with the pipeline."""
         pipeline = self.pipeline
-        self.vitals.longest_period = max((group.period for group in pipeline.groups.values()), default=0)
+        self.vitals.longest_period = pipeline.longest_period
         self._voice.adopt(self.config, pipeline)
         if self._relay:
             self._relay.adopt(self.config, pipeline)
@@ -274,6 +343,7 @@ class Service:
         """On each connection."""
         self.client.send(self._presence.greet(), essential=True)
         self._delivery.reconnected()
+        self.pipeline.hub.router.reconnected(self.clock())
         self._subscribe()
         self._voice.reconnected()
         self._announce()
@@ -281,8 +351,10 @@ class Service:
     async def _beat(self) -> None:
         while True:
             await asyncio.sleep(presence.BEAT)
+            self._follow_templates()
             if self.client.ready:
                 self.client.send(self._presence.tick(), essential=True)
+                self.client.send(self.pipeline.requests(self.clock()), essential=True)
                 self._announce()
 
     async def _look_after_itself(self) -> None:
@@ -313,7 +385,7 @@ class Service:
         if self.store is None:
             return
         try:
-            await self.store.keep(self.pipeline.engine.states(), own)
+            await self.store.keep(self.pipeline.hub.states(), own)
             await asyncio.to_thread(memory.trim)
         except Exception:
             self.store.failures += 1
@@ -326,7 +398,8 @@ class Service:
             try:
                 # In a thread, so that estimates flow while a thousand groups are checked.
                 config = await asyncio.to_thread(load_config, self._path)
-                self._switch(config, await asyncio.to_thread(self._build, config))
+                made = {name: member.save() for name, member in self.pipeline.hub.roster.members.items()}
+                self._switch(config, await asyncio.to_thread(self._build, config, made))
                 self.reload_succeeded = True
                 memory.settle()
             except Exception as error:
@@ -336,12 +409,15 @@ class Service:
                 log.error(text, error, exc_info=unforeseen, extra=about("reload"))
 
     def _switch(self, config: Config, pipeline: Pipeline) -> None:
+        self._follow_templates()
         old = self.pipeline
-        if (pipeline.groups, config.timezone) == (old.groups, self.config.timezone):
+        if pipeline.is_like(old):
             pipeline, resumed = old, len(old.groups)  # as for most shards, when one group is edited
         else:
-            kept = {name: state for name, state in old.engine.states() if name in pipeline.groups}
-            resumed = _restore(pipeline, kept)
+            kept = {
+                name: state for name, state in old.hub.states() if name in pipeline.groups or is_made(state)
+            }
+            resumed = _restore(pipeline, kept, self.clock(), False)
             pipeline.succeed(old, self.clock())
         fixed = [key for key in _FIXED if getattr(config, key) != getattr(self.config, key)]
         if fixed := fixed + ["home_assistant.broker"] * (config.home_broker != self._home_broker):
@@ -357,12 +433,13 @@ class Service:
         log.info(text, self._path, resumed, len(pipeline.groups), extra=about("reload"))
 
 
-def _restore(pipeline: Pipeline, snapshot: dict[str, Any]) -> int:
+def _restore(pipeline: Pipeline, snapshot: dict[str, Any], now: float, restarted: bool) -> int:
     """How many groups were resumed."""
-    reset = pipeline.engine.restore(snapshot)
-    for group, reason in reset.items():
-        log.warning("starts afresh: %s", reason, extra=about("reset", group))
-    return len(snapshot) - len(reset)
+    reasons = pipeline.hub.restore(snapshot, now, restarted)
+    for group, reason in reasons.items():
+        if reason is not None:
+            log.warning("starts afresh: %s", reason, extra=about("reset", group))
+    return sum(reason is None for reason in reasons.values())
 
 
 async def _first_of(tasks: list[asyncio.Task[Any]]) -> None:

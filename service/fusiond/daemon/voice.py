@@ -9,7 +9,7 @@ from fusiond.daemon.logs import about, log
 from fusiond.daemon.mqtt.client import Outgoing
 from fusiond.daemon.mqtt.inbox import Received
 from fusiond.daemon.mqtt.spelling import Spelling
-from fusiond.daemon.pipeline import Pipeline
+from fusiond.daemon.pipeline import Changes, Pipeline
 from fusiond.daemon.presence import Presence, group_availability
 
 # Retained messages in one go. A cluster stores each before it reads on, so that a thousand at once would hold
@@ -32,6 +32,7 @@ class Voice:
         self._changed: set[str] = set()  # groups whose availability is yet to be announced
         self._due: set[str] = set()  # groups of which everything is
         self._withheld: dict[str, tuple[Outgoing, float]] = {}  # the newest of each topic, with its time
+        self._withheld_summaries: dict[str, tuple[Outgoing, float]] = {}
         self._seen = -1, 0  # the presence's changes and upsets
         self._afresh = True
 
@@ -51,14 +52,42 @@ class Voice:
         if self._spoken:
             self._farewells += deletions
             self._farewells += [group_availability(name, False) for name in self._said.keys() - (own or {})]
+            for name in self._said:
+                kept = {message.topic for message in pipeline.retained(name)}
+                self._farewells += _deletions(
+                    m.topic for m in self._pipeline.retained(name) if m.topic not in kept
+                )
         self._discovery = self._home.by_group
         self._pipeline = pipeline
         self._spoken &= pipeline.work.keys()
         self._said = {name: state for name, state in self._said.items() if name in pipeline.groups}
         self._withheld.clear()
+        self._withheld_summaries.clear()
         self._due.clear()
-        self._presence.set_work(pipeline.work, pipeline.able)
+        self._presence.set_work(pipeline.work, pipeline.able, pipeline.templates)
         self.repeat()
+
+    def follow(self, changes: Changes) -> None:
+        """Templates have made, changed or retired groups. No other is announced again."""
+        self._spoken -= changes.ended
+        for topic in changes.ended:
+            self._withheld.pop(topic, None)
+        for name, group in changes.groups.items():
+            deletions = self._home.follow(name, group)
+            if name in self._said:
+                self._farewells += deletions
+                if group is not None:
+                    self._due.add(name)
+            if group is None:
+                if self._said.pop(name, None) is not None:
+                    self._farewells += _deletions(
+                        [group_availability(name, False).topic, *changes.left[name]]
+                    )
+                self._due.discard(name)
+
+    def restate(self, groups: Iterable[str]) -> None:
+        """Their alarms have changed."""
+        self._changed.update(name for name in groups if name in self._said)
 
     def repeat(self) -> None:
         """Have everything announced again."""
@@ -96,6 +125,10 @@ class Voice:
         said, self._said = self._said, self._availability()
         self._changed |= {name for name, state in self._said.items() if said.get(name) != state}
         held = [self._withheld.pop(topic) for topic in taken & self._withheld.keys()]
+        follows = pipeline.follows
+        for topic in list(self._withheld_summaries) if taken else ():
+            if follows.get(topic) in taken or topic not in follows:
+                held.append(self._withheld_summaries.pop(topic))
         return [message for message, made in held if made > presence.vouched]
 
     @property
@@ -114,18 +147,26 @@ class Voice:
                 messages += entities
             if group in self._said:
                 messages.append(group_availability(group, self._said[group]))
+                messages += self._pipeline.retained(group)
             self._changed.discard(group)
             self._due.discard(group)
         return messages
 
     def filter(self, messages: list[Outgoing]) -> list[Outgoing]:
         """Those of the pipeline's messages that are this process's to publish."""
-        silent = self._presence.silent
+        presence, silent = self._presence, self._presence.silent
         if not silent:
             return messages
-        now, follows = time.monotonic(), self._pipeline.follows
-        self._withheld |= {m.topic: (m, now) for m in messages if m.topic in silent}
-        return [m for m in messages if follows.get(m.topic, m.topic) not in silent]
+        now, follows, own = time.monotonic(), self._pipeline.follows, []
+        for message in messages:
+            leader = follows.get(message.topic, message.topic)
+            if leader not in silent and not presence.is_unclaimed(leader):
+                own.append(message)
+            elif leader == message.topic:
+                self._withheld[leader] = message, now
+            elif "/summary/" in message.topic:
+                self._withheld_summaries[message.topic] = message, now
+        return own
 
     def hear(self, received: Iterable[Received]) -> list[Outgoing]:
         return [] if self._presence.silent else self._home.hear(received)
@@ -151,3 +192,7 @@ class Voice:
             log.warning("taking over %d topics that no other process serves", taken, extra=about("standby"))
         if yielded:
             log.info("leaving %d topics to another process", yielded, extra=about("standby"))
+
+
+def _deletions(topics: Iterable[str]) -> list[Outgoing]:
+    return [Outgoing(topic, b"", retain=True) for topic in topics]

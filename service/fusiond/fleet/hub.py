@@ -8,14 +8,16 @@ from zoneinfo import ZoneInfo
 from fusiond.config.group import Group, Sensor
 from fusiond.config.schema import Config
 from fusiond.config.templates import Template, fixed
+from fusiond.config.topics import sensor_topic
 from fusiond.engine.centre import Centre
 from fusiond.engine.checkpoint import DAMAGE
 from fusiond.engine.role import model_of
 from fusiond.engine.worker import Worker
 from fusiond.fleet.roster import Roster
-from fusiond.formats import estimates
+from fusiond.formats import estimates, sparkplug
 from fusiond.formats.audience import Sink
 from fusiond.formats.captures import wildcards
+from fusiond.formats.filters import Filters
 from fusiond.formats.router import Connection, Router
 from fusiond.model.group import GroupModel
 from fusiond.outputs import feeds
@@ -74,7 +76,24 @@ class Hub:
                 self._connect(name, group, None, subscribe=True)
         for template in self.roster.templates.values():
             self._subscribe(template)
+        self._revisable = Filters(
+            wildcards(sensor_topic(name, key, sensor))
+            for name, group in config.groups.items()
+            for key, sensor in (group.sensors if group.backfill else {}).items()
+            if sensor.format != "sparkplug"  # its messages mean what they should only in their order
+        )
+        self._makes = Filters(name for name in self.roster.filters if not name.startswith(sparkplug.PREFIX))
         self.router.scout(self.roster.filters, self.roster.hear)
+
+    def can_wait(self, topic: str) -> bool:
+        """Whether a message that is taken late still reaches the record."""
+        return bool(self._revisable.covering(topic))
+
+    def may_make(self, topic: str) -> bool:
+        """Whether a message may be the first of a group or a sensor."""
+        return bool(self.roster.templates and self._makes.covering(topic)) and not self.router.is_routed(
+            topic
+        )
 
     def _subscribe(self, template: Template) -> None:
         for source in template.sources():
@@ -137,13 +156,14 @@ class Hub:
             each.pop(name, None)
         self.changed[name] = None
 
-    def adopt(self, name: str, saved: Any, now: float) -> None:
-        """Give a made group the sensors that the centre has for it, so that their fingerprints agree."""
-        self.roster.load(name, saved, lambda template: now)
+    def adopt(self, name: str, saved: Any, earliest: float = -inf) -> None:
+        """Make a group as another hub has it. Nothing of it counts as last heard before `earliest`."""
+        self.roster.load(name, saved, lambda template: earliest)
 
     def advance(self, now: float) -> list[Published]:
         """A centre's estimates that have fallen due."""
         assert isinstance(self.engine, Centre)
+        self.retire(now)
         return self.observe(self.engine.advance(now), now)
 
     def observe(self, blocks: list[Estimates], now: float) -> list[Published]:
@@ -169,11 +189,15 @@ class Hub:
         available = {e.group: e.kind == "available" for e in events if e.kind in ("available", "unavailable")}
         for name in [name for name, state in available.items() if not state]:
             self._lose(name)
-        self.pass_time(now)
+        if now >= self._trusted_until:
+            for name in [name for name, until in self._on_trust.items() if now >= until]:
+                self._lose(name)
+            self._trusted_until = min(self._on_trust.values(), default=inf)
+        self.now = now
         return published
 
-    def pass_time(self, now: float) -> None:
-        self.now = now
+    def retire(self, now: float) -> None:
+        """Now and then, drop the groups and sensors that have been silent for too long."""
         if not 0 <= now - self._swept < self._sweep and self._sweep < inf:
             self._swept = now
             for name, sensor in list(self.roster.retire(now)):
@@ -182,10 +206,6 @@ class Hub:
                 )
                 if sensor is None and name in self.groups:
                     self._drop(name)
-        if self._on_trust and now >= self._trusted_until:
-            for name in [name for name, until in self._on_trust.items() if now >= until]:
-                self._lose(name)
-            self._trusted_until = min(self._on_trust.values(), default=inf)
 
     def _lose(self, name: str) -> None:
         self._on_trust.pop(name, None)
@@ -273,14 +293,14 @@ class Hub:
         outcomes, self.now = {}, now
         for name, saved in snapshot.items():
             parts = saved if isinstance(saved, dict) else {}
-            if name not in self.groups and "made" in parts:
+            if "made" in parts:
                 self.roster.load(name, parts["made"], earliest)
             if (group := self.groups.get(name)) is None:
                 continue
             if name in self.keepers.by_group and "outputs" in parts:
                 model = self.keepers.by_group[name].model
                 self._connect(name, group, model, subscribe=False, saved=parts["outputs"])
-                self._on_trust[name] = now + _FIRST_ESTIMATE + 2 * group.period
+                self._on_trust[name] = until = now + _FIRST_ESTIMATE + 2 * group.period
+                self._trusted_until = min(self._trusted_until, until)
             outcomes[name] = feeds.resume(self.engine, name, saved, self._feeds[name], now)
-        self._trusted_until = min(self._on_trust.values(), default=inf)
         return outcomes

@@ -82,8 +82,10 @@ class Roster:
             names = {
                 fill(k, captures | {w: f"{w}1" for w in own}): k for k, own in template.own_words.items()
             }
-            key = [names.get(str(step), step) if place == 3 else step for place, step in enumerate(error.key)]
-            raise ConfigError(tuple(key), error.reason) from None
+            where = [
+                names.get(str(step), step) if place == 3 else step for place, step in enumerate(error.key)
+            ]
+            raise ConfigError(tuple(where), error.reason) from None
         output = estimate_topic(template.name, template.group)
         for key in template.makers:
             made = resolved.sensors[fill(key, captures | {w: f"{w}1" for w in template.own_words[key]})]
@@ -143,7 +145,8 @@ class Roster:
         """Returns why not."""
         template, fixed = member.template, [k for k, own in member.template.own_words.items() if not own]
         sensors = [*(fill(key, member.captures) for key in fixed), *member.sensors]
-        captured = [text for each in (member, *member.sensors.values()) for text in each.captures.values()]
+        captured = [*member.captures.values()]
+        captured += [text for origin in member.sensors.values() for text in origin.captures.values()]
         try:
             for text in (name, *sensors, *captured):
                 values.name(text)
@@ -203,10 +206,10 @@ class Roster:
             except (LookupError, TypeError, ValueError, AttributeError):
                 continue
             if fill(template.name, member.captures) == name and (member.sensors or not template.only_makes):
-                known = self.members.get(name)
-                return (known is not None and known.sensors == member.sensors) or self._admit(
-                    name, member
-                ) is None
+                if (known := self.members.get(name)) is not None and known.sensors == member.sensors:
+                    self.members[name] = member
+                    return True
+                return self._admit(name, member) is None
         return False
 
 

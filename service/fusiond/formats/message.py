@@ -13,7 +13,7 @@ class Message:
     Sparkplug cannot be read from one message, so its `records` are given, from `sparkplug.Nodes`.
     """
 
-    __slots__ = ("_decoded", "_payload", "mistake", "now", "retained", "topic")
+    __slots__ = ("_decoded", "_payload", "mistake", "now", "received", "retained", "topic")
 
     def __init__(
         self,
@@ -22,8 +22,10 @@ class Message:
         now: float,
         retained: bool = False,
         records: list[Record] | Malformed | None = None,
+        received: float | None = None,
     ) -> None:
         self.topic, self._payload, self.now, self.retained = topic, payload, now, retained
+        self.received = received  # when it arrived, if it has had to wait since
         self._decoded: dict[str | None, Any] = {"sparkplug": records or []}
         self.mistake: str | None = None  # in a part that was left out
 
@@ -40,7 +42,7 @@ class Message:
 
     def _decode(self, format: str | None) -> Any:
         if format == "senml":
-            return senml.resolve(self.decoded(None), None if self.retained else self.now)
+            return senml.resolve(self.decoded(None), None if self.retained else self.received or self.now)
         if format == "influx":
             records, self.mistake = line_protocol.parse(self.decoded(None))
             return records

@@ -192,13 +192,16 @@ class Router:
         """Whether some group that exists already listens on it."""
         return bool(self._plan(topic).audiences)
 
-    def deliver(self, topic: str, payload: object, now: float, retained: bool = False) -> None:
+    def deliver(
+        self, topic: str, payload: object, now: float, retained: bool = False, received: float | None = None
+    ) -> None:
         """Offer a message's readings, and count what is unusable. No payload makes this raise.
 
-        The payload is bytes from the wire, or what a log has decoded of them.
+        The payload is bytes from the wire, or what a log has decoded of them. `received` is when a message
+        arrived that has had to wait: it is the stamp of a reading that has none.
         """
         plan = self._plans.get(topic) or self._plan(topic)
-        if (routes := plan.simple) is not None and not retained:
+        if (routes := plan.simple) is not None and not retained and received is None:
             if not routes:
                 return
             try:
@@ -214,7 +217,7 @@ class Router:
                         self._refuse(route, problem)
                 return
         if not plan.is_sparkplug:
-            self._route(Message(topic, payload, now, retained), plan)
+            self._route(Message(topic, payload, now, retained, received=received), plan)
         elif not retained:  # a birth or a will that the broker has kept may be of any age
             for news in self._nodes.hear(topic, payload, now):
                 self._route_sparkplug(news, now)
@@ -279,7 +282,7 @@ class Router:
             elif message.retained and not self._is_fresh(route, stamp, now):
                 route.channel.count("retained")
             else:
-                route.channel.offer(values, stamp, now, accuracy)
+                route.channel.offer(values, message.received if stamp is None else stamp, now, accuracy)
         return bool(readings)
 
     def _offer_past(self, route: Route, reading: Reading, now: float) -> None:
@@ -368,7 +371,8 @@ class Router:
     def _refuse(self, route: Route, problem: Unusable) -> None:
         route.channel.count(problem.outcome)
         if not problem.routine:
-            self._problems[route.group, route.sensor] = problem.with_traceback(None)
+            name = route.sensor or getattr(route.channel, "name", None) or None  # an input may have one
+            self._problems[route.group, name] = problem.with_traceback(None)
 
 
 def _unit_of(group: Group, sensor: Sensor) -> str | None:

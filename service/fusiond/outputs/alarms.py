@@ -105,7 +105,7 @@ class Watch:
         }
 
     def _switch_topic(self) -> str | None:
-        return self.alarm.unless and self.alarm.unless.topic
+        return self.alarm.unless.topic if self.alarm.unless else None
 
     def load(self, saved: dict[str, Any]) -> None:
         """An alarm whose limits have changed starts afresh."""

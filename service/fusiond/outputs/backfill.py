@@ -1,8 +1,8 @@
 """The revised record: what the engine would have said, had buffered readings come in time.
 
-A group keeps its readings for as long as `backfill`, and a few copies of the engine's state. When old readings
-come, a second engine starts from the last copy before them and takes all the readings again, in the order of
-their stamps. The live engine takes no part.
+A group keeps its readings for as long as `backfill`, and a few copies of the engine's state. When old
+readings come, a second engine starts from the last copy before them and takes all the readings again, in the
+order of their stamps. The live engine takes no part.
 """
 
 import heapq

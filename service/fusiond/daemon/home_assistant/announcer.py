@@ -29,28 +29,43 @@ class Announcer:
     """
 
     def __init__(self) -> None:
-        self.discovery: list[Outgoing] = []
-        self.by_group: dict[str, list[Outgoing]] = {}  # the same messages
+        self.by_group: dict[str, list[Outgoing]] = {}
         self._prefix = self._process_topic = ""  # no prefix while nothing is announced
         self._topics: set[str] = set()
         self._own: set[str] = set()  # the nodes of this process's groups
         self._configured: set[str] = set()  # and those of every shard's
         self._unread: set[str] | None = None  # the nodes that the search has left; None before it starts
 
+    @property
+    def discovery(self) -> list[Outgoing]:
+        return [message for messages in self.by_group.values() for message in messages]
+
     def adopt(self, config: Config, groups: Mapping[str, Group] | None, process_topic: str) -> list[Outgoing]:
         """Announce `groups` from now on, or with None nothing. Returns the deletions that follow."""
         before, prefix, wanted = self.discovery, self._prefix, config.home_assistant
-        self.discovery, self.by_group, self._prefix = [], {}, ""
+        self.by_group, self._prefix = {}, ""
         if wanted is not None and groups is not None:
             for name, group in groups.items():
                 self.by_group[name] = discovery(wanted.prefix, {name: group}, process_topic)
-                self.discovery += self.by_group[name]
             self._prefix, self._process_topic = f"{wanted.prefix}/", process_topic
             self._own, self._configured = set(map(_node, groups)), set(map(_node, config.groups))
         self._topics = {message.topic for message in self.discovery}
         if self._prefix != prefix:
             self.restart_search()
         return removals(before, self.discovery)
+
+    def follow(self, name: str, group: Group | None) -> list[Outgoing]:
+        """A template has made or changed a group, or with None retired it. Returns the deletions."""
+        if not self._prefix:
+            return []
+        before = self.by_group.pop(name, [])
+        after = [] if group is None else discovery(self._prefix[:-1], {name: group}, self._process_topic)
+        self._topics.difference_update(message.topic for message in before)
+        self._topics.update(message.topic for message in after)
+        (set.discard if group is None else set.add)(self._own, _node(name))
+        if group is not None:
+            self.by_group[name] = after
+        return removals(before, after)
 
     def restart_search(self) -> None:
         self._unread = None
@@ -72,7 +87,7 @@ class Announcer:
         for topic, payload, _ in [message for message in received if message[2]] if self._prefix else ():
             match topic.split("/"):
                 case ["fusiond", group, "availability"] if self._unread is not None:
-                    self._unread |= {_node(unquote(group))} - self._configured
+                    self._unread |= {_node(unquote(group))} - self._configured - self._own
                 case _ if self._is_stale(topic, payload):
                     deletions.append(Outgoing(topic, b"", retain=True))
         return deletions
@@ -118,7 +133,7 @@ def discovery(prefix: str, groups: Mapping[str, Group], process_topic: str) -> l
         for (platform, key), entity in entities(name, group).items():
             content = {**entity, "unique_id": f"fusiond_{digest(name)}_{slug(name)}_{key}", **common}
             if "value_template" in entity:
-                content["state_topic"] = estimate_topic(name, group)
+                content.setdefault("state_topic", estimate_topic(name, group))
             topic = f"{prefix}/{platform}/{node}/{key}/config"
             messages.append(Outgoing(topic, orjson.dumps(content), retain=True))
     return messages

@@ -11,7 +11,7 @@ import orjson
 
 from fusiond.config.group import Group
 from fusiond.config.states import coordinate_names
-from fusiond.config.topics import estimate_topic
+from fusiond.config.topics import alarm_topic, estimate_topic
 from fusiond.config.units import conversion
 from fusiond.daemon.assignment import slug
 from fusiond.daemon.home_assistant.classes import DISTANCE, classify
@@ -40,6 +40,13 @@ def entities(name: str, group: Group) -> dict[tuple[str, str], Entity]:
             "entity_category": "diagnostic",
         }
     found["binary_sensor", "problem"] = _problem(group, topic)
+    for alarm in group.alarms:
+        found["binary_sensor", f"alarm_{slug(alarm)}"] = {
+            "name": f"{alarm} alarm",
+            "device_class": "problem",
+            "state_topic": alarm_topic(name, alarm),
+            "value_template": "{{ {'firing': 'ON', 'pending': 'OFF', 'ok': 'OFF'}.get(value) }}",
+        }
     return found
 
 

@@ -23,6 +23,7 @@ class Inbox:
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.shed: Counter[str] = Counter()
+        self.rescue: Callable[[Received], bool] = lambda message: False  # may take one that would be shed
         self._clock = clock
         self._messages: list[Received] = []
         self._bytes = 0
@@ -101,7 +102,11 @@ class Inbox:
         held = self._held.setdefault(message[0], deque())
         held.append(message)
         if len(held) > HELD:
-            self._bytes -= _size(held.popleft())
+            self._shed(held.popleft())
+
+    def _shed(self, message: Received) -> None:
+        self._bytes -= _size(message)
+        if not self.rescue(message):
             self.shed[message[0]] += 1
 
     def _release(self) -> None:
@@ -118,9 +123,7 @@ class Inbox:
             self._keep_newest(allowed)
         self._messages.reverse()
         while self._over_half():  # one message a topic is still too much
-            oldest = self._messages.pop()
-            self._bytes -= _size(oldest)
-            self.shed[oldest[0]] += 1
+            self._shed(self._messages.pop())
         self._messages.reverse()
 
     def _over_half(self) -> bool:
@@ -134,8 +137,7 @@ class Inbox:
             if count <= allowed:
                 kept.append(message)
             else:
-                self._bytes -= _size(message)
-                self.shed[message[0]] += 1
+                self._shed(message)
         self._messages = kept[::-1]
 
 

@@ -13,7 +13,7 @@ import platformdirs
 from fusiond.config.schema import Config
 from fusiond.daemon.assignment import Assignment, digest, slug
 from fusiond.daemon.logs import about, log
-from fusiond.daemon.state import States
+from fusiond.daemon.state import Owns, States, is_made
 from fusiond.errors import InputError
 from fusiond.formats import checkpoints
 from fusiond.formats.checkpoints import Checkpoint, DamagedError, NewerError
@@ -36,14 +36,17 @@ class DiskStore:
         self._patterns = f"*.{assignment.kind}.checkpoint", f"*.{assignment.kind}-*of*.checkpoint"
         self._newest = 0.0
 
-    async def fetch(self, groups: Collection[str]) -> dict[str, Any]:
-        return self.load(groups)
+    async def fetch(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
+        return self.load(groups, owns)
+
+    def forget(self, group: str) -> None:
+        """The next checkpoint is written without it."""
 
     async def keep(self, states: States, own: Collection[str]) -> None:
         """Every group's, whoever publishes it: this disk may be the only one that a restart can read."""
         await asyncio.to_thread(self.write, self.encode(states))
 
-    def load(self, groups: Collection[str]) -> dict[str, Any]:
+    def load(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
         """Each group's newest snapshot, whichever shard wrote it."""
         newest: dict[str, tuple[float, Any]] = {}
         with suppress(OSError):
@@ -55,7 +58,8 @@ class DiskStore:
                 continue
             self._newest = max(self._newest, checkpoint.saved)
             for name, state in checkpoint.groups.items():
-                if name in groups and (name not in newest or checkpoint.saved > newest[name][0]):
+                wanted = name in groups or (owns is not None and is_made(state) and owns(name))
+                if wanted and (name not in newest or checkpoint.saved > newest[name][0]):
                     newest[name] = checkpoint.saved, state
         return {name: state for name, (_, state) in newest.items()}
 

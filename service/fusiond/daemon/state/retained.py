@@ -12,13 +12,14 @@ from collections.abc import Collection, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from fusiond.config.schema import Broker
 from fusiond.config.topics import escape
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.mqtt.client import Client
 from fusiond.daemon.mqtt.connection import connect
-from fusiond.daemon.state import States
+from fusiond.daemon.state import Owns, States, is_made
 from fusiond.errors import InputError, RunError
 from fusiond.formats import checkpoints
 from fusiond.formats.checkpoints import DamagedError, NewerError
@@ -27,6 +28,7 @@ VERSION = 1
 MAX_BYTES = 64 << 20  # of one group's checkpoint, unpacked
 _SIGNATURE = b"fusiond state\n"
 _BATCH = 64  # topics read at once: a broker drops what exceeds its queue, and so does the inbox
+_LISTS = 64  # into which the made groups are divided, for the same reason
 _STRAGGLERS = 0.5  # seconds for a retained message that a broker sends after its answer to the subscription
 _SAMPLE = 14  # groups read back after each write, beside the largest and the last
 _READINGS = 3  # a cluster takes a moment to show what it has stored
@@ -79,40 +81,62 @@ class BrokerStore:
         self._broker = broker
         self._kind = kind
         self._name = name
+        self._retired: set[str] = set()  # whose states are yet to be deleted
 
     def topic(self, group: str) -> str:
         return f"fusiond/{escape(group)}/state/{self._kind}"
 
-    async def fetch(self, groups: Collection[str]) -> dict[str, Any]:
+    def _entry(self, group: str) -> str:
+        """A message here says that a template has made the group, which no configuration does."""
+        return f"{self.topic(group)}/made/{zlib.crc32(group.encode()) % _LISTS}"
+
+    def forget(self, group: str) -> None:
+        self._retired.add(group)
+
+    async def fetch(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
         """Waits for the broker: starting afresh would overwrite all that was learned."""
         attempts = 0
         while True:
             try:
                 async with connect(self._broker, self._name) as client:
-                    found = await _read(client, [self.topic(group) for group in groups])
-                    return await self._open(client, groups, found)
+                    made = [group for group in await self._made(client) if owns(group)] if owns else []
+                    wanted = list(dict.fromkeys([*groups, *made]))
+                    found = await _read(client, [self.topic(group) for group in wanted])
+                    return await self._open(client, wanted, found)
             except RunError as error:
                 if attempts % _REMINDER == 0:
                     log.warning("%s. Waiting to read the state from it", error, extra=about("checkpoint"))
             attempts += 1
             await asyncio.sleep(_RETRY)
 
+    async def _made(self, client: Client) -> list[str]:
+        heard = []
+        for number in range(_LISTS):
+            await client.subscribe([name := f"fusiond/+/state/{self._kind}/made/{number}"], 0)
+            await client.unsubscribe([name])  # answered only after the retained messages
+            heard += client.take()
+        await asyncio.sleep(_STRAGGLERS)
+        return [unquote(topic.split("/")[1]) for topic, _, retained in (*heard, *client.take()) if retained]
+
     async def keep(self, states: States, own: Collection[str]) -> None:
-        if not own:
+        if not (own or self._retired):
             return
-        saved, began, payloads = time.time(), time.monotonic(), {}
+        saved, began, payloads, made = time.time(), time.monotonic(), {}, []
         for group, state in states:
+            self._retired.discard(group)  # it has come back
             if group in own:
                 payloads[group] = pack(group, state, saved)
+                made += [group] * is_made(state)
             if time.monotonic() - began > _TURN:
                 await asyncio.sleep(0.001)
                 began = time.monotonic()
-        if not payloads:
+        if not (payloads or self._retired):
             return
-        largest = max(map(len, payloads.values()))
+        largest = max(map(len, payloads.values()), default=0)
         try:
             async with connect(self._broker, self._name) as client:
-                lost = await self._write(client, payloads, saved)
+                await self._list(client, made)
+                lost = await self._write(client, payloads, saved) if payloads else []
         except RunError as error:
             reason = str(error)
         else:
@@ -123,6 +147,20 @@ class BrokerStore:
         self.failures += 1
         text = f"the broker does not keep the checkpoints: %s. {_REMEDY}"
         log.warning(text, reason, largest, extra=about("checkpoint"))
+
+    async def _list(self, client: Client, made: list[str]) -> None:
+        """Each time, since a broker that restarts may have lost them."""
+        retired = list(self._retired)
+        messages = [(topic, b"") for group in retired for topic in (self._entry(group), self.topic(group))]
+        for count, (topic, payload) in enumerate(
+            messages + [(self._entry(g), b"%d" % VERSION) for g in made], 1
+        ):
+            await client.publish(topic, payload, retain=True)
+            if count % _BATCH == 0:
+                await asyncio.sleep(0.001)
+                await client.flush()
+        await client.flush()
+        self._retired.difference_update(retired)
 
     async def _open(
         self, client: Client, groups: Collection[str], found: Mapping[str, bytes]

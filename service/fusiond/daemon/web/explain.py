@@ -1,6 +1,7 @@
 """A report's figures in words, each sensor's in its own unit."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from fusiond.config.group import Group, Sensor
@@ -145,3 +146,12 @@ def standing(group: Group, report: GroupReport, estimates: bool) -> Standing:
         # A lossy link must not reorder the overview with every reading that it loses.
         return Standing(2 if freshness.has_long_been_old(report) else 0, "late", "its sensors are late")
     return Standing(0, "learning", "learning") if named("learning") else Standing(0, "ok", "ok")
+
+
+def with_alarms(usual: Standing, alarms: Mapping[str, str]) -> Standing:
+    """A firing alarm comes before all else. A pending one comes before a sensor that is only silent."""
+    for rank, state, status in ((6, "faulty", "firing"), (3, "late", "pending")):
+        if (names := [name for name in alarms if alarms[name] == status]) and rank > usual.rank:
+            text = f"the alarm {names[0]} is" if len(names) == 1 else f"the alarms {', '.join(names)} are"
+            return Standing(rank, state, f"{text} {status}" + f"; {usual.text}" * (usual.rank > 1))
+    return usual

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from fusiond.config.group import Group
@@ -46,13 +47,14 @@ class Live:
         self._overview: list[dict[str, Any]] = []
         self._overview_until = 0.0
         self._recent.watch(list(service.pipeline.groups)[:PAGE])
+        self._watched = len(service.pipeline.groups)
         service.observers.append(self._record)
 
     async def view(self, search: str, page: int, chosen: str | None = None) -> dict[str, Any]:
         """A page of the groups that `search` finds, or the one `chosen`."""
         await self._refresh_overview()
         service, groups = self.service, self.service.pipeline.groups
-        if self._index.groups is not groups:
+        if not self._index.has(groups):
             self._index = Index(groups)
         matches = self._index.find(search)
         found = [chosen] if chosen in groups else matches
@@ -90,6 +92,9 @@ class Live:
             self._overview_until = began + (time.monotonic() - began) / OVERVIEW_SHARE
 
     def _record(self, block: Estimates) -> None:
+        if self._watched < PAGE and self._watched < len(groups := self.service.pipeline.groups):
+            self._watched = min(len(groups), PAGE)  # templates have made their first groups
+            self._recent.watch(islice(groups, PAGE))
         self.places.observe(block, self.service.pipeline.groups)
         self._recent.observe(block)
 
@@ -116,7 +121,7 @@ class Live:
             **self._summary(name, report),
             **drawn,
             "capacity": POINTS,
-            "state_name": ", ".join(axes or (group.model.states or [])[:1]) or None,
+            "state_name": ", ".join(axes or list(group.model.states or ())[:1]) or None,
             "period": group.period,
             "turn": resolve(group).model.turn if group.model.preset == "angle" else None,
             "available": report.available,
@@ -164,9 +169,12 @@ class Live:
     def _summary(self, name: str, report: GroupReport) -> dict[str, Any]:
         pipeline = self.service.pipeline
         group, age = pipeline.groups[name], freshness.age(report)
+        alarms = pipeline.hub.alarms(name)
         position = list(self.places.newest(name).values()) if report.available else []
         return {
             "name": name,
+            "labels": group.labels,
+            "alarms": alarms,
             "unit": group_unit(group),
             "value": report.value,
             "position": position if coordinate_names(group) else None,
@@ -174,5 +182,7 @@ class Live:
             "uncertainty": report.uncertainty,
             "old": freshness.has_old_value(report),
             "heard": None if age is None else self.service.clock() - age,
-            **explain.standing(group, report, pipeline.publishes_estimates)._asdict(),
+            **explain.with_alarms(
+                explain.standing(group, report, pipeline.publishes_estimates), alarms
+            )._asdict(),
         }

@@ -18,6 +18,7 @@ from fusiond.daemon.logs import rate_limit
 from fusiond.daemon.pipeline import Pipeline
 from fusiond.daemon.service import Service
 from fusiond.daemon.web.places import Places
+from fusiond.outputs.alarms import STATES
 from fusiond.records import STATUSES, SensorReport
 
 _TURN = 0.02  # seconds of scraping between two turns of the event loop
@@ -53,6 +54,7 @@ _HELP = {
     "estimate_latency_seconds": "Processing time of the batch that gave the newest estimate.",
     "learned_parameter": "A learned number. `entry` is its place in a matrix or list, or its name.",
     "readings_total": "Readings, by outcome.",
+    "alarm_status": "1 for the alarm's present status.",
     "sensor_status": "1 for the sensor's present status.",
     **{name: text for name, (_, text) in (_GROUP_GAUGES | _SENSOR_GAUGES).items()},
 }
@@ -64,7 +66,9 @@ async def scrape(service: Service, places: Places) -> bytes:
     pipeline = service.pipeline
     lines: dict[str, list[str]] = {name: [] for name in _HELP}
     began = time.monotonic()
-    for group in pipeline.groups:
+    for group in list(pipeline.groups):
+        if group not in pipeline.groups:
+            continue  # it has retired meanwhile
         for name, labels, value in _group_samples(service, pipeline, places, group):
             if value is not None:
                 lines[name].append(f"fusiond_{name}{{{labels}}} {value}\n")
@@ -83,6 +87,12 @@ async def scrape(service: Service, places: Places) -> bytes:
 
 def _group_samples(service: Service, pipeline: Pipeline, places: Places, group: str) -> Iterator[_Sample]:
     report, labels = pipeline.report(group, service.clock()), f'group="{group.translate(_ESCAPES)}"'
+    for label, text in pipeline.groups[group].labels.items():
+        labels += f',{label}="{text.translate(_ESCAPES)}"'
+    for alarm, present in pipeline.hub.alarms(group).items():
+        for status in STATES:
+            own = f'{labels},alarm="{alarm.translate(_ESCAPES)}",status="{status}"'
+            yield "alarm_status", own, int(status == present)
     if pipeline.publishes_estimates:
         yield "estimates_total", labels, report.estimates
         yield "estimate_latency_seconds", labels, service.latency.get(group)
@@ -132,6 +142,10 @@ def _process_metrics(service: Service) -> Iterator[Metric]:
         "messages_shed": (service.shed, "Received messages that were shed under overload."),
         "messages_dropped": (client.dropped, "Messages not sent because the broker was away or slow."),
         "local_packets_malformed": (service.pipeline.bad_packets, "Unreadable packets from workers."),
+        "groups_refused": (
+            service.pipeline.hub.roster.refused,
+            "Messages for which a template could make no group or sensor, as past `max_groups`.",
+        ),
         "checkpoint_failures": (store.failures if store else 0, "Checkpoints that could not be written."),
         "internal_errors": (service.errors, "Unforeseen errors; each is logged."),
         "log_lines_suppressed": (rate_limit.suppressed, "Log lines left out by the rate limit."),

@@ -48,7 +48,7 @@ class Recent:
         now = self._service.clock()
         for name in self._points.keys() & block.groups:
             since = now - self._sampled.get(name, 0.0)
-            if 0 <= since < SPACING:
+            if 0 <= since < SPACING or name not in self._service.pipeline.groups:
                 continue
             self._sampled[name] = now
             points, row = self._points[name], block.groups.index(name)

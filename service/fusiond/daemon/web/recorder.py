@@ -27,8 +27,9 @@ _TROUBLE = ("silent", "stuck", "faulty")
 async def reports(service: Service) -> AsyncIterator[tuple[str, GroupReport]]:
     """Every group's. Ticks go on meanwhile."""
     pipeline, began = service.pipeline, time.monotonic()
-    for name in pipeline.groups:
-        yield name, pipeline.report(name, service.clock())
+    for name in list(pipeline.groups):
+        if name in pipeline.groups:  # else it has retired meanwhile
+            yield name, pipeline.report(name, service.clock())
         if time.monotonic() - began > _TURN:
             await asyncio.sleep(0)
             began = time.monotonic()
@@ -63,7 +64,8 @@ class Recorder:
         if status in ("late", before):
             return
         self._noted[group, sensor] = status
-        if not self._service.pipeline.groups[group].sensors[sensor].enabled:
+        known = self._service.pipeline.groups.get(group)
+        if known is None or sensor not in known.sensors or not known.sensors[sensor].enabled:
             return
         if before is not None or status in _TROUBLE[1:]:
             self._changes.append(Change(group, t, sensor, status, reason or ""))

@@ -1,4 +1,4 @@
-"""Finds groups by their own names and their sensors' names, however those are typed."""
+"""Finds groups by their own names, their labels and their sensors' names, however those are typed."""
 
 import re
 import unicodedata
@@ -18,14 +18,21 @@ class Index:
     """The names of one configuration's groups and sensors."""
 
     def __init__(self, groups: Mapping[str, Group]) -> None:
-        self.groups = groups
+        self.groups = dict(groups)
         self._names = {
-            name: ("".join(_words(name)), ["".join(_words(sensor)) for sensor in group.sensors])
+            name: (
+                " ".join("".join(_words(text)) for text in (name, *map("=".join, group.labels.items()))),
+                ["".join(_words(sensor)) for sensor in group.sensors],
+            )
             for name, group in groups.items()
         }
 
+    def has(self, groups: Mapping[str, Group]) -> bool:
+        """Whether it is still theirs, after reloads and what templates have made."""
+        return len(groups) == len(self.groups) and all(self.groups.get(n) is g for n, g in groups.items())
+
     def find(self, search: str) -> list[str]:
-        """The groups whose names hold every word, then those where one sensor's name holds the rest."""
+        """The groups whose names and labels hold every word, then those where one sensor's name holds the rest."""
         words, by_name, by_sensor = _words(search), [], []
         for name, (own, sensors) in self._names.items():
             rest = [word for word in words if word not in own]

@@ -100,6 +100,20 @@ function showPast(card, group, view) {
   card.querySelector(".day").ariaPressed = showsDay && !card.zoom?.active;
 }
 
+const ALARM_COLOURS = { ok: "ok", pending: "late", firing: "faulty", unknown: "unknown" };
+
+function showMarks(card, group, view) {
+  const [alarms, labels] = [Object.entries(group.alarms), Object.entries(group.labels)];
+  const badges = keep(card.querySelector(".alarms"), alarms, ([name]) => name, () => copy("alarm"));
+  alarms.forEach(([name, known], i) => {
+    const status = view.outage ? "unknown" : known;
+    badges[i].dataset.state = ALARM_COLOURS[status];
+    if (badges[i].textContent !== `${name}: ${status}`) badges[i].textContent = `${name}: ${status}`;
+  });
+  put(card, ".labels", labels.map(([name, text]) => `${name}=${text}`).join("  "));
+  card.querySelector(".marks").hidden = !alarms.length && !labels.length;
+}
+
 export function updateCard(card, group, view) {
   const worker = view.role === "worker";
   const [value, margin] = estimate(group);
@@ -109,6 +123,7 @@ export function updateCard(card, group, view) {
   put(card, ".state", group.state_name ?? "");
   put(card, ".value", value);
   put(card, ".std", margin);
+  showMarks(card, group, view);
   tell(card, ".warning", group.warnings.join("\n"));
   for (const part of card.querySelectorAll("canvas, .legend, .estimate, .changes")) part.hidden = worker;
   card.querySelectorAll(".sensors li").forEach((row, i) => updateRow(row, group.sensors[i], view.now));

@@ -23,6 +23,7 @@ function updateTile(tile, group, view) {
 }
 
 function summary({ overview, troubled, total, more, outage }) {
+  if (!total) return "No group has been made yet. A template makes one with each device's first reading.";
   if (!overview.length) return "No group or sensor has such a name.";
   const trouble = `${troubled || "None"} of ${total} groups need${troubled > 1 ? "" : "s"} a look.`;
   const unlisted = more ? ` Search to find the ${more} that are not listed.` : "";
@@ -42,7 +43,8 @@ export function showOverview(view) {
   const { group, search } = address();
   const missing = view.chosen && !view.groups.some(({ name }) => name === view.chosen);
   tell(document, "#missing", missing ? `This fusiond process has no group named “${view.chosen}”.` : "");
-  byId("overview").hidden = byId("paging").hidden = view.total < 2 && !search;
+  byId("paging").hidden = view.total < 2 && !search;
+  byId("overview").hidden = view.total === 1 && !search;
   byId("all").hidden = !group && !search;
   byId("all").href = link(search ? { group: "", search: "", page: 1 } : { group: "" });
   put(document, "#summary", summary(view));
