@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from fusiond.config.group import Sensor, Source
 from fusiond.estimation.stored import Saved, pack, unpack
-from fusiond.intake.cadence import Cadence
+from fusiond.intake.cadence import SHORTEST_TIMEOUT, Cadence
 from fusiond.intake.clock import ClockWatch
 from fusiond.intake.grid import NEVER, checked_tick
 from fusiond.intake.queue import Queue, Values
@@ -16,7 +16,6 @@ LIMIT = 1e30  # no larger reading can be squared and summed safely
 _BURST = 2.0  # seconds within which an unstamped repeat is a duplicate; half a tick at most
 _REMEMBERED = 64  # stamps of one tick
 _FAST_FOR = 8  # ticks
-_HELD_INPUTS = 4096
 _HOLD_FOR = 7500.0  # seconds, with no `timeout`: such devices speak about once an hour, and one may be lost
 
 
@@ -52,8 +51,9 @@ class Channel(Queue):
     __slots__ = (
         "_arrival", "_clock", "_column", "_crowds", "_grid", "_heed", "_kept", "_mode", "_special", "_stamp",
         "_stated", "_steady", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds",
-        "name", "offline", "reason", "status", "variances", "verdict",
+        "interrupted", "name", "offline", "reason", "status", "variances", "verdict",
     )  # fmt: skip
+    takes_old_readings = False  # those from before the group's first tick
 
     def __init__(self, name: str, source: Source, span: slice, column: int, group: Timeline) -> None:
         """`column` is its place in the group's `Grid`."""
@@ -83,6 +83,7 @@ class Channel(Queue):
         self._steady = False  # as `Cadence.note` last said
         self.heard = self.fast_until = NEVER
         self.offline = not self.enabled
+        self.interrupted = False  # fusiond has not been listening at some time since its newest reading
         self.status: Status = "late" if self.enabled else "silent"
         self.verdict: Status | None = None  # learning, stuck or faulty
         self.reason: str | None = None
@@ -111,7 +112,7 @@ class Channel(Queue):
         ticks, column = grid.ticks[slot], self._column
         if ticks[column] == tick:
             self._offer_again(values, stamp, now, accuracy)
-        elif tick < self._group.floor and self.name:
+        elif tick < self._group.floor and not self.takes_old_readings:
             self.count("too_late")
         else:
             ticks[column] = tick
@@ -134,7 +135,7 @@ class Channel(Queue):
             if (gap > 1 or not self._steady) and self.changed != NEVER and not self.offline:
                 self._steady = self.cadence.note(gap)
             self.heard = due
-        self.offline = False
+        self.offline = self.interrupted = False
         if group.waking:
             group.wake(tick, due)
         self._grid.touched[group.name] = None
@@ -161,9 +162,21 @@ class Channel(Queue):
             return "it is offline"
         return f"no usable reading for {(tick - self.heard) * self._grid.period:.6g} s"
 
-    def timeliness(self, tick: int) -> Status:
-        on_time = tick - self.newest <= self.cadence.patience or (self.holds and self.newest != NEVER)
-        return "ok" if on_time else "late"
+    @property
+    def is_holding(self) -> bool:
+        """Whether its silence means that its value has not changed."""
+        return self.holds and not self.interrupted
+
+    def status_when_quiet(self, tick: int) -> Status:
+        """Of a sensor that is not silent, in a tick for which it has sent nothing."""
+        overdue = tick - self.newest - self.cadence.patience
+        if self.interrupted:
+            overdue = -NEVER
+        elif self.holds and self.newest != NEVER:
+            overdue = 0
+        if self.verdict == "learning" and self.newest != NEVER and overdue > SHORTEST_TIMEOUT:
+            return "late"
+        return self.verdict or ("late" if overdue > 0 else "ok")
 
     def relay(self, tick: int, values: Values, variance: float, due: int, now: float) -> None:
         """Take a reading that a worker has accepted. Its packets repeat each one several times."""
@@ -350,21 +363,3 @@ class Channel(Queue):
             self.supersede(tick)
             self.pending[tick] = crowd.mean() if averaged else values
             self.hear(tick, max(tick, arrival))
-
-
-class InputChannel(Channel):
-    """A control input. It holds until the next message, so an old one still counts, and it wakes no group."""
-
-    __slots__ = ()
-
-    def hear(self, tick: int, due: int) -> None:
-        if len(self.pending) > _HELD_INPUTS:
-            self.drop(min(self.pending), "superseded")
-
-    def _admit(self, tick: int, arrival: int, accuracy: float | None) -> bool:
-        return True
-
-    def _out_of_range(self, stamp: float, now: float) -> float | None:
-        if stamp > now or (self._values is not None and stamp <= self._stamp):
-            return super()._out_of_range(stamp, now)
-        return now - self._group.config.max_delay * self._grid.period
