@@ -67,8 +67,9 @@ def _follow(limits: Thresholds, m: Measurement, tick: int, forecast: Filter, var
             _close(limits, t, jump, real=alone and not (returned and brief))
             if returned:  # it is believed at once, and is no new jump
                 return
-        else:  # it was real if the estimate has soon come to it
-            _close(limits, t, jump, real=brief and (forecast.mean - jump.origin) / jump.size > 0.5)
+        else:  # it was real if the estimate has soon come to it, or is about to
+            nearest = min([abs(x - jump.origin - jump.size) for x in (m.value, forecast.mean)])
+            _close(limits, t, jump, real=brief and nearest < abs(jump.size) / limits.similar_jump)
     if abrupt:
         t.jump = Jump(tick, forecast.mean, innovation, 1, False)
 
