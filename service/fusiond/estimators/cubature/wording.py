@@ -18,13 +18,14 @@ def warnings(model: GroupModel, belief: Belief, tick: int) -> dict[str, str]:
         for state, added in mismatch.faults(belief["test"][0])
     }
     if unresolved.any():
-        which = list(dict.fromkeys(names[unresolved].tolist()))
-        causes = [f"a fault in {' or '.join(which)}"]
-        causes += [f"a leak at `{model.group.model.balances[k]}`" for k in np.flatnonzero(leaking)]
-        blurred = " cannot be told from ".join([causes[0], " or ".join(causes[1:])]) if causes[1:] else None
+        which = " or ".join(dict.fromkeys(names[unresolved].tolist()))
+        leaks = " or ".join(f"`{model.group.model.balances[k]}`" for k in np.flatnonzero(leaking))
+        doubt = f"nothing tells whether {which} is wrong"
+        if leaks:
+            doubt = f"the balances cannot tell a leak at {leaks} from a fault in {which}"
         found["unresolved"] = (
-            f"the readings disagree, and {blurred or f'nothing tells whether {" or ".join(which)} is wrong'}: "
-            "no sensor is blamed, and the interval is widened. Another sensor would tell"
+            f"the readings disagree, and {doubt}, so no sensor is blamed and the interval is widened. "
+            "One more sensor would tell"
         )
     for value in np.flatnonzero(grown):
         ratio = belief["factor"][0, value] ** 0.5
