@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from fusiond.api import Fuser
     from fusiond.engine.design import Design
     from fusiond.records import Estimate
+    from fusiond.replay.calibration.frames import calibrate
     from fusiond.replay.frames import fuse
 
-__all__ = ["Design", "Estimate", "Fuser", "InputError", "fuse"]
+__all__ = ["Design", "Estimate", "Fuser", "InputError", "calibrate", "fuse"]
 
-_HOMES = {"Design": "engine.design", "Estimate": "engine.records", "Fuser": "api", "fuse": "replay.frames"}
+_HOMES = {"Design": "engine.design", "Estimate": "records", "Fuser": "api", "fuse": "replay.frames"}
+_HOMES["calibrate"] = "replay.calibration.frames"
 
 
 def __getattr__(name: str) -> Any:

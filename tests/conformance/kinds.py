@@ -124,14 +124,25 @@ WALK = (
 
 KINDS = {
     "level": Kind(three(), level, (*WALK, {"*": {"offset": "learn"}})),
-    "reference": Kind(lambda unit: {"sensors": {"a": {"reference": True}, "b": {}, "c": {}}}, true_first, WALK),
+    "reference": Kind(
+        lambda unit: {"sensors": {"a": {"reference": True}, "b": {}, "c": {}}}, true_first, WALK
+    ),
     "weighted level": Kind(three(fusion="matrix"), level, WALK[:-1], late_within=0.1),
-    "trend": Kind(three(model="trend"), ramp, ({"*": {"observation": [[1, 0]]}}, {"fusion": "measurement"}), late_within=0.1),
-    "angle": Kind(three(model="angle"), wind, ({"*": {"observation": [[1]]}},), shifted="", scales=False, fault=20),
+    "trend": Kind(
+        three(model="trend"),
+        ramp,
+        ({"*": {"observation": [[1, 0]]}}, {"fusion": "measurement"}),
+        late_within=0.1,
+    ),
+    "angle": Kind(
+        three(model="angle"), wind, ({"*": {"observation": [[1]]}},), shifted="", scales=False, fault=20
+    ),
     "counter": Kind(three(model="counter"), meters, ({"*": {"observation": [[1]]}},), shifted="", fault=30),
     "exact": Kind(stated, unbiased, ({"*": {"observation": [[1]]}}, {"*": {"scale": 1}}), guarded=False),
     "stated model": Kind(cart_model(True), cart, ({"fusion": "matrix"}, {"*": {"offset": 0}})),
-    "learned model": Kind(cart_model(False), cart, ({"fusion": "matrix"}, {"*": {"noise": "learn"}}), late_within=0.1),
+    "learned model": Kind(
+        cart_model(False), cart, ({"fusion": "matrix"}, {"*": {"noise": "learn"}}), late_within=0.1
+    ),
     "position": Kind(
         lambda unit: {"sensors": {name: {"distance_from": at} for name, at in ANCHORS.items()}},
         forklift,

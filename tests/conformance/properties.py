@@ -84,7 +84,9 @@ class Conformance:
 
     @only(lambda kind: kind.shifted)
     def test_the_zero_changes_nothing(self, kind):
-        readings = {name: own + 273.15 * (name in list(kind.shifted)) for name, own in world(kind).readings.items()}
+        readings = {
+            name: own + 273.15 * (name in list(kind.shifted)) for name, own in world(kind).readings.items()
+        }
         found = fuse(kind.group(1), readings)
         assert_same(found._replace(x=found.x - 273.15), plain(kind), 1e-3, slice(3, None))
 

@@ -38,7 +38,9 @@ def test_epochs_keep_the_moments_of_their_readings_through_every_merge():
 @pytest.mark.parametrize("movement", [0.0, 30.0], ids=["quiet", "lively"])
 def test_each_noise_is_found_however_the_quantity_moves(movement):
     random = np.random.default_rng(0)
-    readings = random.normal(0, movement, (330, 4, 1)).cumsum(axis=0) + random.normal(0, [2, 2, 4], (330, 4, 3))
+    readings = random.normal(0, movement, (330, 4, 1)).cumsum(axis=0) + random.normal(
+        0, [2, 2, 4], (330, 4, 3)
+    )
     centre = fuse(readings).centre
     found = [[own.noise**2 for own in centre.report(run, 330).sensors.values()] for run in "0123"]
     np.testing.assert_allclose(np.mean(found, axis=0), [4, 4, 16], rtol=0.25)

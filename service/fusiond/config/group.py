@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from pydantic.json_schema import SkipJsonSchema
 
 from fusiond.config import shorthand
+from fusiond.config.calibration import REFERENCE, CalibrationOrFile, Covariates, with_entry_name
 from fusiond.config.equations import (
     Angle,
     Deviation,
@@ -288,7 +289,15 @@ class Sensor(Source):
     )
     offset: NumbersOrLearn | None = Field(default=None, description="One number, or one for each value.")
     scale: NumbersOrLearn | None = Field(default=None, description="One number, or one for each value.")
-    reference: bool = Field(default=False, description="Calibrate the other sensors against this one.")
+    reference: Annotated[bool | Literal["spot"], *REFERENCE] = Field(
+        default=False, description="Calibrate the other sensors against this one. spot: it only visits."
+    )
+    correct_by: Covariates | None = Field(
+        default=None, description="Quantities that disturb it: paths in its message, or sources by name."
+    )
+    calibration: CalibrationOrFile | None = Field(
+        default=None, description="A file from `fusiond calibrate`, FILE#NAME, or such an entry itself."
+    )
     accuracy: Path | None = Field(
         default=None, description="Path to the standard deviation that a reading states."
     )
@@ -367,7 +376,7 @@ def _sensors(value: Any) -> Any:
         raise ValueError(
             f"holds {len(value):,} sensors, far more than one group can fuse; use several groups"
         )
-    return {key: {} if sensor is None else sensor for key, sensor in value.items()}
+    return {key: {} if sensor is None else with_entry_name(key, sensor) for key, sensor in value.items()}
 
 
 class Group(FleetKeys):

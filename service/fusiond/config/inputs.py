@@ -33,7 +33,31 @@ def streams(group: Group, name: str = "") -> list[Stream]:
     for key, sensor in group.sensors.items():
         if sensor.covariance is not None:
             found.append(_covariance(key, sensor, sensor_topic(name, key, sensor)))
+    covariates = {s.name: s for key in group.sensors for s in covariates_of(group, key, name).values()}
+    return [*found, *covariates.values()]
+
+
+def covariates_of(group: Group, sensor: str, name: str = "") -> dict[str, Stream]:
+    """The quantities that a sensor is corrected by, in the order of its formula. Sensors that give one name
+    to one topic share its stream."""
+    keys, found = group.sensors[sensor], {}
+    sources = keys.correct_by or {}
+    for key in sources if keys.calibration is None else keys.calibration.covariates:
+        source = sources.get(key, Source())
+        if source.topic is None:
+            own = {field: getattr(source, field) for field in source.model_fields_set}
+            own |= {"topic": sensor_topic(name, sensor, keys), "value": source.value or key}
+            found[key] = Stream(f"{sensor}.{key}", _in_the_message_of(keys, own), kind="hidden")
+        else:
+            others = [(other.correct_by or {}).get(key, source) for other in group.sensors.values()]
+            shared = key not in {*group.model.inputs, "input"} and all(o == source for o in others if o.topic)
+            found[key] = Stream(key if shared else f"{sensor}.{key}", source)
     return found
+
+
+def _in_the_message_of(sensor: Sensor, keys: dict[str, object]) -> Source:
+    own = {key: getattr(sensor, key) for key in Source.model_fields if key not in ("range", "missing")}
+    return Source().model_copy(update=own | keys)
 
 
 def covariance_name(sensor: str) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 
 from fusiond.config.group import Group
 from fusiond.engine import waking
+from fusiond.engine.correction.group import Corrections
 from fusiond.engine.publisher import Publisher
-from fusiond.estimation.linalg import Array, Mask
+from fusiond.estimation.linalg import Z95, Array, Mask
 from fusiond.estimation.stored import Saved
 from fusiond.estimators.interface import NUMERICAL, OVERFLOW, Estimator, Match, Posterior
 from fusiond.intake.calibration import Calibration
@@ -62,6 +63,15 @@ class Batch:
         self.depth = 0 if self.models[0].formula is None else self.models[0].formula.depth
         self.estimator = parts.estimator(self.window, self.models)
         self.vacant: list[int] = []
+        self.corrections: dict[int, Corrections] = {}  # by row, for the groups that have any
+        for row in range(len(members)):
+            self._start_corrections(row)
+
+    def _start_corrections(self, row: int) -> None:
+        """A worker passes the readings on as they came."""
+        self.corrections.pop(row, None)
+        if self.models[row].is_corrected and not self._relays:
+            self.corrections[row] = Corrections(self.window, self.groups[row], self.models[row])
 
     def add(self, member: Member) -> GroupIntake:
         """Into a vacant row."""
@@ -83,6 +93,7 @@ class Batch:
         self.groups[row].start_again()
         self.window.reset(row, self._members[row].calibration())
         self.estimator.reset(row)
+        self._start_corrections(row)
 
     def step(self, tick: int, groups: list[GroupIntake]) -> Posterior | None:
         """One tick of some groups. None if none of them has an estimate."""
@@ -98,8 +109,14 @@ class Batch:
                     self.publisher.withdraw(group, "every sensor is silent")
         posterior = None
         if intake.groups:
+            for group in intake.groups if self.corrections else ():
+                if group.row in self.corrections:
+                    with estimator.isolating(group.row):
+                        self.corrections[group.row].before(intake)
             estimator.begin(intake)
             posterior = self._estimate(intake)
+        if posterior is not None and self.corrections:
+            posterior = self._corrected(tick, posterior)
         if posterior is not None and not _is_finite(posterior):
             for place in np.flatnonzero(~_each_is_finite(posterior)):
                 estimator.failed[posterior.groups[place].row] = OVERFLOW
@@ -121,6 +138,21 @@ class Batch:
         some = [own for group in intake.groups if (own := self._estimate(intake.only(group))) is not None]
         return Posterior.join(some) if some else None
 
+    def _corrected(self, tick: int, posterior: Posterior) -> Posterior:
+        x, uncertainty = posterior.x.copy(), list(posterior.uncertainty)
+        lasting = list(posterior.lasting or uncertainty)
+        for place, group in enumerate(posterior.groups):
+            if (corrections := self.corrections.get(group.row)) is None:
+                continue
+            with self.estimator.isolating(group.row):
+                whole, reach = (uncertainty[place] / Z95) ** 2, self.estimator.reach(group.row)
+                white = min(float(posterior.P[place, 0, 0]), whole)
+                if posterior.lasting is not None:
+                    white = whole - (lasting[place] / Z95) ** 2
+                x[place, 0], rest = corrections.after(tick, float(x[place, 0]), white, whole - white, reach)
+                uncertainty[place], lasting[place] = Z95 * abs(white + rest) ** 0.5, Z95 * abs(rest) ** 0.5
+        return posterior._replace(x=x, uncertainty=uncertainty, lasting=posterior.lasting and lasting)
+
     def _without_failures(self, posterior: Posterior | None) -> Posterior | None:
         failed = self.estimator.failed
         for row, why in failed.items():
@@ -137,6 +169,8 @@ class Batch:
     def save(self, row: int) -> dict[str, Any]:
         group = self.groups[row]
         saved = {"intake": group.save(), **self.estimator.save(row)}
+        if row in self.corrections:
+            saved["corrections"] = self.corrections[row].save()
         return (
             saved if group.predicted is None else saved | {"window": self.window.save(row, group.predicted)}
         )
@@ -145,6 +179,8 @@ class Batch:
         """Raises one of `checkpoint.DAMAGE`, and must then be told to `forget`."""
         if "window" in saved:
             self.window.load(row, saved["window"], match.sensors)
+        if row in self.corrections and "corrections" in saved:
+            self.corrections[row].load(saved["corrections"], match)
         running = self.estimator.load(row, saved, match)
         self.groups[row].load(saved["intake"], match.sensors, running)
 

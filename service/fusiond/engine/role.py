@@ -200,7 +200,7 @@ class Role(ABC):
             values, stamp, arrival = channel.last or ([nan], nan, heard)
             since = intake.since(sensor)
             sensors[channel.name] = SensorReport(
-                channel.status if awake else "silent",
+                intake.statuses[channel.name] if awake or channel.visits else "silent",
                 channel.counts,
                 reading=_finite(values[0]),
                 age=_finite(max(now - arrival, 0.0)),
@@ -209,6 +209,7 @@ class Role(ABC):
                 since=None if since is None else since * intake.config.period,
                 **{name: _finite(figure) for name, figure in own._asdict().items()},
             )
+        corrections = batch.corrections.get(intake.row)
         newest = batch.publisher.newest(intake.row)
         value, std, uncertainty = newest or (None, None, None)
         count = batch.publisher.count(intake.row)
@@ -238,7 +239,9 @@ class Role(ABC):
         for name, sensor in intake.config.sensors.items():  # a gain may be learned unasked, where one shows
             if sensor.scale is None and any(gain != 1 for gain in values.get(("sensors", name, "scale"), ())):
                 keys.append(("sensors", name, "scale"))
-        return {key: values[key] for key in keys if key in values}
+        keys += [key for key in values if key[-1] == "calibration"]
+        values = {key: values[key] for key in keys if key in values}
+        return batch.corrections[intake.row].export(values) if intake.row in batch.corrections else values
 
     def state(self, name: str) -> dict[str, Any]:
         """A group's estimate and learned parameters, as plain data."""

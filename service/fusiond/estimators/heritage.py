@@ -57,7 +57,9 @@ def of_linear(saved: Saved, match: Match, model: GroupModel) -> Heritage | None:
     for sensor, (place, (offset, gain, noise, count)) in enumerate(zip(match.sensors, figures, strict=True)):
         if place >= 0 and count > 0:
             verdict = saved["intake"]["sensors"][place]["verdict"]
-            sensors[sensor] = Known(offset, gain, noise, count, verdict if verdict in DISTRUSTED else None, float(sent[sensor]))
+            sensors[sensor] = Known(
+                offset, gain, noise, count, verdict if verdict in DISTRUSTED else None, float(sent[sensor])
+            )
 
     estimate = None
     if model.states == 1 and "filters" in saved and saved["filters"]["belief"] is not None:

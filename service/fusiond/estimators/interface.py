@@ -147,6 +147,10 @@ class Estimator(ABC):
     @abstractmethod
     def figures(self, row: int) -> Figures: ...
 
+    def reach(self, row: int) -> Array:
+        """By value: how far the first state is off for each unit by which that value is."""
+        return np.ones(self.window.raw.shape[2])
+
     def learned(self, row: int) -> dict[Key, Any]:
         """By the keys of the configuration; it may hold stated values too."""
         return {}

@@ -32,8 +32,8 @@ class Screen(Estimator):
             self._make_families(row)
 
     def _make_families(self, row: int) -> None:
-        group, model = self.groups[row], self.models[row]
-        self._families[row] = [LevelFamily(group, model, family) for family in model.choice.families]
+        group, model, errors = self.groups[row], self.models[row], self.window.calibration.error[row]
+        self._families[row] = [LevelFamily(group, model, family, errors) for family in model.choice.families]
         pass_verdicts(group, self._families[row], None)
 
     def reset(self, row: int) -> None:
@@ -132,6 +132,9 @@ class Screen(Estimator):
     def figures(self, row: int) -> Figures:
         warnings = tuple(warning for family in self._families[row] for warning in family.figures().warnings)
         return self.inner.figures(row)._replace(warnings=warnings)
+
+    def reach(self, row: int) -> Array:
+        return self.inner.reach(row)
 
     def learned(self, row: int) -> dict[Key, Any]:
         values = self.inner.learned(row)

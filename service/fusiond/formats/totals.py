@@ -32,7 +32,14 @@ def decode(payload: bytes) -> tuple[Total, str]:
         total = _adapter().validate_python(content)
         numbers = [total.value]
         for meter in total.meters.values():
-            numbers += [meter.reading, meter.carry, meter.rate, meter.fastest, meter.lost, *(meter.broken or ())]
+            numbers += [
+                meter.reading,
+                meter.carry,
+                meter.rate,
+                meter.fastest,
+                meter.lost,
+                *(meter.broken or ()),
+            ]
             numbers += [meter.step] * (meter.step != inf)
             checked_tick(meter.tick)
         if not all(abs(number) < LIMIT for number in numbers):

@@ -14,11 +14,12 @@ class Calibration:
         """Each group's offsets and gains, as its configuration has them."""
         self._stated_offset, self._stated_gain = np.array(stated).transpose(1, 0, 2)
         self.offset, self.gain = self._stated_offset.copy(), self._stated_gain.copy()
+        self.error = np.zeros(self.offset.shape)  # the variance of what a sensor's `calibration` leaves
         self._changes = bool(self.offset.any() or (self.gain != 1).any())
 
     def reset(self, row: int, stated: tuple[Array, Array]) -> None:
         self._stated_offset[row], self._stated_gain[row] = stated
-        self.offset[row], self.gain[row] = stated
+        self.offset[row], self.gain[row], self.error[row] = *stated, 0.0
         self._changes |= bool(stated[0].any() or (stated[1] != 1).any())
 
     def correct(self, rows: Rows | int, values: Array) -> Array:

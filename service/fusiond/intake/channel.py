@@ -51,7 +51,7 @@ class Channel(Queue):
     __slots__ = (
         "_arrival", "_clock", "_column", "_crowds", "_grid", "_heed", "_kept", "_mode", "_special", "_stamp",
         "_stated", "_steady", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds",
-        "interrupted", "name", "newest_only", "offline", "reason", "status", "variances", "verdict",
+        "interrupted", "name", "newest_only", "offline", "reason", "status", "variances", "verdict", "visits",
     )  # fmt: skip
     takes_old_readings = False  # those from before the group's first tick
 
@@ -84,6 +84,7 @@ class Channel(Queue):
         self._steady = False  # as `Cadence.note` last said
         self.heard = self.fast_until = NEVER
         self.offline = not self.enabled
+        self.visits = False  # it is a spot reference, whose absence is no fault
         self.interrupted = False  # fusiond has not been listening at some time since its newest reading
         self.status: Status = "late" if self.enabled else "silent"
         self.verdict: Status | None = None  # learning, stuck or faulty

@@ -92,7 +92,7 @@ class GroupIntake(Timeline):
                 if channel.fast_until >= tick:
                     return False
                 anyone = True
-            elif not channel.is_silent(tick):
+            elif not (channel.visits or channel.is_silent(tick)):
                 return False
         return anyone
 
@@ -105,7 +105,7 @@ class GroupIntake(Timeline):
             status: Status
             if channel.newest == tick:
                 status, live = channel.verdict or "ok", True
-            elif channel.changed != tick and channel.is_silent(tick):
+            elif channel.changed != tick and (channel.visits or channel.is_silent(tick)):
                 status = "silent"
             else:
                 status, live = channel.status_when_quiet(tick), True
@@ -149,6 +149,9 @@ class GroupIntake(Timeline):
 
     def _restate(self, channel: Channel, status: Status, tick: int | None) -> None:
         before, channel.status = channel.status, status
+        if channel.visits:
+            self.statuses = {**self.statuses, channel.name: "ok" if channel.newest == tick else "late"}
+            return
         self.statuses = {**self.statuses, channel.name: status}
         if before in ("ok", "late") and status in ("ok", "late"):
             return  # a lossy link changes between these all the time

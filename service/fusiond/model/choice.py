@@ -33,7 +33,9 @@ def choose(resolved: Group, plant: Plant, unknowns: Unknowns) -> Choice:
     """For a linear plant. One that leaves nothing to learn, or has no guard, runs exactly as it is stated."""
     if resolved.model.preset in ("angle", "counter"):
         return Choice("level")
-    if not (resolved.guard and unknowns) or unknowns.needs_moments:
+    # A calibration states an error that lasts, which the exact filters cannot allow for.
+    calibrated = any(sensor.calibration or sensor.correct_by for sensor in resolved.sensors.values())
+    if not (resolved.guard and (unknowns or calibrated)) or unknowns.needs_moments:
         return Choice("linear")
     alike: dict[bytes, list[int]] = {}
     for place, sensor in enumerate(plant.sensors):

@@ -18,7 +18,7 @@ from fusiond.estimation.offline import offline_form
 from fusiond.estimation.plant import Plant
 from fusiond.estimation.sight import Scales, Sight, natural_scales, sight
 from fusiond.estimation.system import System, lower, with_lag
-from fusiond.model import lowering, tracking
+from fusiond.model import calibration, lowering, tracking
 from fusiond.model import varying as in_time
 from fusiond.model.choice import Choice, choose
 from fusiond.model.derived import Quantities, quantities
@@ -76,7 +76,7 @@ class GroupModel:
 
     def __init__(self, group: Group, varying: bool = False) -> None:
         lowering.check_keys(group)
-        plain = lowering.lower(in_time.at(group))
+        plain = lowering.lower(in_time.at(calibration.as_estimated(group)))
         if not group.varying and (plain.model.continuous or not lowering.may_need_cubature(plain)):
             plain = without_defaults(plain)
         products = [sensor.multiplicative for sensor in group.sensors.values() if sensor.multiplicative]
@@ -86,6 +86,8 @@ class GroupModel:
         self.written, self.group = group, resolve(plain)
         resolved, self._conversions = self.group, units.conversions(group)
         assert resolved.fusion is not None
+        calibration.check_widths(group, resolved)
+        self.is_corrected = calibration.needs_correction(group)
         self.fusion: Fusion = resolved.fusion
         self.offline = resolved.estimator == "offline_gain"
         self.varying = varying  # the matrices change with time, so no part of the state stays unseen
@@ -268,8 +270,10 @@ class GroupModel:
     @property
     def estimates_locally(self) -> bool:
         """Whether a worker can compute what the centre fuses. Measurement fusion needs all the sensors, and
-        so does a noise that follows the fused estimate. A worker's matrices do not vary with time."""
-        return not (self.fusion == "measurement" or self.moment_from_estimate or self.varying)
+        so do a noise that follows the fused estimate, and a correction. A worker's matrices do not vary with time."""
+        return not (
+            self.fusion == "measurement" or self.moment_from_estimate or self.is_corrected or self.varying
+        )
 
     def worker_forms(self, sensors: Sequence[int], plant: Plant | None = None) -> Forms:
         """The local estimators of some of the sensors, in the coordinates that the centre uses."""

@@ -15,7 +15,7 @@ from fusiond.model.unknowns import learned_offsets
 _MODEL = {"transition", "noise_input", "process_noise", "descriptor", "perturbation", "initial"}
 _MODEL |= {"height", "path_loss"}
 _SENSOR = {"observation", "noise", "coupling", "fading", "multiplicative", "offset", "scale", "reference"}
-_SENSOR |= {*ANCHOR_KEYS, "reads", "angle", "covariance"}
+_SENSOR |= {*ANCHOR_KEYS, "reads", "angle", "covariance", "calibration"}
 _EQUATIONS: Any = {
     "states": True,
     "parameters": True,

@@ -68,7 +68,7 @@ def fuse(
         data = data.to_frame()
     is_frame = pandas is not None and isinstance(data, pandas.DataFrame)
     keys = dict(group or {})
-    table = _from_frame(data, time) if is_frame else _from_array(data, time)
+    table = table_of(data, time)
     options = Options(
         columns=None
         if columns is None
@@ -89,6 +89,11 @@ def fuse(
     for text in journal.warnings:
         warnings.warn(text.replace("--", ""), stacklevel=2)
     return pandas.DataFrame(result.columns(), index=data.index) if pandas and is_frame else result.figures
+
+
+def table_of(data: Any, time: Any) -> "_Table":
+    pandas = sys.modules.get("pandas")
+    return _from_frame(data, time) if pandas and isinstance(data, pandas.DataFrame) else _from_array(data, time)
 
 
 class _Table:

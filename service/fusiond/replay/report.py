@@ -6,7 +6,6 @@ Its pictures hold no text of the user's: names stand in the page, where any scri
 import base64
 import io
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from math import floor, log10
 from typing import Any, NamedTuple
 
@@ -47,17 +46,24 @@ def page(
     notes: Sequence[str],
     smoothed: bool,
 ) -> str:
-    from jinja2 import Environment, StrictUndefined
+    sections = [_section(*pair) for pair in zip(histories, endings, strict=True)]
+    return render(
+        "report.html", title=title, sections=sections, configuration=configuration, notes=notes, smoothed=smoothed
+    )
+
+
+def render(template: str, **values: Any) -> str:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
 
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=PackageLoader("fusiond", "replay"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"figure": _figure, "share": _share}
-    template = environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    sections = [_section(*pair) for pair in zip(histories, endings, strict=True)]
-    return template.render(
-        title=title, sections=sections, configuration=configuration, notes=notes, smoothed=smoothed
-    )
+    return environment.get_template(template).render(**values)
 
 
 def _figure(value: float | None, digits: int = 3) -> str:
@@ -131,12 +137,12 @@ def _of_position(history: History, ending: Ending) -> dict[str, Any]:
         axes = picture.subplots()
         if drawn := plan.draw(axes, history, named=False):
             plot.legend(axes, drawn, 1)
-        series = [("From above", _embedded(picture, "tight"))]
+        series = [("From above", embedded(picture, "tight"))]
     if history.dimensions == 3:
         series.append((plot.state_label(history, 2), _series(history, 2)))
     with figure(10, 1.8) as picture:
         plot.radius_panel(picture.subplots(), history)
-        series.append(("95% radius (m)", _embedded(picture)))
+        series.append(("95% radius (m)", embedded(picture)))
     lines, errors = conversions(group), residuals(history, report, learned)
     return {
         "series": series,
@@ -157,10 +163,10 @@ def _of_position(history: History, ending: Ending) -> dict[str, Any]:
 def _residuals(history: History, sensor: str, errors: Array) -> str:
     with figure(5, 1.5) as picture:
         plot.residual_panel(picture.subplots(), history, sensor, errors)
-        return _embedded(picture)
+        return embedded(picture)
 
 
-def _embedded(picture: Any, crop: str | None = None) -> str:
+def embedded(picture: Any, crop: str | None = None) -> str:
     picture.savefig(data := io.BytesIO(), format="png", dpi=170, bbox_inches=crop)
     return "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
 
@@ -168,7 +174,7 @@ def _embedded(picture: Any, crop: str | None = None) -> str:
 def _series(history: History, state: int) -> str:
     with figure(10, 2.0 if state else 3.2) as picture:
         plot.panel(picture.subplots(), history, state)
-        return _embedded(picture)
+        return embedded(picture)
 
 
 def _scatter(history: History, comparison: Comparison) -> str:
@@ -188,4 +194,4 @@ def _scatter(history: History, comparison: Comparison) -> str:
             xlim=ends, ylim=ends, xlabel="reference" if comparison.against else "estimate", ylabel="reading"
         )
         axes.locator_params(nbins=4)
-        return _embedded(picture)
+        return embedded(picture)

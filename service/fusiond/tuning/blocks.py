@@ -170,7 +170,9 @@ class BlockCutter:
         for place, count in enumerate(counts.tolist()):
             tick, row = stretch.first + place, stretch.readings[place]
             if tick in stretch.jumps and not (self._jumps and 0 <= tick - self._jumps[-1] < _BRIEF):
-                self._jumps = [past for past in self._jumps[-_FREQUENT:] if 0 <= tick - past <= _RECENT] + [tick]
+                self._jumps = [past for past in self._jumps[-_FREQUENT:] if 0 <= tick - past <= _RECENT] + [
+                    tick
+                ]
             # A rare step says nothing of the process noise, so no block spans it. Frequent ones do.
             if 0 < len(self._jumps) <= _FREQUENT and 0 <= tick - self._jumps[-1] < _BRIEF:
                 breaks.add(tick)

@@ -22,7 +22,12 @@ class Spans(NamedTuple):
 
 
 def majority_bounds(
-    limits: Thresholds, witnesses: list[Measurement], live: int, anchored: bool, estimate: float, before: Spans
+    limits: Thresholds,
+    witnesses: list[Measurement],
+    live: int,
+    anchored: bool,
+    estimate: float,
+    before: Spans,
 ) -> tuple[float, float, Spans]:
     """The lowest and the highest estimate. `live` is the number of sensors that are not silent."""
     voters: list[Measurement] = []
@@ -36,7 +41,7 @@ def majority_bounds(
             live -= 1  # a second topic of one device
         elif m.track.health.fault != "stuck":
             voters.append(m)
-            values.append(m.value if anchored else m.track.reading)
+            values.append(m.value if anchored or m.stated.free_gain else m.track.reading)
     majority = live // 2 + 1
     if len(voters) < majority or majority < 2:
         return -inf, inf, before
@@ -48,7 +53,7 @@ def majority_bounds(
     if ranked[-majority] - span <= estimate <= ranked[majority - 1] + span:
         return -inf, inf, spans
     # No sensor is noisier than the readings' agreement shows, lately or in these two ticks.
-    resolution = max([m.profile.resolution for m in voters])
+    resolution = min([m.profile.resolution for m in voters])
     most = limits.verdict * max(spans.newest, before.newest, resolution)
     reaches = [_reach(limits, m, limits.bound * usual, most) for m in voters]
     lows = sorted([value - reach for value, reach in zip(values, reaches, strict=True)])
@@ -69,10 +74,12 @@ def _reach(limits: Thresholds, m: Measurement, most_noise: float, most: float) -
     if m.current and m.track.reading in (p.lowest, p.highest):
         return rounding
     noise, transient = limits.significant * sqrt(m.noise + p.lasting), 2 * sqrt(m.transient)
+    # The error that a reference has shown in it, live or in its `calibration`.
+    shown = p.reference_error or (0.0 if m.stated.learns_offset else m.calibration)
     if m.sent:  # the transient is its lag
         own = min(min(noise, most_noise) + transient, most)
     elif m.current:  # its deadband
         own = min(noise + transient, most_noise, most)
     else:  # what the quantity may have done since
         own = min(noise, most_noise, most) + transient
-    return rounding + own + limits.significant * sqrt(p.reference_error or 0.0)
+    return rounding + own + limits.significant * sqrt(shown)

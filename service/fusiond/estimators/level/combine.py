@@ -67,7 +67,9 @@ def precision(limits: Thresholds, m: Measurement, tick: int, discord: float = 0.
         lasting += m.transient
     elif m.current:  # a held value is the better, the newer it is
         lasting += m.transient * min((tick - m.track.tick) / p.interval, 1.0)
-    return p.share / (m.noise + m.calibration * (not m.stated.reference) + limits.lasting_weight * lasting + TINY)
+    return p.share / (
+        m.noise + m.calibration * (not m.stated.reference) + limits.lasting_weight * lasting + TINY
+    )
 
 
 def loudness(m: Measurement, others: list[Measurement]) -> float:

@@ -29,7 +29,8 @@ class LevelEstimator(Estimator):
 
     def _family(self, row: int) -> LevelFamily:
         everyone = tuple(range(len(self.groups[row].channels)))
-        family = LevelFamily(self.groups[row], self.models[row], Family(everyone, everyone))
+        errors = self.window.calibration.error[row]
+        family = LevelFamily(self.groups[row], self.models[row], Family(everyone, everyone), errors)
         pass_verdicts(self.groups[row], [family], None)
         return family
 
@@ -63,7 +64,9 @@ class LevelEstimator(Estimator):
             for final in timeline.settle(now - group.window):
                 if self._on_settled is not None:
                     self._report(group.row, final)
-            if timeline.setup.is_total and not any(c.newest > NEVER and not c.interrupted for c in group.channels):
+            if timeline.setup.is_total and not any(
+                c.newest > NEVER and not c.interrupted for c in group.channels
+            ):
                 continue  # a total from before a restart may be less than one that has been published since
             if (estimate := timeline.publish()) is not None:
                 groups.append(group)

@@ -5,9 +5,10 @@ from math import inf, sqrt
 from typing import Any
 
 from fusiond.errors import Key
+from fusiond.estimation.linalg import Array
 from fusiond.estimators.level.combine import loudness, precision
 from fusiond.estimators.level.learning.history import Learned
-from fusiond.estimators.level.records import Measurement, Row, SensorSetup, Setup
+from fusiond.estimators.level.records import Measurement, Profile, Row, SensorSetup, Setup
 from fusiond.estimators.level.step import State
 from fusiond.estimators.level.timeline import Tick, Timeline
 from fusiond.estimators.wording import OwnUnit
@@ -29,7 +30,7 @@ def _setup(model: GroupModel, family: Family) -> Setup:
         free_gain = config.scale == "learn"
         sensors.append(
             SensorSetup(
-                reference=config.reference,
+                reference=config.reference is True,
                 learns_offset=learns_offset,
                 learns_gain=group.model.preset != "angle"
                 and (free_gain or (learns_offset and config.scale is None)),
@@ -45,6 +46,7 @@ def _setup(model: GroupModel, family: Family) -> Setup:
     walks = is_state and model.states == 1 and group.model.process_noise != "learn"
     return Setup(
         sensors=tuple(sensors),
+        has_reference=any(sensor.reference for sensor in sensors),
         turn=group.model.turn,
         is_total=group.model.preset == "counter",
         range=group.range if group.range and is_state else (-inf, inf),
@@ -55,7 +57,9 @@ def _setup(model: GroupModel, family: Family) -> Setup:
 class LevelFamily:
     """Lists are by sensor of the family."""
 
-    def __init__(self, group: GroupIntake, model: GroupModel, family: Family) -> None:
+    def __init__(self, group: GroupIntake, model: GroupModel, family: Family, errors: Array) -> None:
+        """`errors` is the group's row of `Calibration.error`, which others keep up to date."""
+        self._errors = errors if model.is_corrected else None
         self.sensors, self.values, self._group, self._model = *family, group, model
         self.channels = [group.channels[sensor] for sensor in self.sensors]
         self.timeline = Timeline(_setup(model, family))
@@ -84,7 +88,8 @@ class LevelFamily:
         for channel in self.channels:
             live.append(channel.status != "silent")
             holding.append(channel.is_holding)
-        row = Row(tick + self.timeline.ahead, readings, variances, live, holding)
+        errors = None if self._errors is None else self._errors[list(self.values)].tolist()
+        row = Row(tick + self.timeline.ahead, readings, variances, live, holding, errors)
         taken = self.timeline.take(row, tick == intake.tick)
         if taken is not None:
             for m in taken.state.measurements:
@@ -201,9 +206,29 @@ class LevelFamily:
         for sensor, (channel, p) in enumerate(zip(self.channels, self.state.learned.profiles, strict=True)):
             if p is not None:
                 offset, gain = self.calibration(sensor)
-                own = {"noise": [[p.noise]], "offset": [offset], "scale": [gain]}
+                own: dict[str, Any] = {"noise": [[p.noise]], "offset": [offset], "scale": [gain]}
+                if error := self._lasting_error(sensor, p):
+                    own["calibration"] = error
                 values |= {("sensors", channel.name, key): value for key, value in own.items()}
         return values
+
+    def _lasting_error(self, sensor: int, p: Profile) -> dict[str, Any] | None:
+        """As a `calibration`: what its learned offset and gain leave, which stating them must not hide."""
+        setup, state = self.timeline.setup, self.state
+        if not (setup.sensors[sensor].learns_offset or setup.sensors[sensor].learns_gain) or setup.is_total:
+            return None
+        if p.reference_error is not None:
+            variance = p.reference_error + p.line.offset_variance
+        elif sum(profile is not None for profile in state.learned.profiles) > 1:
+            variance = state.errors.disagreement + p.lasting + p.line.offset_variance
+        else:
+            return None
+        entry: dict[str, Any] = {"error": float(f"{sqrt(variance):.3g}")}
+        if p.lowest < p.highest and not setup.turn:
+            ends = max(p.lowest, p.line.pivot - p.line.reach), min(p.highest, p.line.pivot + p.line.reach)
+            tested = ends if p.line.slope and ends[0] < ends[1] else (p.lowest, p.highest)
+            entry["range"] = sorted(float(f"{y + p.line.correction(y):.6g}") for y in tested)
+        return entry
 
 
 _STATUSES: dict[str | None, Status] = {"stuck": "stuck", "biased": "faulty", "noisy": "faulty"}

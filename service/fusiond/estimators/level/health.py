@@ -165,7 +165,9 @@ def _recover(limits: Thresholds, m: Measurement, others: list[Measurement], resi
     scatter = m.noise_bound + p.rounding + m.transient + stale
     agrees = residual * residual < max(limits.bias_gate**2 * scatter, limit / 2)
     if fault == "stuck":
-        agrees = residual * residual < limits.gate**2 * (scatter + min([o.tolerance for o in others], default=0.0) / 4)
+        agrees = residual * residual < limits.gate**2 * (
+            scatter + min([o.tolerance for o in others], default=0.0) / 4
+        )
         agrees &= bool(others) and (_are_at_rest(others) or not p.lowest < t.reading < p.highest)
     elif others and loudness(m, others) > (limits.noisier / 2) ** 2:
         agrees = False

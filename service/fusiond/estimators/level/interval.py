@@ -61,10 +61,9 @@ def assess(
         variance += lag
 
     disagreement = 0.0
-    if (
-        len(setup.sensors) == 1
-    ):  # nothing can show a lone sensor's slow errors, so averaging gains only so much
-        disagreement = white / 4 - variance if setup.sensors[0].noise is None else 0.0
+    if len(measurements) == 1 and sum(p is not None for p in learned.profiles) == 1:
+        # Nothing can show a lone sensor's slow errors, so averaging gains only so much.
+        disagreement = white / 4 - variance if measurements[0].stated.noise is None else 0.0
     elif learned.anchored:
         disagreement = joint.discord - joint.lasting
     else:
@@ -115,7 +114,11 @@ def _dispute(setup: Setup, m: Measurement, measurements: list[Measurement], valu
     against, jump = sum([o.profile.share for o in measurements if o.believed and o is not m]), m.track.jump
     if not m.believed:
         settled = m.track.health.fault and any(o.believed and not o.idle for o in measurements)
-        return 0.0 if settled or (m.track.health.fault and against > 1) else abs(m.value - value) / max(against, 1.0)
+        return (
+            0.0
+            if settled or (m.track.health.fault and against > 1)
+            else abs(m.value - value) / max(against, 1.0)
+        )
     if (
         jump and jump.readings < setup.limits.spike
     ):  # the estimate has followed a jump that may yet be a spike

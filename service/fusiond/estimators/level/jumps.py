@@ -49,7 +49,9 @@ def judge(
         t.jump, m.believed = jump._replace(followed=followed), m.believed and followed
 
 
-def _follow(limits: Thresholds, m: Measurement, tick: int, forecast: Filter, variance: float, alone: bool) -> None:
+def _follow(
+    limits: Thresholds, m: Measurement, tick: int, forecast: Filter, variance: float, alone: bool
+) -> None:
     """Bring one sensor's jump up to date. Unless it is `alone`, only another can prove a jump real."""
     t, p, jump, innovation = m.track, m.profile, m.track.jump, m.value - forecast.mean
     tolerance = m.tolerance

@@ -4,6 +4,8 @@ value     = reading + the learned correction
 tolerance = noise + rounding + wander + calibration + transient + errors that it has not shown yet
 """
 
+from math import inf
+
 from fusiond.estimators.level.filter import Filter
 from fusiond.estimators.level.learning.history import Learned
 from fusiond.estimators.level.records import Measurement, Row, Setup, Track
@@ -44,6 +46,11 @@ def measure(
             calibration = line.offset_variance + line.slope_variance * line.reach**2
             calibration += (limits.gain_prior * (away - line.reach)) ** 2
 
+        if stated.free_gain and line.reach < inf:  # any gain is possible yet, so its own change says little
+            calibration += line.slope_variance * (forecast.mean - line.pivot - line.offset) ** 2
+        if row.errors is not None:
+            calibration += row.errors[sensor]
+
         noise, most, scale = p.noise, p.noise_bound, shape.scale(value) if shape.slope else 1.0
         if (
             scale != 1 and stated.noise is None
@@ -55,7 +62,7 @@ def measure(
             transient = 2 * max(t.activity, p.activity) * scale * age * max(age, 1.0)
         elif not sent:  # it lies within the deadband, which is then about two deviations
             transient = p.deadband * p.deadband / 4
-        unshown = unknown_lag if setup.turn else unknown_lag + (limits.nonlinearity * away) ** 2
+        unshown = unknown_lag if setup.turn else unknown_lag + (limits.nonlinearity * away * (1 + line.slope)) ** 2
         if p.lowest >= p.highest and stated.noise is None:  # it had never changed, so its noise is unknown
             most += unshown
         lasting = p.rounding + limits.lasting_weight * p.wander + calibration + transient + unshown

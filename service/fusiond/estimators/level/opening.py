@@ -19,6 +19,7 @@ def plain_estimate(
     heard = {s: t for s, t in enumerate(tracks) if t and (row.live[s] or t.tick == row.tick)}
     if not heard:
         return None
+    heard = {s: t for s, t in heard.items() if not setup.sensors[s].free_gain} or heard
     leaders = [s for s in heard if setup.sensors[s].reference] or list(heard)
     values = {
         s: t.reading + (p.line.correction(t.reading) if (p := profiles[s]) else 0.0) for s, t in heard.items()

@@ -38,6 +38,7 @@ class Setup:
     is_total: bool = False
     range: tuple[float, float] = (-inf, inf)
     process_noise: float | None = None  # a stated variance for each tick; None if it is to be learned
+    has_reference: bool = False
     limits: Thresholds = Thresholds()  # noqa: RUF009
 
 
@@ -49,6 +50,7 @@ class Row(NamedTuple):
     variances: Sequence[float] | None  # that the readings state for themselves
     live: Sequence[bool]  # the sensor is not silent
     holding: Sequence[bool]  # if it has sent nothing, its value has not changed
+    errors: Sequence[float] | None = None  # the variances of what the sensors' `calibration` leaves
 
 
 @dataclass(frozen=True, slots=True)

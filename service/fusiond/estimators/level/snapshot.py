@@ -74,7 +74,7 @@ def check(snapshot: Snapshot) -> None:
             raise ValueError("its parts do not fit together")
         positive.append(sensor.history.habits.interval)
         if (p := sensor.profile) is not None:
-            positive += [p.activity, p.interval, p.share, 1 + p.line.slope]
+            positive += [p.activity, p.interval, p.share, abs(1 + p.line.slope)]
             variances += [
                 p.noise,
                 p.noise_bound,

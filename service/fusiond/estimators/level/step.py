@@ -4,6 +4,7 @@
 and gives exactly what it would have given on time.
 """
 
+from math import inf
 from typing import NamedTuple
 
 from fusiond.estimators.level import filter as filtering
@@ -50,7 +51,7 @@ def step(setup: Setup, before: State, row: Row) -> State:
             tracks[sensor] = Track(tick, reading) if past is None else past.after(tick, reading)
 
     measurements, joint = measure(setup, learned, tracks, row, state) if state else [], None
-    if learned.span != "present":  # a reference that gives means calibrates, but says little of the present
+    if setup.has_reference and _gives_means(setup, learned, measurements):
         measurements = [m for m in measurements if not m.stated.reference] or measurements
     if state is None or not measurements:
         state, estimate = None, plain_estimate(setup, learned.profiles, tracks, row, estimate)
@@ -77,6 +78,15 @@ def step(setup: Setup, before: State, row: Row) -> State:
         if state is None:
             state, errors = _start_filter(setup, learned, tracks, row, estimate), Errors(estimate.variance)
     return State(learned, log, tracks, state, spans, errors, estimate, measurements, joint)
+
+
+def _gives_means(setup: Setup, learned: Learned, measurements: list[Measurement]) -> bool:
+    """A reference that seldom reports may give a mean. It calibrates, but says little of the present."""
+    own, others = (
+        min([m.profile.interval for m in measurements if m.stated.reference == wanted], default=inf)
+        for wanted in (True, False)
+    )
+    return learned.span != "present" or own >= max(setup.limits.rare_reference, setup.limits.spike * others)
 
 
 def _start_filter(

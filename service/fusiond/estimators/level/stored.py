@@ -161,9 +161,7 @@ def _restore(family: LevelFamily, snapshot: Snapshot, found: list[int | None], r
     tracks = [sensor.track for sensor in sensors]
     timeline.ahead, timeline.published = snapshot.ahead, snapshot.published
     timeline.begin(
-        State(
-            learned, log, tracks, state, snapshot.spans, snapshot.errors, snapshot.estimate, [], None
-        ),
+        State(learned, log, tracks, state, snapshot.spans, snapshot.errors, snapshot.estimate, [], None),
         Totals(tuple(sensor.meter for sensor in sensors)) if setup.is_total else None,
         snapshot.tick,
     )

@@ -12,14 +12,16 @@ class Thresholds:
     gate: float = 5.0  # to refuse a reading: Gaussian noise passes it once in two million readings
     significant: float = 3.0  # to count a difference at all: noise passes it once in 370 readings
     bias_gate: float = 2.0  # of white noise, to call a mean residual a fault: averaging leaves far less
-    excess_gate: float = 3.5  # of the usual wander, to cost a sensor weight: sound ones stay within it
-    wander_gate: float = 7.0  # of the usual wander, to call it a fault: real sensors stray so far and are sound
+    excess_gate: float = 4.0  # of the usual wander, to cost a sensor weight: sound ones stay within it
+    wander_gate: float = (
+        7.0  # of the usual wander, to call it a fault: real sensors stray so far and are sound
+    )
 
     # Errors that no sensor has shown yet
     unknown_lag: float = 0.1  # of the recent movement: a case or a snubber delays a sensor by so much
     nonlinearity: float = 0.01  # of the distance from the level of calibration: few sensors are better
     gain_prior: float = 0.1  # the deviation of a gain about 1, until it is learned
-    free_gain_prior: float = 0.5  # the same with `scale: learn`
+    free_gain_prior: float = 1.0  # the same with `scale: learn`
 
     # Ratios
     lasting_weight: float = 3.0  # of a lasting variance to a white one, which the filter averages away

@@ -79,7 +79,10 @@ class Timeline:
         self.published, meters = value, list(map(counter.adopt, totals.meters, theirs))
         if [m and m.carry for m in meters] != [m and m.carry for m in totals.meters]:
             # The totals so far were on another scale, and so is that of a meter that the other did not know.
-            state, meters = blank(self.setup), [m if other else None for m, other in zip(meters, theirs, strict=True)]
+            state, meters = (
+                blank(self.setup),
+                [m if other else None for m, other in zip(meters, theirs, strict=True)],
+            )
         if tuple(meters) != totals.meters:
             self.begin(state, Totals(tuple(meters)), row.tick)
 

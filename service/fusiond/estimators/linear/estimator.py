@@ -285,6 +285,10 @@ class LinearEstimator(Estimator):
         unfit = (self._unfit[row],) if row in self._unfit else ()
         return Figures(monitor.consistency(row), sensors, faults + unfit, bool(faults))
 
+    def reach(self, row: int) -> Array:
+        reach: Array = self.filters.reach[row]
+        return reach
+
     def learned(self, row: int) -> dict[Key, Any]:
         return {} if self.learning is None else self.learning.learned(row)
 

@@ -24,9 +24,14 @@ def entry(row: Row, measurements: list[Measurement], stepped: bool) -> Entry:
         t = m.track
         if t.health.fault or (t.jump and not (m.believed and (m.stated.reference or t.jump.readings > 8))):
             numbers[2 + count + m.sensor] = FALSE
-        elif not m.believed or t.health.strikes or (m.idle and m.excess > 4 * m.tolerance):
+        elif not m.believed or t.health.strikes or (m.idle and _has_stopped(m, measurements)):
             numbers[2 + count + m.sensor] = DOUBTFUL
     return numbers
+
+
+def _has_stopped(m: Measurement, measurements: list[Measurement]) -> bool:
+    """Whether an idle sensor may be saturated or stuck, though it has no verdict yet."""
+    return m.left_behind > m.tolerance or (m.is_frozen() and not all(other.idle for other in measurements))
 
 
 class Block(NamedTuple):

@@ -17,8 +17,13 @@ from fusiond.estimators.level.thresholds import Thresholds
 
 
 def gain_range(sensor: SensorSetup) -> tuple[float, float]:
-    """A gain further from 1 is a wrong unit or a fault."""
-    return (0.05, 20.0) if sensor.free_gain else (0.2, 5.0) if sensor.learns_gain else (1.0, 1.0)
+    """Without `scale: learn`, a gain further from 1 is a wrong unit or a fault."""
+    return (0.2, 5.0) if sensor.learns_gain else (1.0, 1.0)
+
+
+def has_shown(limits: Thresholds, found: epochs.Fit, gain: float) -> bool:
+    """Whether a gain, which may be of any size and sign, differs from both 1 and 0 beyond chance."""
+    return min(found.slope**2, gain**2) > limits.bias_gate**2 * found.slope_variance
 
 
 def gain_prior(setup: Setup, sensor: SensorSetup) -> float:
@@ -35,6 +40,8 @@ def difference(setup: Setup, sensor: SensorSetup, record: Array, noise: float) -
     limits, prior = setup.limits, gain_prior(setup, sensor)
     through_zero = sensor.learns_gain and not sensor.learns_offset
     found = epochs.fit(epochs.aged(record, limits.block), noise, through_zero, drifting=True)
+    if sensor.free_gain and has_shown(limits, found, 1 - found.slope):
+        return found.line()
     # A slope counts as far as it is beyond chance, since it is carried to levels that have not been seen.
     chance = found.slope_variance / (found.slope**2 + TINY)
     slope = found.slope * max(1 - chance, 0.0) * sensor.learns_gain
@@ -79,9 +86,12 @@ def line_of(sensor: SensorSetup, own: Line, common: Line) -> Line:
     pivot = own.pivot - own.offset
     if not (sensor.learns_offset or sensor.learns_gain):
         return replace(own, pivot=pivot, offset=0.0, slope=0.0, offset_variance=0.0)
-    lowest, highest = gain_range(sensor)
-    gain = min(max(1 - own.slope + common.slope, lowest), highest)
+    (lowest, highest), gain = gain_range(sensor), 1 - own.slope + common.slope
     offset = own.offset - common.correction(own.pivot) if sensor.learns_offset else 0.0
+    if sensor.free_gain and own.reach == inf and gain:
+        variances = own.offset_variance / gain**2, own.slope_variance / gain**4
+        return Line(pivot, offset, 1 / gain - 1, inf, *variances)
+    gain = min(max(gain, lowest), highest)
     return replace(own, pivot=pivot, offset=offset, slope=1 / gain - 1, reach=own.reach * gain)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation.linalg import Array
-from fusiond.estimators.level.records import TINY
+from fusiond.estimators.level.records import TINY, Line
 
 COUNT, LEVEL, GAP, LEVEL_VARIANCE, COVARIANCE, GAP_VARIANCE = range(6)
 
@@ -55,6 +55,10 @@ class Fit(NamedTuple):
     scatter: float  # the variance of an epoch about the line
     epochs: int
     readings: float
+
+    def line(self) -> Line:
+        """As it is, for any level."""
+        return Line(self.pivot, self.offset, self.slope, inf, self.scatter / self.epochs, self.slope_variance)
 
 
 def fit(epochs: Array, noise: float, through_zero: bool = False, drifting: bool = False) -> Fit:

@@ -77,7 +77,9 @@ def describe(limits: Thresholds, habits: Habits, holds: bool) -> Manner:
         return Manner(step, deadband, 0.0, copies, copies, _CACHE_SLACK * copies)
     rounding = step * step / 12 * min(float(runs.sum()) / len(runs), 1.0) * coarse
     longest_run = log(limits.improbable) / log((repeated + 1) / (len(runs) + 2))
-    return Manner(step, deadband, rounding, 0.0, longest_run / 3 * (not holds), max(longest_run, limits.verdict - 2))
+    return Manner(
+        step, deadband, rounding, 0.0, longest_run / 3 * (not holds), max(longest_run, limits.verdict - 2)
+    )
 
 
 def _deadband(sizes: Array, gaps: Array) -> float:

@@ -101,6 +101,10 @@ class _Fit:
             for s, t in enumerate(tracks)
             if before.profiles[s] or (t and t.count >= (1 if s in self.references else self.limits.spike))
         ]
+        # Sensors whose gain may be anything have no say in the level, if there are others.
+        self.followers = [s for s in self.ready if setup.sensors[s].free_gain]
+        if len(self.followers) + len(self.references) == len(self.ready):
+            self.followers = []
 
     def run(self) -> Learned:
         for sensor in range(len(self.histories)):
@@ -202,6 +206,7 @@ class _Fit:
             )
         if self.span != "present":
             weights[self.references] = 0.0
+        weights[self.followers] = 0.0
         return weights / (weights.max() or 1.0)
 
     def _meet_reference(self) -> None:
@@ -282,7 +287,8 @@ class _Fit:
                 self.histories = [History(habits=h.habits, samples=h.samples) for h in self.histories]
                 level = arrays.quantile(readings.T, 0.5)
         else:
-            ranked, middle = np.sort(readings, axis=0), (there.sum(axis=0) - 1) / 2
+            leaders = np.delete(readings, self.followers, axis=0)
+            ranked, middle = np.sort(leaders, axis=0), ((leaders == leaders).sum(axis=0) - 1) / 2
             columns = np.arange(len(middle))
             level = (
                 ranked[np.floor(middle).astype(int), columns] + ranked[np.ceil(middle).astype(int), columns]
@@ -321,7 +327,7 @@ class _Fit:
         """Whether junk has got into the calibrations: lively sensors agree, as they read, far better than
         those allow."""
         learned = [max(abs(line.offset), line.offset_variance**0.5) for line in self.lines]
-        if self.before.anchored or any(h.habits.repeats > self.limits.spike for h in self.histories):
+        if self.before.anchored or self.followers or any(h.habits.repeats > self.limits.spike for h in self.histories):
             return False
         sent = self.block.readings[self.ready]
         span = np.fmax.reduce(sent, axis=None) - np.fmin.reduce(sent, axis=None)
@@ -355,7 +361,7 @@ class _Fit:
             founders = [
                 replace(d, offset=d.offset - self.rebased[s])
                 for s, d in differences.items()
-                if histories[s].founder
+                if histories[s].founder and s not in self.followers
             ]
             common = calibration.centre(self.limits, [] if self.taught else fixed or founders)
             for s, own in differences.items():
@@ -429,7 +435,7 @@ class _Fit:
     def _describe(self) -> list[Profile]:
         """The profiles of the sensors that are ready."""
         limits, ready, histories = self.limits, self.ready, self.histories
-        gains = [1 + self.lines[s].slope for s in ready]
+        gains = [abs(1 + self.lines[s].slope) for s in ready]
         lags = [slow_errors.lag(limits, histories[s].lag_sums) for s in ready]
         best, least, most, activity, shares = (
             part.tolist() for part in self._find_noises(np.array(gains), lags)
@@ -498,7 +504,9 @@ class _Fit:
         """Noise that may be a movement of the quantity is not smoothed away, and a total never is."""
         if self.setup.is_total:
             return 0.0
-        return 1.0 if self.setup.process_noise is not None or not best else min(max(3 * least / best, 0.05), 1.0)
+        return (
+            1.0 if self.setup.process_noise is not None or not best else min(max(3 * least / best, 0.05), 1.0)
+        )
 
     def _step_noise(self) -> float:
         """By the sensor that has seen the most of the real steps. Two that follow each other closely may be junk."""
@@ -507,7 +515,9 @@ class _Fit:
         for jumps in [t.jumps for t in self.tracks if t and t.jumps]:
             brief = [b.tick - a.tick < self.limits.verdict for a, b in pairwise(jumps)]
             lasting = zip(jumps, [False, *brief], [*brief, False], strict=True)
-            squares = sum(jump.size**2 for jump, after, before in lasting if jump.real and not (after or before))
+            squares = sum(
+                jump.size**2 for jump, after, before in lasting if jump.real and not (after or before)
+            )
             rates.append(squares / max(float(now - jumps[0].tick), least))
         return max(rates)
 

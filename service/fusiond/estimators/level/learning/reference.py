@@ -11,7 +11,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array
 from fusiond.estimators.level.learning import epochs
-from fusiond.estimators.level.learning.calibration import gain_prior, gain_range
+from fusiond.estimators.level.learning.calibration import gain_prior, gain_range, has_shown
 from fusiond.estimators.level.learning.epochs import (
     COUNT,
     COVARIANCE,
@@ -41,7 +41,8 @@ def meet(
         found = float(np.median(gaps - [profile.line.correction(y) for y in readings.tolist()]))
         chance = epochs.fit(record, 0.0).scatter + 2 * profile.noise / len(gaps)
         found *= max(1 - chance / (found**2 + TINY), 0.0)
-        record, drift = epochs.shifted(record, -found, found), (drift + found**2) / 2 if drift else found**2
+        moved = found / (1 + profile.line.slope)  # in its readings
+        record, drift = epochs.shifted(record, -moved, moved), (drift + found**2) / 2 if drift else found**2
     # The reference may not come again, so its record is four times as long as the sensors' own.
     record = epochs.extend(record, readings, gaps, limits.epochs, 4 * limits.epochs)
     return replace(history, taught=record, drift=drift)
@@ -75,6 +76,8 @@ def _line(setup: Setup, sensor: SensorSetup, record: Array, noise: float, refere
     # Where the reference has not moved beyond its noise, a sensor's own wander looks like a high gain.
     moved = ((1 + found.slope) * found.spread) ** 2 + found.scatter
     still = moved < limits.significant * reference_noise * found.epochs / found.readings
+    if sensor.free_gain and not still and has_shown(limits, found, 1 + found.slope):
+        return found.line()
     slope = 0.0 if still else found.slope * (1 - 1 / max(strength, 1.0))
     slope = min(max(slope, 1 / highest - 1), 1 / lowest - 1)
     return Line(
