@@ -16,6 +16,7 @@ from fusiond.config.schema import Config
 from fusiond.config.text import decoded
 from fusiond.engine.centre import Centre
 from fusiond.errors import InputError
+from fusiond.fleet.hub import Hub
 from fusiond.formats import packet_log
 from fusiond.formats.router import Router
 from fusiond.onboarding import draft
@@ -198,8 +199,8 @@ def test_any_packet_log_is_replayed_or_refused_in_words():
         data = mutated(rng, "".join(json.dumps(entry) + "\n" for entry in entries))
         with suppress(InputError):
             packets = packet_log.read(decoded(io.BufferedReader(io.BytesIO(data)), "log"), "log", len)
-            for _, blocks in replay_log(packets, "log", CONFIG, Centre(CONFIG.groups), len):
-                published += assert_finite(blocks)
+            for _, some in replay_log(packets, "log", Hub(CONFIG, Centre(CONFIG.groups)), len):
+                published += assert_finite([each.block for each in some])
     assert published
 
 

@@ -18,9 +18,10 @@ def command(
 ) -> None:
     """Save the sensors' live traffic as a packet log."""
     from fusiond.config.load import load_config, located
+    from fusiond.config.templates import fixed
     from fusiond.engine.centre import Centre
+    from fusiond.fleet.hub import Hub
     from fusiond.formats.files import appending, refuse_overwriting
-    from fusiond.formats.router import Router
     from fusiond.onboarding.listen import say
     from fusiond.onboarding.recording import record
 
@@ -29,7 +30,7 @@ def command(
     if output.is_file() and output.stat().st_size and not append:
         raise InputError(f"{output}: already holds a recording; give --append, or another name")
     with located(config):
-        filters = Router(settings, Centre(settings.groups)).subscriptions
+        filters = Hub(settings, Centre(fixed(settings.groups))).router.subscriptions
         with nullcontext(sys.stdout.buffer) if str(output) == "-" else appending(output) as file:
             count = record(settings, filters, file, seconds)
     say(f"recorded {count:,} packets")

@@ -19,6 +19,9 @@ def command(
     learned: Annotated[Path | None, Option(help="Write the configuration with what was learned.")] = None,
     plot: Annotated[Path | None, Option(help="Draw readings and estimate: .png, .svg or .pdf.")] = None,
     report: Annotated[Path | None, Option(help="Write a page that compares the sensors: .html.")] = None,
+    summaries: Annotated[
+        Path | None, Option(help="Write the groups' `summaries`, as last revised: .csv, .tsv or .jsonl.")
+    ] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use the whole recording for each estimate.")] = False,
     truth: Annotated[Path | None, Option(help="Score the estimates against these true states.")] = None,
     quantity: Annotated[str | None, Option(help="Which quantity to fuse, by a part of its name.")] = None,
@@ -64,5 +67,6 @@ def command(
         decimal, quantity=quantity, reference=reference, sheet=sheet,
     )  # fmt: skip
     Job(
-        input, config, output, learned, plot, group, encoding, full, quiet, options, report, truth, smooth
-    ).run()
+        input, config, output, learned, plot, group, encoding, full, quiet, options, report, truth, smooth,
+        summaries,
+    ).run()  # fmt: skip

@@ -19,6 +19,7 @@ from fusiond.engine.worker import Worker
 from fusiond.fleet.hub import Hub
 from fusiond.formats import estimates, packets
 from fusiond.formats.filters import Filters
+from fusiond.formats.outputs import estimate_messages, summary_message
 from fusiond.formats.payloads import Malformed, decode
 from fusiond.outputs.summaries import Summary
 from fusiond.records import Estimates, GroupReport
@@ -284,10 +285,16 @@ class Pipeline:
             messages = []
             for result in results:
                 if isinstance(result, Summary):
-                    how, content = self.groups[result.group].output, self.hub.summary_message(result)
+                    how, content = (
+                        self.groups[result.group].output,
+                        summary_message(result, self.groups[result.group]),
+                    )
                     topic, qos = topics.summary_topic(result.group, result.duration), max(how.qos, 1)
                 else:
-                    how, (content,) = self.groups[result.groups[0]].output, self.hub.messages(result)
+                    how, (content,) = (
+                        self.groups[result.groups[0]].output,
+                        estimate_messages(result, self.groups),
+                    )
                     topic, qos = topics.revised_topic(result.groups[0]), how.qos
                 messages.append(Outgoing(topic, estimates.encode(content, how.encoding), qos))
             yield messages
@@ -367,7 +374,9 @@ class Pipeline:
             return
         for block, alarms in self.hub.advance(now):
             output.blocks.append(block)
-            for name, message in zip(block.groups, self.hub.messages(block, alarms), strict=True):
+            for name, message in zip(
+                block.groups, estimate_messages(block, self.groups, alarms), strict=True
+            ):
                 if self._published.get(name) == block.t:
                     continue  # a reload has reset the group within a tick
                 self._published[name] = block.t

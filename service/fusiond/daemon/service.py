@@ -176,7 +176,7 @@ class Service:
         if save:
             self._step(self._inbox.take(everything=True))  # the broker has been told that these arrived
             while self.pipeline.waiting and self._step([]):
-                await asyncio.sleep(0)
+                pass
             await self._checkpoint(own)
 
     async def _pump(self) -> None:

@@ -1,11 +1,12 @@
 """Messages and the time in; estimates and what is made of them out. It has no socket and no clock."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from fusiond.config.group import Group, Sensor
+from fusiond.config.group import Group
 from fusiond.config.schema import Config
 from fusiond.config.templates import Template, fixed
 from fusiond.config.topics import sensor_topic
@@ -13,8 +14,9 @@ from fusiond.engine.centre import Centre
 from fusiond.engine.checkpoint import DAMAGE
 from fusiond.engine.role import model_of
 from fusiond.engine.worker import Worker
+from fusiond.errors import Key
 from fusiond.fleet.roster import Roster
-from fusiond.formats import estimates, sparkplug
+from fusiond.formats import sparkplug
 from fusiond.formats.audience import Sink
 from fusiond.formats.captures import wildcards
 from fusiond.formats.filters import Filters
@@ -26,10 +28,8 @@ from fusiond.outputs.backfill import Tap
 from fusiond.outputs.feeds import Feed
 from fusiond.outputs.keeper import Keeper, keeps_anything
 from fusiond.outputs.keepers import Keepers, Result
-from fusiond.outputs.summaries import Summary
 from fusiond.records import Estimates, Event, GroupReport
 
-_SWEEP = 60.0  # seconds between looks for groups to retire, at most
 _REPRIEVE = 3600.0  # seconds after a start in which nothing retires: it was fusiond that was away
 _FIRST_ESTIMATE = 2.0  # seconds, and two ticks, for which a restored alarm stands without an estimate
 
@@ -41,10 +41,27 @@ class Published(NamedTuple):
     alarms: Mapping[str, Alarms]  # as they stood at that tick, by group
 
 
+class Past(NamedTuple):
+    """A reading that came too late for the engine, but within `backfill`."""
+
+    group: str
+    key: str  # of its feed
+    values: list[float]
+    stamp: float
+    accuracy: float | None
+
+    def offer(self, hub: "Hub") -> None:
+        """As if it came in time."""
+        for feed in hub.feeds[self.group]:
+            if feed.key == self.key:
+                feed.channel.offer(self.values, self.stamp, self.stamp, self.accuracy)
+
+
 class Hub:
     """`engine` has this process's fixed groups. Of those that templates make, it gets the ones it `owns`.
 
     With `remote`, workers take the readings. Those of templates and of `backfill` are heard here too.
+    With `divert`, it keeps no record, summary or alarm, and hands the readings for `backfill` to that.
     """
 
     def __init__(
@@ -53,8 +70,9 @@ class Hub:
         engine: Centre | Worker,
         owns: Callable[[str], bool] = lambda name: True,
         remote: bool = False,
+        divert: Callable[[Past], None] | None = None,
     ) -> None:
-        self.engine, self._remote = engine, remote
+        self.engine, self._remote, self._divert = engine, remote, divert
         self.groups: dict[str, Group] = {}
         self.router, self.keepers = Router(config), Keepers()
         self.roster = Roster(config, owns, self._build)
@@ -64,18 +82,14 @@ class Hub:
         self.alarmed: dict[str, None] = {}  # the same, of the groups whose alarms have changed
         self.now = -inf  # of the last `advance`
         self._zone = ZoneInfo(config.timezone) if config.timezone else None
-        self._feeds: dict[str, list[Feed]] = {}
+        self.feeds: dict[str, list[Feed]] = {}
         self._inherited: dict[str, GroupReport] = {}  # the counters from before a group was last rebuilt
         self._on_trust: dict[str, float] = {}  # until when a group's alarms stand without a new estimate
         self._events: list[Event] = []
-        self._swept, self._trusted_until = -inf, inf
-        waits = [template.group.retire_after / 4 for template in self.roster.templates.values()]
-        self._sweep = min(_SWEEP, *waits) if waits else inf
+        self._trusted_until = inf
         for name, group in fixed(config.groups).items():
             if name in engine:
                 self._connect(name, group, None, subscribe=True)
-        for template in self.roster.templates.values():
-            self._subscribe(template)
         self._revisable = Filters(
             wildcards(sensor_topic(name, key, sensor))
             for name, group in config.groups.items()
@@ -83,7 +97,7 @@ class Hub:
             if sensor.format != "sparkplug"  # its messages mean what they should only in their order
         )
         self._makes = Filters(name for name in self.roster.filters if not name.startswith(sparkplug.PREFIX))
-        self.router.scout(self.roster.filters, self.roster.hear)
+        self.roster.listen_through(self.router)
 
     def can_wait(self, topic: str) -> bool:
         """Whether a message that is taken late still reaches the record."""
@@ -95,20 +109,14 @@ class Hub:
             topic
         )
 
-    def _subscribe(self, template: Template) -> None:
-        for source in template.sources():
-            if not isinstance(source, Sensor) or source.enabled:
-                watched = source.availability if isinstance(source, Sensor) else None
-                self.router.subscribe(source, wildcards(source.topic or ""), watched and wildcards(watched))
-
     def _connect(
         self, name: str, group: Group, model: GroupModel | None, subscribe: bool, saved: Any = None
     ) -> None:
         """Join a group that is in the engine to the router, and to a keeper that goes on from `saved`."""
         self.groups[name] = group
-        sources = self._feeds[name] = feeds.feeds(self.engine, name, group.timeout)
+        sources = self.feeds[name] = feeds.feeds(self.engine, name, group.timeout)
         keeper = None
-        if isinstance(self.engine, Centre) and keeps_anything(group):
+        if isinstance(self.engine, Centre) and keeps_anything(group) and self._divert is None:
             keeper = Keeper(name, model or model_of(name, group), sources, self._zone)
         connections: list[Connection] = []
         for feed in sources:
@@ -117,7 +125,7 @@ class Hub:
             if keeper is not None and keeper.backfill is not None:
                 sink = keeper.backfill.tap(feed, live)
             elif group.backfill is not None:
-                sink = Tap(feed, group.period, group.max_delay, group.backfill, None, live)
+                sink = Tap(feed, group, None, live, partial(self._put_aside, name, feed.key))
             if sink is not None:
                 connections.append((name, feed.sensor, feed.source, sink))
         if keeper is not None:
@@ -134,6 +142,13 @@ class Hub:
             self.keepers.add(name, keeper)
         self.router.add(name, group, connections, subscribe)
 
+    def _put_aside(
+        self, name: str, key: str, values: list[float], stamp: float, accuracy: float | None
+    ) -> None:
+        """A worker has nothing to do with it: its centre hears it too."""
+        if self._divert is not None:
+            self._divert(Past(name, key, values, stamp, accuracy))
+
     def _build(self, name: str, group: Group) -> None:
         """A template has made a group, or changed its sensors."""
         model, before = model_of(name, group), self.state(name) if name in self.groups else None
@@ -143,7 +158,7 @@ class Hub:
         if name in self.engine:
             self._connect(name, group, model, subscribe=False, saved=before and before.get("outputs"))
             if before is not None:
-                feeds.resume(self.engine, name, before, self._feeds[name], self.now)
+                feeds.resume(self.engine, name, before, self.feeds[name], self.now)
             self.changed[name] = group
         elif before is not None:  # a worker's last sensor of the group has retired
             self._drop(name)
@@ -152,7 +167,7 @@ class Hub:
         self.engine.remove(name)
         self.router.remove(name)
         self.keepers.remove(name)
-        for each in (self.groups, self._feeds, self._inherited, self._on_trust, self.alarmed):
+        for each in (self.groups, self.feeds, self._inherited, self._on_trust, self.alarmed):
             each.pop(name, None)
         self.changed[name] = None
 
@@ -164,9 +179,14 @@ class Hub:
         """A centre's estimates that have fallen due."""
         assert isinstance(self.engine, Centre)
         self.retire(now)
-        return self.observe(self.engine.advance(now), now)
+        return self._observe(self.engine.advance(now), now)
 
-    def observe(self, blocks: list[Estimates], now: float) -> list[Published]:
+    def finish(self) -> list[Published]:
+        """End the open tick, as at the end of a log."""
+        assert isinstance(self.engine, Centre)
+        return self._observe(self.engine.finish(), self.now)
+
+    def _observe(self, blocks: list[Estimates], now: float) -> list[Published]:
         """Take in what the engine has just published."""
         keepers, published, seen = self.keepers.by_group, [], {}
         for block in blocks:
@@ -182,7 +202,7 @@ class Hub:
             self._on_trust.pop(name, None)
             self.keepers.schedule(name)
             if keeper.backfill is not None and keeper.backfill.wants_copy(keeper.newest):
-                keeper.backfill.copy(keeper.newest, feeds.state(self.engine, name, self._feeds[name]))
+                keeper.backfill.copy(keeper.newest, feeds.state(self.engine, name, self.feeds[name]))
                 keeper.tidy(now)
         events = self.engine.events()
         self._events += events
@@ -198,8 +218,7 @@ class Hub:
 
     def retire(self, now: float) -> None:
         """Now and then, drop the groups and sensors that have been silent for too long."""
-        if not 0 <= now - self._swept < self._sweep and self._sweep < inf:
-            self._swept = now
+        if self.roster.is_sweep_due(now):
             for name, sensor in list(self.roster.retire(now)):
                 self._events.append(
                     Event("status", name, sensor, "has been silent for `retire_after`, and is dropped")
@@ -235,23 +254,12 @@ class Hub:
         events, self._events = self._events + self.engine.events(), []
         return events
 
+    def learned(self, name: str) -> dict[Key, Any]:
+        return self.engine.learned(name)
+
     def problems(self) -> list[tuple[str, str | None, str]]:
         """Group or template, sensor and reason, for what was unusable or refused since the last call."""
         return [*self.router.problems(), *((name, None, text) for name, text in self.roster.problems())]
-
-    def messages(self, block: Estimates, alarms: Mapping[str, Alarms] | None = None) -> list[dict[str, Any]]:
-        """The estimate messages, with what the engine does not know."""
-        found = estimates.messages(block)
-        for name, message in zip(block.groups, found, strict=True):
-            if (group := self.groups.get(name)) is not None and group.labels:
-                message["labels"] = group.labels
-            if alarms and name in alarms:
-                message["alarms"] = alarms[name]
-        return found
-
-    def summary_message(self, summary: Summary) -> dict[str, Any]:
-        group = self.groups.get(summary.group)
-        return summary._asdict() | ({"labels": group.labels} if group and group.labels else {})
 
     def report(self, name: str, now: float) -> GroupReport:
         """The engine's, with counters that go on across reloads and new sensors."""
@@ -271,7 +279,7 @@ class Hub:
         self.router.succeed(old.router, now)
 
     def state(self, name: str) -> dict[str, Any]:
-        state = feeds.state(self.engine, name, self._feeds[name])
+        state = feeds.state(self.engine, name, self.feeds[name])
         if (member := self.roster.members.get(name)) is not None:
             state["made"] = member.save()
         if (keeper := self.keepers.by_group.get(name)) is not None:
@@ -302,5 +310,5 @@ class Hub:
                 self._connect(name, group, model, subscribe=False, saved=parts["outputs"])
                 self._on_trust[name] = until = now + _FIRST_ESTIMATE + 2 * group.period
                 self._trusted_until = min(self._trusted_until, until)
-            outcomes[name] = feeds.resume(self.engine, name, saved, self._feeds[name], now)
+            outcomes[name] = feeds.resume(self.engine, name, saved, self.feeds[name], now)
         return outcomes

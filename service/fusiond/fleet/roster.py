@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from math import isfinite
+from math import inf, isfinite
 from typing import Any, NamedTuple
 
 from fusiond.config import values
-from fusiond.config.group import Group
+from fusiond.config.group import Group, Sensor
 from fusiond.config.schema import Config
 from fusiond.config.templates import Captures, Origin, Template, fill, templates, words
 from fusiond.config.topics import estimate_topic
 from fusiond.engine.role import model_of
 from fusiond.errors import ConfigError
-from fusiond.formats.captures import Pattern, Text
+from fusiond.formats.captures import Pattern, Text, wildcards
 from fusiond.formats.filters import Filters
 from fusiond.formats.message import Message
 from fusiond.formats.payloads import Malformed
 from fusiond.formats.readings import Unusable, printable
+from fusiond.formats.router import Router
 
 VERSION = 1
+_SWEEP = 60.0  # seconds between looks for groups to retire, at most
 MOST_SENSORS = 64  # that a template makes in one group: more are a mistake, such as a {word} for a counter
 _MOST_COMPLAINTS = 1000
 
@@ -73,6 +75,16 @@ class Roster:
             self._add_makers(template, config.timezone)
         self.filters = list(self._makers)
         self._filters = Filters(self.filters)
+        self._sweep = min([_SWEEP, *(each.group.retire_after / 4 for each in self.templates.values())])
+        self._swept = -inf
+
+    def listen_through(self, router: Router) -> None:
+        """Have it subscribe to all that the templates' groups may need, and show `hear` what may make one."""
+        for source in (source for template in self.templates.values() for source in template.sources()):
+            if not isinstance(source, Sensor) or source.enabled:
+                watched = source.availability if isinstance(source, Sensor) else None
+                router.subscribe(source, wildcards(source.topic or ""), watched and wildcards(watched))
+        router.scout(self.filters, self.hear)
 
     def _add_makers(self, template: Template, timezone: str | None) -> None:
         sample, captures = template.sample()[1], {word: f"{word}1" for word in template.words}
@@ -181,8 +193,13 @@ class Roster:
         problems, self._untold = self._untold, []
         return problems
 
+    def is_sweep_due(self, now: float) -> bool:
+        """Whether to call `retire`, which looks at every group."""
+        return bool(self.templates) and not 0 <= now - self._swept < self._sweep
+
     def retire(self, now: float) -> Iterator[tuple[str, str | None]]:
         """Drop what has been silent for too long. Yields each group, and the sensor or None for all of it."""
+        self._swept = now
         for name, member in [*self.members.items(), *self._others.items()]:
             oldest = now - member.template.group.retire_after
             if member.heard < oldest:

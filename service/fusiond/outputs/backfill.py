@@ -15,6 +15,7 @@ from typing import Any
 
 import msgpack
 
+from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
 from fusiond.intake.channel import LIMIT
 from fusiond.intake.clock import ClockWatch
@@ -49,12 +50,13 @@ class Backfill:
         self._copied = -inf  # the tick of the newest copy of the live engine
         self._bookmark: int | None = None  # of the copy near the end of the last revision
         self._waiting: defaultdict[int, list[str]] = defaultdict(list)  # by tick, the keys of new readings
+        self._taking: dict[int, list[str]] = {}  # the same, of the revision that is under way
         self._changed: list[int] = []  # the first and the last tick with a new reading
         self._running: list[int] = []  # the same, of the revision that is under way
         self._first_news = self._last_news = -inf
 
     def tap(self, feed: Feed, live: bool) -> "Tap":
-        self.taps[feed.key] = Tap(feed, self.config.period, self.config.max_delay, self.span, self, live)
+        self.taps[feed.key] = Tap(feed, self.config, self, live)
         self._journal[feed.key] = Series(
             feed.channel.width + (getattr(feed.source, "accuracy", None) is not None)
         )
@@ -133,7 +135,8 @@ class Backfill:
         `newest` is the tick of the newest live estimate.
         """
         (first, last), self._running, self._changed = self._changed, self._changed, []
-        waiting, self._waiting = self._waiting, defaultdict(list)
+        self._taking = waiting = self._waiting
+        self._waiting = defaultdict(list)
         # The readings that the live engine took late belong to this stretch too.
         first, calm = first - self.config.max_delay, 0
         bookmark = last - self.config.max_delay - 1  # where a logger that is still sending will go on
@@ -155,7 +158,7 @@ class Backfill:
                 yield None
         for key in (key for keys in waiting.values() for key in keys):
             self.taps[key].feed.channel.count("too_late")
-        self._running = []
+        self._running, self._taking = [], {}
 
     def _again(self, first: int, end: int, bookmark: int) -> Iterator[tuple[Estimates | None, Point | None]]:
         """The estimates of a second engine, up to the tick `end`. The copies that it passes are renewed."""
@@ -208,6 +211,7 @@ class Backfill:
             "copied": self._copied,
             "bookmark": self._bookmark,
             "changed": [min(ticks), max(ticks)] if ticks else [],
+            "waiting": [*self._waiting.items(), *self._taking.items()],
             "wrong_clocks": [key for key, tap in self.taps.items() if tap.has_wrong_clock],
         }
 
@@ -221,6 +225,8 @@ class Backfill:
         if saved["changed"]:
             first, last = map(checked_tick, saved["changed"])
             self._changed = [first, last]
+        for tick, keys in saved["waiting"]:
+            self._waiting[checked_tick(tick)] += [key for key in keys if key in self.taps]
         for key in self.taps.keys() & set(saved["wrong_clocks"]):
             self.taps[key].distrust_clock()
 
@@ -229,12 +235,17 @@ class Tap:
     """Stands before a channel. It keeps a copy of each reading, and turns the old ones aside."""
 
     def __init__(
-        self, feed: Feed, period: float, max_delay: int, span: float, backfill: Backfill | None, live: bool
+        self,
+        feed: Feed,
+        group: Group,
+        backfill: Backfill | None,
+        live: bool,
+        aside: Callable[[list[float], float, float | None], None] | None = None,
     ) -> None:
-        """A worker has no `backfill`, and at its centre the channel is not fed `live`."""
+        """With no `backfill`, old readings go `aside`. At a centre with workers, no channel is fed `live`."""
         self.feed, self.width = feed, feed.channel.width
-        self._period, self._max_delay, self._span = period, max_delay, span
-        self._backfill, self._live = backfill, live
+        self._period, self._max_delay, self._span = group.period, group.max_delay, group.backfill or 0.0
+        self._backfill, self._live, self._aside = backfill, live, aside
         self._clock: ClockWatch | None = None
 
     @property
@@ -270,11 +281,12 @@ class Tap:
                 self._backfill.revise(None, placed, now)
 
     def offer_past(self, values: list[float], stamp: float, now: float, accuracy: float | None) -> None:
-        if self._backfill is None:
-            return
         outcome: Outcome | None = None if _is_sound(values) else "malformed"
         outcome = outcome or ("future" if stamp > now else "too_late" if now - stamp > self._span else None)
-        if outcome := outcome or self._backfill.keep(self.feed, values, stamp, accuracy):
+        if self._backfill is None:
+            if self._aside is not None and outcome is None:
+                self._aside(values, stamp, accuracy)
+        elif outcome := outcome or self._backfill.keep(self.feed, values, stamp, accuracy):
             self.feed.channel.count(outcome)
         else:
             self._backfill.revise(self.feed.key, stamp, now)

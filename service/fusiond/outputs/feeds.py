@@ -1,7 +1,6 @@
 """One group's sources in an engine, and what they say of its estimates."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fusiond.config.group import Sensor, Source
@@ -25,21 +24,9 @@ class Feed(NamedTuple):
         return f"{'input' if self.sensor is None else 'sensor'} {self.channel.name}"
 
 
-@contextmanager
-def _only(engine: Role, group: str) -> Iterator[None]:
-    """The engine's `sources` and `restore` look at every group, which would make each new one cost more."""
-    homes = engine._homes
-    engine._homes = {group: homes[group]}
-    try:
-        yield
-    finally:
-        engine._homes = homes
-
-
 def feeds(engine: Role, group: str, timeout: float | None) -> list[Feed]:
     """Also those that a centre leaves to its workers. `timeout` is the group's."""
-    with _only(engine, group):
-        found = [Feed(*source[1:]) for source in Role.sources(engine)]
+    found = [Feed(*source[1:]) for source in Role.sources(engine, group)]
     for _, source, channel in found:
         if source.format == "sparkplug" and channel.holds and timeout is None:
             channel.cadence = Cadence(_NO_TIMEOUT)  # its silence means unchanged until a death
@@ -54,8 +41,7 @@ def state(engine: Role, group: str, sources: Sequence[Feed]) -> dict[str, Any]:
 
 def resume(engine: Role, group: str, saved: Any, sources: Sequence[Feed], now: float) -> str | None:
     """Returns why the group starts afresh, if it does."""
-    with _only(engine, group):
-        reason = engine.restore({group: saved}).get(group)
+    reason = engine.restore({group: saved}).get(group)
     if reason is None and isinstance(offline := saved.get("offline"), list):
         for feed in sources:
             if feed.key in offline:

@@ -9,6 +9,7 @@ from typing import Any
 
 from fusiond.config.load import load_config, located, read_document
 from fusiond.config.schema import Config
+from fusiond.config.templates import fixed, is_template, templates
 from fusiond.engine.design import cautions
 from fusiond.errors import ConfigError, InputError
 from fusiond.formats.files import refuse_overwriting, replacing
@@ -20,6 +21,7 @@ from fusiond.replay.history import History
 from fusiond.replay.inputs import Input
 from fusiond.replay.journal import Journal
 from fusiond.replay.learned import learned_yaml, moved, with_references, without_secrets
+from fusiond.replay.record import Messages, Summaries
 from fusiond.replay.runs import LogRun, Onlookers, TableRun
 
 _UNNAMED = "table"  # the group of a table that has no configuration
@@ -40,11 +42,19 @@ class Job:
     report: Path | None = None
     truth: Path | None = None
     smooth: bool = False
+    summaries: Path | None = None
 
     def run(self) -> None:
         paths = [self.input] if isinstance(self.input, Path) else list(self.input)
         self._check(paths)
         config = self._load()
+        if self.summaries is not None:
+            Summaries.check(self.summaries, config.groups if config else {})
+        if self.learned and config and (made := templates(config.groups)):
+            raise InputError(
+                f"--learned cannot write what each group of the template `{next(iter(made))}` has learned; "
+                "--group chooses a group that is no template"
+            )
         self._journal = journal = Journal(self.quiet)
         self._keys: dict[str, Any] | None = None  # of a group that was made from the tables
         self._title = listed([path.name for path in paths])
@@ -59,13 +69,20 @@ class Job:
                 path and stack.enter_context(replacing(path))
                 for path in (self.learned, self.plot, self.report)
             )
+            summaries = self.summaries and stack.enter_context(outputs.opened(self.summaries, {}))
             with located(self.config) if self.config else nullcontext():
                 run = self._start(files, config)
             onlookers = self._onlookers(run)
             kind = outputs.format_of(self.output) or ("csv" if isinstance(run, TableRun) else "jsonl")
-            run.play(outputs.writer(output, kind, run.groups, self.full), onlookers)
+            if kind == "jsonl" and any(group.labels or group.alarms for group in run.groups.values()):
+                run.play(Messages(output, run.groups), onlookers)
+            else:
+                run.play(outputs.writer(output, kind, run.groups, self.full), onlookers)
+            if summaries and self.summaries:
+                run.summaries.write(summaries, self.summaries, run.groups)
             output.flush()
-            journal.summarise(run.engine, run.groups, run.now, onlookers.scores, isinstance(run, TableRun))
+            source = run.source or run.engine
+            journal.summarise(source, run.ended, run.now, onlookers.scores, isinstance(run, TableRun))
             histories = list(onlookers.histories.values())
             if learned and self.learned:
                 document = self._document(run)
@@ -74,19 +91,25 @@ class Job:
             if picture:
                 plot.draw(histories[: plot.MAX_GROUPS], picture, canvas.format_of(self.plot))
             if page:
-                keys = learned_yaml(without_secrets(self._document(run)), run.groups, run.engine, "--report")
-                ends = [
-                    report.Ending(
-                        run.engine.report(name, run.now), run.engine.learned(name), run.groups[name]
-                    )
-                    for name in onlookers.histories
+                stated = fixed(config.groups) if config else {}
+                written = {n: g for n, g in run.ended.items() if config is None or n in stated}
+                keys = learned_yaml(without_secrets(self._document(run)), written, run.engine, "--report")
+                shown = [
+                    n
+                    for n in onlookers.histories
+                    if n in run.ended and run.ended[n].sensors.keys() == run.groups[n].sensors.keys()
                 ]
+                ends = [
+                    report.Ending(source.report(n, run.now), source.learned(n), run.groups[n]) for n in shown
+                ]
+                histories = [onlookers.histories[name] for name in shown]
                 text = report.page(self._title, histories, ends, keys, journal.warnings, self.smooth)
                 page.write(text.encode(errors="replace"))
 
     def _check(self, paths: list[Path]) -> None:
         refuse_overwriting(
-            [*paths, self.config, self.truth], [self.output, self.learned, self.plot, self.report]
+            [*paths, self.config, self.truth],
+            [self.output, self.learned, self.plot, self.report, self.summaries],
         )
         places = [path.resolve() for path in paths]
         if twice := [path for path, place in zip(paths, places, strict=True) if places.count(place) > 1]:
@@ -130,7 +153,7 @@ class Job:
         if logs and len(logs) < len(files):
             raise InputError(f"{listed(logs)}: a packet log cannot be replayed together with tables")
         for name, group in config.groups.items() if config else ():
-            for caution in cautions(group):
+            for caution in cautions(group) if not is_template(name, group) else ():
                 self._journal.warn(f"{self.config}: {name}: {caution}")
         if not logs:
             return self._tables(files, config)
@@ -161,7 +184,7 @@ class Job:
                 bound = binding.configured(catalogue(self.options), group, self.options.quantity)
             except ConfigError as error:
                 raise error.under("groups", name) from None
-        run, self._keys = TableRun(name, bound, self.smooth), bound.keys
+        run, self._keys = TableRun(name, bound, self.smooth, config.timezone if config else None), bound.keys
         for note in bound.recording.notes:
             self._journal.warn(note)
         self._journal.say(bound.describe())

@@ -7,6 +7,7 @@ from statistics import median
 
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
+from fusiond.fleet.hub import Hub
 from fusiond.formats.tables.options import listed
 from fusiond.records import GroupReport, Outcome
 from fusiond.replay.truth import FITTING, Score
@@ -16,7 +17,7 @@ _MAX_GROUPS = 10
 _FEWEST = 50  # estimates, before a consistency is more than chance
 _LOSSES: dict[Outcome, str] = {
     "superseded": "gave way to a later one in their tick; `within_tick: mean` or a shorter `period` uses all",
-    "too_late": "came too late; a larger `max_delay` uses them",
+    "too_late": "came too late; a larger `max_delay` uses them, or `backfill` for those of a logger's buffer",
     "future": "were stamped in the future",
     "malformed": "could not be read",
     "overload": "came too fast",
@@ -45,7 +46,7 @@ class Journal:
         if not self._mute:
             print(f"warning: {text}", file=sys.stderr)
 
-    def drain(self, engine: Centre, when: str | float) -> None:
+    def drain(self, engine: Centre | Hub, when: str | float) -> None:
         """Give the reasons for the first changes of status, and for wrong clocks."""
         for kind, group, sensor, text in engine.events():
             if kind in ("status", "clock", "reset"):
@@ -54,7 +55,7 @@ class Journal:
                     tell = self.say if kind == "status" else self.warn
                     tell(f"at {when}: {group}{f'/{sensor}' if sensor else ''}: {text}")
 
-    def sample(self, engine: Centre, group: str, now: float) -> GroupReport:
+    def sample(self, engine: Centre | Hub, group: str, now: float) -> GroupReport:
         """The engine's consistency forgets, so that of a whole recording is the median of many."""
         report = engine.report(group, now)
         if report.consistency is not None:
@@ -63,7 +64,7 @@ class Journal:
 
     def summarise(
         self,
-        engine: Centre,
+        engine: Centre | Hub,
         groups: Mapping[str, Group],
         now: float,
         scores: Mapping[str, Score],

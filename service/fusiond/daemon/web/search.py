@@ -32,7 +32,7 @@ class Index:
         return len(groups) == len(self.groups) and all(self.groups.get(n) is g for n, g in groups.items())
 
     def find(self, search: str) -> list[str]:
-        """The groups whose names and labels hold every word, then those where one sensor's name holds the rest."""
+        """The groups whose names and labels hold every word, then those where a sensor's holds the rest."""
         words, by_name, by_sensor = _words(search), [], []
         for name, (own, sensors) in self._names.items():
             rest = [word for word in words if word not in own]
