@@ -146,4 +146,4 @@ def test_a_replay_of_templates_writes_a_table_a_picture_and_a_report(tmp_path):
     fusiond("replay", log, "-c", config, "-o", paths[0], "--plot", paths[1], "--report", paths[2])
     rows = [row for row in csv.DictReader(paths[0].read_text().splitlines()) if row["group"] == NAME]
     assert len(rows) == 60 and rows[0]["3"] == "" and rows[-1]["3"] in ("ok", "learning")
-    assert NAME in paths[1].read_text() and "<svg" in paths[2].read_text()
+    assert all("<svg" in path.read_text() for path in paths[1:])

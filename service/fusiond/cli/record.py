@@ -19,6 +19,7 @@ def command(
     """Save the sensors' live traffic as a packet log."""
     from fusiond.config.load import load_config, located
     from fusiond.config.templates import fixed
+    from fusiond.daemon.births import asking_for_births
     from fusiond.engine.centre import Centre
     from fusiond.fleet.hub import Hub
     from fusiond.formats.files import appending, refuse_overwriting
@@ -31,6 +32,7 @@ def command(
         raise InputError(f"{output}: already holds a recording; give --append, or another name")
     with located(config):
         filters = Hub(settings, Centre(fixed(settings.groups))).router.subscriptions
-        with nullcontext(sys.stdout.buffer) if str(output) == "-" else appending(output) as file:
+        opened = nullcontext(sys.stdout.buffer) if str(output) == "-" else appending(output)
+        with opened as file, asking_for_births(settings):
             count = record(settings, filters, file, seconds)
     say(f"recorded {count:,} packets")

@@ -82,10 +82,6 @@ class Template:
         """Whether it has no fixed sensor."""
         return all(self.own_words.values())
 
-    def sources(self) -> list[Source]:
-        """Its sensors, inputs and all else that listens on a topic."""
-        return [source for _, source in _sources(self.group) if source.topic is not None]
-
     def make(self, captures: Captures, made: Mapping[str, Origin]) -> Group:
         """The group with these captures: its fixed sensors, and those `made`, in the order of their names."""
         sensors: dict[str, Sensor] = {}
@@ -142,6 +138,11 @@ class Template:
                 raise ConfigError(("output", "topic"), f"needs {{{lacking[0]}}}, or groups would share it")
             if stray := [word for word in words(topic) if word not in self.words]:
                 raise ConfigError(("output", "topic"), f"has {{{stray[0]}}}, which the group's name has not")
+
+
+def sources(group: Group) -> list[Source]:
+    """Its sensors, its inputs and all else that states a topic."""
+    return [source for _, source in _sources(group) if source.topic is not None]
 
 
 def templates(groups: Mapping[str, Group]) -> dict[str, Template]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from fusiond.config import values
 from fusiond.config.group import Group, Sensor
 from fusiond.config.schema import Config
-from fusiond.config.templates import Captures, Origin, Template, fill, templates, words
+from fusiond.config.templates import Captures, Origin, Template, fill, sources, templates, words
 from fusiond.config.topics import estimate_topic
 from fusiond.engine.role import model_of
 from fusiond.errors import ConfigError
@@ -80,7 +80,7 @@ class Roster:
 
     def listen_through(self, router: Router) -> None:
         """Have it subscribe to all that the templates' groups may need, and show `hear` what may make one."""
-        for source in (source for template in self.templates.values() for source in template.sources()):
+        for source in (source for template in self.templates.values() for source in sources(template.group)):
             if not isinstance(source, Sensor) or source.enabled:
                 watched = source.availability if isinstance(source, Sensor) else None
                 router.subscribe(source, wildcards(source.topic or ""), watched and wildcards(watched))

@@ -111,7 +111,8 @@ class Router:
             if isinstance(source, Sensor):
                 if not source.enabled:
                     continue
-                line, unit = lines.get(str(sensor), SAME), source.format and _unit_of(group, source)
+                line = lines.get(str(sensor), SAME)
+                unit = source.format and _unit_of(group, group.sensors[str(sensor)])
                 if (watched := source.availability) is not None:
                     self._watchers.setdefault(watched, []).append(sink)
                     self._file(watched)
@@ -376,6 +377,6 @@ class Router:
 
 
 def _unit_of(group: Group, sensor: Sensor) -> str | None:
-    """The unit that a sensor's readings are taken to be in, where the configuration says so."""
-    reads_the_value = sensor.observation is None and getattr(sensor, "reads", None) is None
+    """The unit that a sensor's readings are taken to be in, where the configuration says so. As written."""
+    reads_the_value = sensor.observation is None and sensor.reads is None
     return sensor.unit or (wanted_of(group, sensor) if reads_the_value else None)
