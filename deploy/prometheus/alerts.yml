@@ -67,6 +67,27 @@ groups:
         annotations:
           summary: "Every sensor of {{ $labels.group }} is silent, so it has no estimate"
 
+      # fusiond has waited for the alarm's own `for`. The group's labels stay, for Alertmanager to route by.
+      - alert: FusiondAlarm
+        expr: max without (instance, pod, status) (fusiond_alarm_status{status="firing"}) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The alarm {{ $labels.alarm }} of {{ $labels.group }} is firing"
+
+      - alert: FusiondAlarmUnknown
+        expr: min without (instance, pod, status) (fusiond_alarm_status{status="unknown"}) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The alarm {{ $labels.alarm }} of {{ $labels.group }} has no estimate to watch"
+
+      - alert: FusiondGroupsRefused
+        expr: increase(fusiond_groups_refused_total[15m]) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses new devices, as past max_groups: see its log"
+
       - alert: FusiondOverloaded
         expr: rate(fusiond_messages_shed_total[5m]) > 0
         for: 5m

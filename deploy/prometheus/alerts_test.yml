@@ -182,3 +182,37 @@ tests:
         exp_alerts:
           - exp_labels: {severity: "critical", instance: "pi:9464"}
             exp_annotations: {summary: "The broker drops what pi:9464 publishes: see its log"}
+  # A process and its standby give one alert between them.
+  - interval: 1m
+    input_series:
+      - {series: 'fusiond_alarm_status{instance="a",group="f1",site="north",alarm="warm",status="firing"}', values: 0x20 1x20}
+      - {series: 'fusiond_alarm_status{instance="b",group="f1",site="north",alarm="warm",status="firing"}', values: 0x20 1x20}
+      - {series: 'fusiond_alarm_status{instance="a",group="f1",site="north",alarm="warm",status="pending"}', values: 1x20 0x20}
+    alert_rule_test:
+      - {alertname: FusiondAlarm, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondAlarm
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: "critical", group: "f1", site: "north", alarm: "warm"}
+            exp_annotations: {summary: "The alarm warm of f1 is firing"}
+  - interval: 1m
+    input_series:
+      - {series: 'fusiond_alarm_status{instance="a",group="f1",alarm="warm",status="unknown"}', values: 1x40}
+      - {series: 'fusiond_alarm_status{instance="b",group="f1",alarm="warm",status="unknown"}', values: 0x20 1x20}
+    alert_rule_test:
+      - {alertname: FusiondAlarmUnknown, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondAlarmUnknown
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: "warning", group: "f1", alarm: "warm"}
+            exp_annotations: {summary: "The alarm warm of f1 has no estimate to watch"}
+  - interval: 1m
+    input_series:
+      - {series: 'fusiond_groups_refused_total{instance="pi:9464"}', values: 0x20 1+1x20}
+    alert_rule_test:
+      - {alertname: FusiondGroupsRefused, eval_time: 20m, exp_alerts: []}
+      - alertname: FusiondGroupsRefused
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: "warning", instance: "pi:9464"}
+            exp_annotations: {summary: "pi:9464 refuses new devices, as past max_groups: see its log"}

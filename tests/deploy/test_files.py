@@ -45,10 +45,12 @@ def test_the_file_passes_its_own_tools_check(command):
 def test_prometheus_scrapes_the_daemon_and_every_query_finds_its_metrics(tmp_path):
     panels = json.loads((DEPLOY / "grafana/fusiond.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]
-    queries = [query.replace("$group", "room").replace("$__rate_interval", "1m") for query in queries]
+    chosen = {"$group": "room", "$__rate_interval": "1m", "$label": "site", "$text": "north"}
+    queries = [re.sub(r"\$\w+", lambda found: chosen[found[0]], query) for query in queries]
     (rules,) = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
     alerts = [rule["expr"] for rule in rules["rules"]]
-    groups, address, file = {"room": learning()}, f"127.0.0.1:{free_port()}", tmp_path / "prometheus.yml"
+    room = learning(labels={"site": "north"}, alarms={"warm": {"above": 1e6}})
+    groups, address, file = {"room": room}, f"127.0.0.1:{free_port()}", tmp_path / "prometheus.yml"
     server = [program("prometheus"), f"--config.file={file}", f"--storage.tsdb.path={tmp_path / 'tsdb'}"]
 
     def ask(query):

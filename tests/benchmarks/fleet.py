@@ -1,0 +1,106 @@
+"""What a template's groups cost to make and to keep, and whether a flood of backfill delays live estimates."""
+
+import argparse
+import gc
+import json
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from tests.benchmarks.markdown import print_table
+from tests.fleet.freezers import MIDNIGHT, Site, template, topic
+from tests.services import Daemon, Listener, Mosquitto, wait_for, write_config
+
+WATCHED = {"labels": {"site": "{site}"}, "summaries": ["1h"], "alarms": {"warm": {"above": -15}}}
+
+
+def megabytes():
+    gc.collect()
+    return psutil.Process().memory_info().rss / 1e6
+
+
+def making(count, ticks):
+    """In one process, with no broker. Each probe comes in a message of its own, as it would."""
+    site, rng, costs = Site(template(**WATCHED)), np.random.default_rng(0), []
+    before = megabytes()
+    for number in range(count):
+        began = time.process_time()
+        for probe in "123":
+            site.pipeline.process([(topic(probe, freezer=number), b"-20", False)], MIDNIGHT)
+            site.pipeline.drain_events(MIDNIGHT)
+        site.pipeline.take_changes()
+        costs.append(time.process_time() - began)
+    first, last = (np.mean(part) for part in (costs[: count // 10], costs[-count // 10 :]))
+    yield "Making a group, the first tenth", f"{1000 * first:.2f} ms", ""
+    yield "The last tenth over the first", f"{last / first:.2f}", "about 1"
+    names, began = [topic(p, freezer=n) for n in range(count) for p in "123"], time.process_time()
+    for tick in range(1, ticks + 1):
+        values = rng.normal(-20, 0.1, len(names))
+        site.hear(MIDNIGHT + 60 * tick, *zip(names, values.tolist(), strict=True))
+        site.sent.clear()
+    yield "A tick of all groups", f"{(time.process_time() - began) / ticks:.2f} s", ""
+    yield f"Memory for each group after {ticks} ticks", f"{(megabytes() - before) / count:.3f} MB", "under 0.25 MB"
+
+
+def backfill(folder, freezers, singly):
+    """A day of readings a minute apart, from each probe at once, beside a group with a tick every second."""
+    groups = template(backfill="2d", **WATCHED) | {"clock": {"period": 1, "sensors": {"a": {}}}}
+    rng, names = np.random.default_rng(0), [topic(p, freezer=n) for n in range(freezers) for p in "123"]
+    with (
+        Mosquitto(folder) as broker,
+        Daemon(write_config(folder, groups, broker.url)) as daemon,
+        Listener(broker.port, "fusiond/clock/estimate") as live,
+        Listener(broker.port, "none") as loggers,
+    ):
+        for name in names:
+            loggers.publish(name, -20)
+        wait_for(lambda: daemon.metric("fusiond_made_groups") == freezers)
+        stamps = [60 * (time.time() // 60 - minute) for minute in range(1450, 10, -1)]
+        buffers = [[{"t": t, "y": round(rng.normal(-20, 0.1), 2)} for t in stamps] for _ in names]
+        messages = [
+            (name, json.dumps(payload))
+            for name, buffer in zip(names, buffers, strict=True)
+            for payload in (buffer if singly else [buffer])
+        ]
+        began, tick, sent = time.time(), round(time.time()), []
+        while messages or tick < began + 10 or tick % 5 or daemon.metric("fusiond_revisions_pending"):
+            tick = max(tick + 1, round(time.time()))
+            while messages and time.time() < tick:
+                loggers.publish(*messages.pop())
+            time.sleep(max(0, tick - time.time()))
+            live.publish("fusiond/clock/sensor/a", {"t": tick, "y": rng.normal()})
+            sent.append((tick, time.time()))
+        took = time.time() - began
+        time.sleep(1)
+        heard = {json.loads(payload)["t"]: at for at, _, payload in live.messages}
+        delays = [heard[tick] - at for tick, at in sent if tick in heard]
+        used = sum(daemon.metric("fusiond_readings_total", site="north", outcome=o) for o in ("used", "outlier"))
+        yield "Longest delay of a live estimate", f"{max(delays):.2f} s", "under 1 s"
+        yield "Live ticks lost", len(sent) - len(delays), "0"
+        yield "Old readings that reached the record", f"{used - len(names):,.0f} of {1440 * len(names):,}", "all"
+        yield "Time until every record is revised", f"{took:.0f} s", ""
+        resident = daemon.metric("process_resident_memory_bytes") / 1e6
+        yield "The process's memory afterwards", f"{resident:.0f} MB", ""
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["making", "backfill"])
+    parser.add_argument("--groups", type=int, default=10_000)
+    parser.add_argument("--ticks", type=int, default=20)
+    parser.add_argument("--freezers", type=int, default=200)
+    parser.add_argument("--singly", action="store_true", help="send each old reading in a message of its own")
+    options, header = parser.parse_args(), ["Figure", "Measured", "Target"]
+    if options.part != "backfill":
+        print_table(f"{options.groups:,} groups of three probes", header, making(options.groups, options.ticks))
+    if options.part != "making":
+        with tempfile.TemporaryDirectory() as folder:
+            rows = backfill(Path(folder), options.freezers, options.singly)
+            print_table(f"A day's backfill from {options.freezers} freezers", header, rows)
+
+
+if __name__ == "__main__":
+    main()
