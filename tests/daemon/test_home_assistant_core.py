@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from fusiond.config.group import Group
+from fusiond.config.topics import alarm_topic
 from fusiond.daemon.home_assistant import discovery
 from fusiond.daemon.home_assistant.classes import _CLASSES
 from tests.daemon.cluster import nats_server
@@ -233,3 +234,11 @@ def test_it_connects_to_the_embedded_broker_with_its_default_protocol(tmp_path):
     with Daemon(config), Listener(port) as client, Sensors(client, groups), booted(tmp_path, port) as core:
         home = Home(tmp_path, None, client, core)
         home.wait(lambda: home.entities("porch").get("status_a", {}).get("state") == "ok", "the status")
+
+
+def test_an_alarm_is_a_problem_while_it_fires_and_unknown_without_an_estimate(home):
+    home.announce({"icebox": {"alarms": {ODD: {"above": -15}}}}, figures=4)
+    for word, state in (("firing", "on"), ("pending", "off"), ("unknown", "unknown"), ("ok", "off")):
+        home.client.publish(alarm_topic("icebox", ODD), word)
+        (alarm,) = [entity for key, entity in home.send("icebox", [-20], 0.1).items() if "alarm" in key]
+        assert (alarm["state"], alarm["device_class"]) == (state, "problem")

@@ -48,7 +48,7 @@ def test_a_backlog_is_not_a_wrong_clock(spacing):
     rig = Rig(level("a")).stream(range(5), "a")
     for index, stamp in enumerate(range(5, 100)):
         rig.send("a", 20, stamp, now=100 + index * spacing)
-    assert rig.told("clock") == []
+    assert ["`backfill`" in text and "clock" not in text for text in rig.told("clock")] == [True]
     assert rig.counts()["too_late"] >= 89
 
 

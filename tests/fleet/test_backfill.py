@@ -92,9 +92,9 @@ def test_memory_is_bounded_by_backfill():
 
 
 def test_without_the_key_the_log_names_it_and_blames_no_clock(caplog):
-    site = Site(template()).play(with_outage(PACKETS, after=0))
+    site = Site(template()).play(with_outage(PACKETS, start=T + HOUR + 60, after=0))
     assert "`backfill`" in caplog.text and "clock" not in caplog.text
-    assert max(each["value"] for each in site.on("estimate")) < -19 and site.counts("1")["too_late"] == 235
+    assert max(each["value"] for each in site.on("estimate")) < -19 and site.counts("1")["too_late"] == 234
 
 
 def test_a_clock_that_is_steadily_behind_is_still_found_out(caplog):
@@ -146,4 +146,6 @@ def test_a_replay_of_templates_writes_a_table_a_picture_and_a_report(tmp_path):
     fusiond("replay", log, "-c", config, "-o", paths[0], "--plot", paths[1], "--report", paths[2])
     rows = [row for row in csv.DictReader(paths[0].read_text().splitlines()) if row["group"] == NAME]
     assert len(rows) == 60 and rows[0]["3"] == "" and rows[-1]["3"] in ("ok", "learning")
-    assert all("<svg" in path.read_text() for path in paths[1:])
+    one = fusiond("replay", log, "-c", config, "--group", "gone_f1").stdout.splitlines()
+    assert {json.loads(line)["group"] for line in one} == {"gone_f1"}
+    assert "<svg" in paths[1].read_text() and "<img" in paths[2].read_text()

@@ -1,11 +1,18 @@
 import json
 import logging
+import re
+from pathlib import Path
 
+import jsonschema
 import pytest
+import yaml
 
+from fusiond import examples
 from fusiond.config.load import load_config
+from fusiond.config.schema import json_schema
 from fusiond.config.templates import sampled
 from fusiond.daemon.assignment import Assignment
+from fusiond.daemon.pipeline import Pipeline
 from fusiond.errors import InputError
 from tests.fleet.freezers import HOUR, MIDNIGHT, NAME, TOPIC, Site, readings, template, topic
 from tests.services import write_config
@@ -177,6 +184,7 @@ def test_a_plain_wildcard_that_mixes_devices_gets_one_warning(caplog):
         ({"g": {"sensors": {"s": {}}, "labels": {"site": {"site": None}}}}, "in quotes"),
         ({"g": {"sensors": {"s": {}}, "summaries": ["7m"]}}, "does not fit the clock"),
         ({"g": {"sensors": {"s": {}}, "summaries": "1h", "model": "angle"}}, "no lowest and highest"),
+        ({"g": {"sensors": {"s": {}}, "alarms": {"a": {"above": 1, "of": "x"}}}}, "leave `of` out"),
         ({"g": {"sensors": {"s": {}}, "backfill": "2s"}}, "longer than `max_delay`"),
         ({"g": {"sensors": {"s": {}}, "alarms": {"a": {"abov": 1}}}}, "did you mean `above`"),
         ({"g": {"sensors": {"s": {}}, "alarms": {"a": {"above": 1, "below": 2}}}}, "would always fire"),
@@ -195,3 +203,39 @@ def test_a_sample_of_a_template_is_an_ordinary_group(tmp_path):
     assert groups["site1_freezer1"].sensors["probe3"].topic == TOPIC.format(
         site="site1", freezer="freezer1", probe="probe3"
     )
+
+
+def test_a_template_may_have_equations_inputs_and_an_alarm_on_a_named_value():
+    model = {
+        "inputs": {"flow": {"topic": "tank/{id}/flow"}},
+        "states": {"level": {"rate": "flow", "drift": 0.01}},
+    }
+    keys = {"model": model, "derived": {"litres": "10 * level"}, "backfill": "1m"}
+    keys["alarms"] = {"full": {"of": "litres", "above": 45}}
+    sensors = {"gauge": {"topic": "tank/{id}/level", "reads": "level", "std": 0.01}}
+    site = Site({"tank{id}": {"period": 1, "sensors": sensors, **keys}})
+    for second in range(8):
+        site.hear(T + second, ("tank/1/level", second), ("tank/1/flow", 1), ("tank/2/flow", -1))
+    assert [each["alarms"]["full"] for each in site.on("estimate", "tank1")] == ["ok"] * 5 + ["firing"] * 3
+    assert sorted(site.pipeline.subscriptions) == ["tank/+/flow", "tank/+/level"]
+
+
+def test_a_formula_beside_a_template_has_summaries_and_alarms():
+    rooms = {name: {"period": 60, "sensors": {"s": {}}} for name in "ab"}
+    total = {"formula": "a - b", "summaries": "5m", "alarms": {"apart": {"above": 10, "when": "possibly"}}}
+    site = Site(template() | rooms | {"gap": total})
+    for minute in range(7):
+        site.hear(T + 60 * minute, ("fusiond/a/sensor/s", 21), ("fusiond/b/sensor/s", 20))
+    (summary,) = site.on("summary/5m", "gap")
+    assert (summary["mean"], summary["completeness"], site.hub.alarms("gap")) == (1, 1, {"apart": "ok"})
+    assert not any(name.endswith("/estimate") for name in site.pipeline.subscriptions)
+
+
+def test_the_manuals_configurations_are_valid_and_its_first_is_the_example(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/fleets.md").read_text()
+    blocks = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)
+    assert examples.path("cold_chain").read_text().endswith(blocks[0])
+    for block in blocks:
+        (tmp_path / "x.yaml").write_text(block)
+        assert Pipeline(load_config(tmp_path / "x.yaml"), Assignment(), "test").subscriptions
+        jsonschema.validate(yaml.safe_load(block), json_schema())

@@ -14,7 +14,8 @@ from fusiond.config.group import Group
 from fusiond.config.mistakes import explain
 from fusiond.config.positions import is_position
 from fusiond.config.schema import Config
-from fusiond.config.templates import is_template, templates
+from fusiond.config.states import value_names
+from fusiond.config.templates import fixed, is_template, templates
 from fusiond.config.text import decoded, guessed_line, open_binary
 from fusiond.config.values import duration
 from fusiond.errors import ConfigError, InputError
@@ -46,7 +47,7 @@ def load_config(path: Path | str) -> Config:
     try:
         config = _validated(keys, Path(path).absolute().parent)
         templates(config.groups)
-        for name, group in config.groups.items():
+        for name, group in (config.groups | fixed(config.groups)).items():
             _check_records(name, group)
         return config
     except (ValidationError, ConfigError) as error:
@@ -75,7 +76,13 @@ def _check_records(name: str, group: Group) -> None:
     def refuse(key: str, reason: str) -> NoReturn:
         raise ConfigError(("groups", name, key), reason)
 
+    for key, alarm in group.alarms.items():
+        if alarm.of is not None and alarm.of not in (known := value_names(group)):
+            has = f"its `values` are {', '.join(known)}" if known else "it has no `values`, so leave `of` out"
+            raise ConfigError(("groups", name, "alarms", key, "of"), f"is not a value of this group; {has}")
     if group.backfill is not None:
+        if group.formula is not None:
+            refuse("backfill", "cannot go with a `formula`, which follows only the live estimates")
         if group.backfill <= (delay := group.max_delay * group.period):
             refuse("backfill", f"must be longer than `max_delay`, which is {delay:g} s")
         if (ticks := group.backfill / group.period) > MOST_KEPT_TICKS:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel
 
+from fusiond.config.formulas import link
 from fusiond.config.group import Group, Sensor
 from fusiond.config.source import Source
 from fusiond.config.topics import escape, input_topic, sensor_topic
@@ -59,6 +60,14 @@ class Template:
             for key, sensor in group.sensors.items()
         }
         model = group.model
+        if model.inputs:
+            inputs = {
+                key: each.model_copy(
+                    update={"topic": each.topic or f"{input_topic(name, each)}/{escape(key)}"}
+                )
+                for key, each in model.inputs.items()
+            }
+            model = model.model_copy(update={"inputs": inputs})
         if model.input is not None:
             control = model.input.model_copy(update={"topic": input_topic(name, model.input)})
             model = model.model_copy(update={"input": control})
@@ -109,6 +118,10 @@ class Template:
         return fill(self.name, captures), self.make(captures, made)
 
     def _check(self) -> None:
+        if self.group.formula is not None:
+            raise ConfigError(
+                ("formula",), "cannot go with a {word} in the name: it has no topic to capture from"
+            )
         for key, source in _sources(self.group):
             own = self.own_words[str(key[1])] if key[0] == "sensors" else []
             texts = [source.topic, getattr(source, "availability", None)]
@@ -150,8 +163,8 @@ def templates(groups: Mapping[str, Group]) -> dict[str, Template]:
 
 
 def fixed(groups: Mapping[str, Group]) -> dict[str, Group]:
-    """The groups that are no templates."""
-    return {name: group for name, group in groups.items() if not is_template(name, group)}
+    """The groups that are no templates, with their formulas linked. Raises ConfigError."""
+    return link({name: group for name, group in groups.items() if not is_template(name, group)})
 
 
 def sampled(config: "Config") -> "Config":

@@ -55,7 +55,7 @@ class Pipeline:
             self.engine = Worker(own, sensors=assignment.sensors or None, name=instance, live=True)
         else:
             self.engine = Centre(own, remote=remote, live=True, local=local)
-        self.hub = hub = Hub(config, self.engine, assignment.owns, remote)
+        self.hub = hub = Hub(config, self.engine, assignment.owns)
         self.groups = hub.groups  # templates change it
         templates = {name: config.groups[name] for name in hub.roster.templates}
         self.templates = [f"template {name} of {assignment.part}" for name in templates]

@@ -62,7 +62,7 @@ class Service:
             buckets=_BUCKETS,
             registry=None,
         )
-        self.vitals = Vitals()
+        self.vitals, self._churn = Vitals(), memory.Churn()
         self._quiet_until = 0.0
         self._path = path
         self._local = local
@@ -269,6 +269,7 @@ class Service:
             self.latency.pop(name, None)
             if self.store is not None and name in kept:
                 self.store.forget(name)
+        self._churn.note(len(changes.groups), len(pipeline.groups))
         self._voice.follow(changes)
         if self._relay:
             self._relay.follow(changes)

@@ -60,7 +60,7 @@ class Past(NamedTuple):
 class Hub:
     """`engine` has this process's fixed groups. Of those that templates make, it gets the ones it `owns`.
 
-    With `remote`, workers take the readings. Those of templates and of `backfill` are heard here too.
+    Where workers take the readings, their centre still hears those of templates and of `backfill`.
     With `divert`, it keeps no record, summary or alarm, and hands the readings for `backfill` to that.
     """
 
@@ -69,10 +69,9 @@ class Hub:
         config: Config,
         engine: Centre | Worker,
         owns: Callable[[str], bool] = lambda name: True,
-        remote: bool = False,
         divert: Callable[[Past], None] | None = None,
     ) -> None:
-        self.engine, self._remote, self._divert = engine, remote, divert
+        self.engine, self._divert = engine, divert
         self.groups: dict[str, Group] = {}
         self.router, self.keepers = Router(config), Keepers()
         self.roster = Roster(config, owns, self._build)
@@ -119,8 +118,10 @@ class Hub:
         if isinstance(self.engine, Centre) and keeps_anything(group) and self._divert is None:
             keeper = Keeper(name, model or model_of(name, group), sources, self._zone)
         connections: list[Connection] = []
+        # A centre leaves sensors to its workers, and hands a formula the estimates that it makes itself.
+        heard = [channel for *_, channel in self.engine.sources(name)]
         for feed in sources:
-            live = feed.sensor is None or not self._remote
+            live = feed.channel in heard
             sink: Sink | None = feed.channel if live else None
             if keeper is not None and keeper.backfill is not None:
                 sink = keeper.backfill.tap(feed, live)

@@ -1,5 +1,7 @@
 """What the templates of a configuration would make of some traffic. It estimates nothing."""
 
+from collections.abc import Callable
+
 from fusiond.config.group import Group
 from fusiond.config.schema import Config
 from fusiond.fleet.roster import Roster
@@ -7,9 +9,9 @@ from fusiond.formats.router import Router
 
 
 class Survey:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, owns: Callable[[str], bool] = lambda name: True) -> None:
         self.groups: dict[str, Group] = {}  # all that were made, each with every sensor that it has had
-        self.roster = Roster(config, lambda name: True, self._note)
+        self.roster = Roster(config, owns, self._note)
         self._router = Router(config)
         self.roster.listen_through(self._router)
         self.subscriptions = self._router.subscriptions

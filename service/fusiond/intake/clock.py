@@ -1,6 +1,7 @@
 """Notices that a sensor's clock is unset, wrong or stepping."""
 
 from collections import deque
+from math import inf
 
 IN_A_ROW = 5  # stamps: one may be an accident, and a backlog soon shows that it is one
 _BACKLOG = 3  # old stamps in a row that are called a backlog: two may be a delay in the network
@@ -29,8 +30,11 @@ class ClockWatch:
         """Whether a stamp in range would change nothing."""
         return self.trusted and not (self._strays or self._told or self._told_of_backlog)
 
-    def note(self, stamp: float, now: float, in_range: bool) -> str | None:
-        """Returns words for the log when trust changes."""
+    def note(self, stamp: float, now: float, in_range: bool, newest: float = inf) -> str | None:
+        """Returns words for the log when trust changes.
+
+        `newest` is the time of the last reading that was used. A logger's buffer goes on from there.
+        """
         if in_range:
             self._strays.clear()
             self._sound, self._proven = self._sound + 1, True
@@ -46,7 +50,7 @@ class ClockWatch:
         self._strays.append((stamp, now))
         fault = self._steady_fault() if len(self._strays) == IN_A_ROW else None
         self.wrong |= fault is not None
-        fault = fault or self._plain_fault(now - stamp)
+        fault = fault or self._plain_fault(stamp, now - stamp, newest)
         self.trusted = not self.wrong and fault is None
         if fault is None:
             return self._backlog()
@@ -68,17 +72,18 @@ class ClockWatch:
             "for `max_delay` and are dropped; a `backfill` that reaches so far back would revise the record"
         )
 
-    def _plain_fault(self, skew: float) -> str | None:
+    def _plain_fault(self, stamp: float, skew: float, newest: float) -> str | None:
         """What no delay can explain, in a clock that has never been right; or a time zone's offset."""
         zones = round(skew / _ZONE)
         in_another_zone = zones and abs(skew) < _FURTHEST_ZONE and abs(skew - zones * _ZONE) < _TRANSIT
         if in_another_zone and skew > 0:
             # A buffered reading may be as old as that by chance. A clock is behind by as much the next time.
             before = list(self._strays)[-2:-1]
-            in_another_zone = any(
-                abs(arrival - stamp - skew) < min(_TRANSIT, 0.5 * abs(self._strays[-1][0] - stamp))
-                for stamp, arrival in before
-            )
+            agree = [
+                abs(arrival - other - skew) < min(_TRANSIT, abs(stamp - other) / 2)
+                for other, arrival in before
+            ]
+            in_another_zone = all(agree) if before else stamp <= newest
         unset = not self._proven and not 0 < skew < _ANCIENT
         return _describe(skew) if in_another_zone or unset else None
 

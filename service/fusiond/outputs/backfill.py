@@ -263,10 +263,12 @@ class Tap:
             in_range = -1 <= age <= self._max_delay
             if mode == "auto" and (self._clock is not None or not in_range):
                 self._clock = self._clock or ClockWatch(self._period, proven=True)
-                self._clock.note(stamp, now, in_range)
+                self._clock.note(stamp, now, in_range, newest=-inf)  # any one stamp may be from a buffer
             if self.has_wrong_clock:
                 pass  # the channel finds that out too, and says so
             elif age > self._max_delay and now - stamp <= self._span:
+                if self.feed.sensor is None:  # an input holds, so its last value counts however old it is
+                    channel.offer(values, stamp, now, accuracy)
                 self.offer_past(values, stamp, now, accuracy)
                 return
             else:
@@ -287,9 +289,10 @@ class Tap:
             if self._aside is not None and outcome is None:
                 self._aside(values, stamp, accuracy)
         elif outcome := outcome or self._backfill.keep(self.feed, values, stamp, accuracy):
-            self.feed.channel.count(outcome)
+            if self.feed.sensor is not None:
+                self.feed.channel.count(outcome)
         else:
-            self._backfill.revise(self.feed.key, stamp, now)
+            self._backfill.revise(self.feed.sensor and self.feed.key, stamp, now)
 
     def count(self, outcome: Outcome) -> None:
         if self._live:

@@ -80,4 +80,4 @@ def _reads_the_value(sensor: Sensor) -> bool:
     """Of a resolved sensor."""
     others = sensor.distance_from, sensor.signal_at, sensor.bearing_from, sensor.function
     first, *rest = (sensor.observation or [[0.0]])[0]
-    return first == 1 and not any(rest) and not any(others) and getattr(sensor, "reads", None) is None
+    return first == 1 and not any(rest) and not any(others) and sensor.reads is None

@@ -53,7 +53,7 @@ class Keeper:
         point = feeds.point(block, row, self._sources)
         for watch in self.watches.values():
             if (of := watch.alarm.of) is None:
-                reads = watch.alarm.when == "possibly"
+                reads = watch.alarm.when == "possibly" and self.model.written.formula is None
                 readings = feeds.readings(block.sensors[row], self._sources) if reads else ()
                 watch.judge(block.t, point.value, point.uncertainty, readings)
             elif block.values is not None and of in block.values[row]:

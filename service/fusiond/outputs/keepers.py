@@ -48,7 +48,9 @@ class Keepers:
     @property
     def deadline(self) -> float:
         """When there is next something for `work` to do."""
-        return -inf if self._revision else min(self._begins, self._closing[0][0] if self._closing else inf)
+        if self._revision is not None:
+            return -inf
+        return min(self._begins if self._behind else inf, self._closing[0][0] if self._closing else inf)
 
     @property
     def behind(self) -> int:

@@ -9,9 +9,10 @@ from typing import Any
 
 from fusiond.config.load import load_config, located, read_document
 from fusiond.config.schema import Config
-from fusiond.config.templates import fixed, is_template, templates
+from fusiond.config.templates import fixed, is_template, templates, words
 from fusiond.engine.design import cautions
 from fusiond.errors import ConfigError, InputError
+from fusiond.formats.captures import Text
 from fusiond.formats.files import refuse_overwriting, replacing
 from fusiond.formats.tables.options import Options, listed
 from fusiond.formats.tables.recording import Catalogue
@@ -134,9 +135,10 @@ class Job:
         config = load_config(self.config)
         groups = config.groups
         if self.group is not None:
-            if self.group not in groups:
+            makers = {n: g for n, g in groups.items() if words(n) and Text(n).capture(self.group, {})}
+            if self.group not in groups and not makers:
                 raise InputError(f"{self.config}: has no group `{self.group}`; it has {listed(list(groups))}")
-            groups = {self.group: groups[self.group]}
+            groups = {self.group: groups[self.group]} if self.group in groups else makers
         if (reference := self.options.reference) is not None:
             if len(groups) > 1:
                 raise InputError(
@@ -163,7 +165,7 @@ class Job:
             raise InputError(
                 f"{logs[0]}: is a packet log, but options for tables are given, such as --columns"
             )
-        return LogRun(files, config, self.smooth)
+        return LogRun(files, config, self.smooth, None if self.group in config.groups else self.group)
 
     def _tables(self, files: list[Input], config: Config | None) -> TableRun:
         def catalogue(options: Options) -> Catalogue:

@@ -190,7 +190,11 @@ class TableRun(_Run):
 class LogRun(_Run):
     """Several logs are merged by the time of arrival."""
 
-    def __init__(self, inputs: Sequence[Input], config: Config, smooth: bool) -> None:
+    def __init__(
+        self, inputs: Sequence[Input], config: Config, smooth: bool, only: str | None = None
+    ) -> None:
+        """`only` is the one group that templates are to make."""
+        self._owns: Callable[[str], bool] = lambda name: only in (None, name)
         self._inputs, self._name = inputs, listed([each.name for each in inputs])
         with ExitStack() as stack:
             config = with_zone(config, next(self._packets(stack, _ignore)[0], None), self._name)
@@ -212,14 +216,14 @@ class LogRun(_Run):
 
     def _made(self, config: Config) -> dict[str, Group]:
         """A table's columns and a picture's panels are needed before the first estimate."""
-        if not (survey := Survey(config)).roster.templates:
+        if not (survey := Survey(config, self._owns)).roster.templates:
             return {}
         with ExitStack() as stack:
             for received, topic, payload, retained, _ in self._packets(stack, _ignore)[0]:
                 survey.hear(topic, payload, received, retained)
         if not (survey.groups or fixed(config.groups)):
             reasons = [reason for _, reason in survey.roster.problems()]
-            why = reasons[0] if reasons else f"no reading is on {shown(survey.roster.filters[0])}"
+            why = reasons[0] if reasons else f"no reading on {shown(survey.roster.filters[0])} fits"
             raise InputError(f"{self._name}: no template has made a group: {why}")
         return survey.groups
 
@@ -233,7 +237,7 @@ class LogRun(_Run):
                     onlookers.see(name, block.t, block, row)
 
     def _filtered(self, onlookers: Onlookers) -> Iterator[Published]:
-        self.source = hub = Hub(self._config, self.engine)
+        self.source = hub = Hub(self._config, self.engine, self._owns)
         record = Record(self.groups)
 
         def work(ending: bool) -> None:
