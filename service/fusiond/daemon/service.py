@@ -62,7 +62,7 @@ class Service:
             buckets=_BUCKETS,
             registry=None,
         )
-        self.vitals = Vitals()
+        self.vitals, self._churn = Vitals(), memory.Churn()
         self._quiet_until = 0.0
         self._path = path
         self._local = local
@@ -176,7 +176,7 @@ class Service:
         if save:
             self._step(self._inbox.take(everything=True))  # the broker has been told that these arrived
             while self.pipeline.waiting and self._step([]):
-                await asyncio.sleep(0)
+                pass
             await self._checkpoint(own)
 
     async def _pump(self) -> None:
@@ -269,6 +269,7 @@ class Service:
             self.latency.pop(name, None)
             if self.store is not None and name in kept:
                 self.store.forget(name)
+        self._churn.note(len(changes.groups), len(pipeline.groups))
         self._voice.follow(changes)
         if self._relay:
             self._relay.follow(changes)
