@@ -38,7 +38,7 @@ class Driver:
 
     def use(self, centre):
         self.centre = centre
-        self.channels = {(group, sensor): channel for group, sensor, _, channel in centre.sources()}
+        self.channels = {(group, channel.name): channel for group, _, _, channel in centre.sources()}
 
     def restart(self):
         """Through the bytes of a checkpoint."""

@@ -100,6 +100,11 @@ def stated(unit):
     return {"guard": False, "model": {"process_noise": (0.05 * unit) ** 2}, "sensors": sensors}
 
 
+def calibrated(unit):
+    entries = {name: {"slope": 1, "intercept": -own * unit, "error": 0.1 * unit} for name, own in OFFSETS.items()}
+    return {"sensors": {name: {"calibration": entry} for name, entry in entries.items()}}
+
+
 def cart_model(stated_noise):
     def group(unit):
         sensors = {name: {"observation": [[1, 0]]} for name in "abc"} | {"wheel": {"observation": [[0, 1]]}}
@@ -143,6 +148,7 @@ KINDS = {
     "learned model": Kind(
         cart_model(False), cart, ({"fusion": "matrix"}, {"*": {"noise": "learn"}}), late_within=0.1
     ),
+    "calibrated": Kind(calibrated, level, WALK),
     "position": Kind(
         lambda unit: {"sensors": {name: {"distance_from": at} for name, at in ANCHORS.items()}},
         forklift,

@@ -36,6 +36,13 @@ def having(group, keys):
     return {**group, **{key: value for key, value in keys.items() if key != "*"}, "sensors": sensors}
 
 
+def stating(node, key, value):
+    if not key:
+        return value
+    section = {"preset": node} if isinstance(node, str) else dict(node or {})
+    return section | {key[0]: stating(section.get(key[0]), key[1:], value)}
+
+
 def assert_same(found, expected, share, ticks=slice(None)):
     """To within this share of the interval, at every tick."""
     width = expected.uncertainty[ticks]
@@ -150,6 +157,19 @@ class Conformance:
         assert np.max(moved[later] / expected.uncertainty[later]) < 1
         assert np.max(found.uncertainty[later] / expected.uncertainty[later]) < 2
         assert not any(found.accused[later])
+
+    @only(lambda kind: kind.guarded)
+    def test_running_on_what_was_learned_gives_what_the_run_would_have_given_next(self, kind):
+        (truth, readings), group = world(kind), kind.group(1)
+        learned = Driver({"g": group}).run({"g": readings}, range(350)).centre.learned("g")
+        for key, value in learned.items():
+            group = stating(group, key, value)
+        found = Driver({"g": group}).run({"g": readings}, range(350, TICKS)).series("g", TICKS)
+        expected, later = plain(kind), slice(380, None)
+        moved = found.errors(expected.x[:, :2] if truth.ndim == 2 else expected.value, turn(kind))
+        assert np.mean(moved[later] / expected.uncertainty[later]) < 0.25
+        assert 0.7 < np.median(found.uncertainty[later] / expected.uncertainty[later]) < 1.6
+        assert not any(found.accused)
 
     def test_a_numerical_failure_of_one_group_touches_no_other(self, kind, monkeypatch):
         readings = dict.fromkeys(("broken", "g"), world(kind).readings)

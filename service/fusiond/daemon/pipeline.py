@@ -17,7 +17,7 @@ from fusiond.daemon.mqtt.inbox import Received
 from fusiond.engine.centre import Centre
 from fusiond.engine.worker import Worker
 from fusiond.fleet.hub import Hub
-from fusiond.formats import estimates, packets
+from fusiond.formats import estimates, packets, totals
 from fusiond.formats.filters import Filters
 from fusiond.formats.outputs import estimate_messages, summary_message
 from fusiond.formats.payloads import Malformed, decode
@@ -69,6 +69,7 @@ class Pipeline:
         self.longest_period = max((group.period for group in (own | templates).values()), default=0)
         qualities = [group.output.qos for group in (own | templates).values() if self.publishes_estimates]
         self.highest_qos = max(qualities, default=0)
+        self._makes_counters = any(self._is_counter(group) for group in templates.values())
         self.bad_packets = 0
         # The topics that no other process should publish on, each with its group.
         self.work: dict[str, str] = {}
@@ -81,6 +82,9 @@ class Pipeline:
         self._local_topics: dict[tuple[str, str], str] = {}
         self._from_workers: dict[str, tuple[str, str]] = {}
         self._from_centre: dict[str, str] = {}
+        self.total_topics: dict[str, str] = {}  # of the counters, each with its group
+        self._totals: dict[str, bytes] = {}  # by counter: the newest message
+        self._instance = instance
         self._available: set[str] = set()
         self._news = False
         self._published: dict[str, float] = {}  # the instant of each group's newest estimate
@@ -95,13 +99,21 @@ class Pipeline:
     def publishes_estimates(self) -> bool:
         return isinstance(self.engine, Centre)
 
+    def _is_counter(self, group: Group) -> bool:
+        return group.model.preset == "counter" and self.publishes_estimates
+
     def is_like(self, other: "Pipeline") -> bool:
         """Whether their configurations give this process the same work."""
         return self._configured == other._configured
 
     @property
     def subscriptions(self) -> list[str]:
+        """The totals come first, so that a broker sends those that it retains before any reading."""
         role, sources = self._assignment.role, self.hub.router.subscriptions
+        if self._makes_counters and not Filters(sources).covering(every := "fusiond/+/total"):
+            sources = [every, *sources]
+        elif not self._makes_counters:
+            sources = [*self.total_topics, *sources]
         if not self.templates or role == "all":
             return [*sources, *self._from_workers, *self._from_centre]
         leaves = ["local/+"] if role == "centre" else ["parameters", "members"]
@@ -153,6 +165,7 @@ class Pipeline:
             if group is None and before is not None:
                 changes.left[name] = [topics.alarm_topic(name, alarm) for alarm in before.alarms]
                 changes.left[name] += old * (before.output.retain and self.publishes_estimates)
+                changes.left[name] += [topics.total_topic(name)] * self._is_counter(before)
                 if self._assignment.role == "centre":
                     changes.left[name] += [topics.members_topic(name), topics.parameters_topic(name)]
         for topic in changes.ended:
@@ -178,6 +191,7 @@ class Pipeline:
             else:
                 self._available.discard(name)
                 self._published.pop(name, None)
+                self._totals.pop(name, None)
                 self._on_trust.pop(name, None)
         self.hub.changed.clear()
 
@@ -188,13 +202,15 @@ class Pipeline:
         followers = [topics.summary_topic(name, text) for text in group.summaries]
         followers += [topics.revised_topic(name)] * bool(group.backfill)
         followers += [topics.parameters_topic(name)] * (role != "all")
+        total = [topics.total_topic(name)] * self._is_counter(group)
         from_centre = [topics.parameters_topic(name)] * (role == "worker")
         for table, entries in (
             (self._outputs, {name: (estimate, group.output)}),
             (self._local_topics, local),
             (self._from_workers, {topic: names for names, topic in local.items() if role == "centre"}),
             (self._from_centre, dict.fromkeys(from_centre, name)),
-            (self.follows, dict.fromkeys(followers, estimate)),
+            (self.total_topics, dict.fromkeys(total, name)),
+            (self.follows, dict.fromkeys(followers + total, estimate)),
         ):
             _change(table, entries, present)
 
@@ -242,6 +258,8 @@ class Pipeline:
             if topic in self._from_workers:
                 if not retained:
                     self._receive(topic, payload, now)
+            elif topic in self.total_topics:
+                self.adopt_total(topic, payload)
             elif topic in self._from_centre:
                 self._adopt(topic, payload, now)
             elif self.templates and self._assignment.role == "worker" and _is_members(topic):
@@ -353,6 +371,27 @@ class Pipeline:
             return
         self.engine.adopt(parameters, now)
 
+    def adopt_total(self, topic: str, payload: bytes) -> None:
+        """What an earlier process, or a peer, has published of a counter."""
+        if (group := self.total_topics.get(topic)) is None or not payload:
+            return
+        assert isinstance(self.engine, Centre)
+        try:
+            total, sender = totals.decode(payload)
+        except packets.PacketError as error:
+            self.bad_packets += 1
+            log.warning("a message with its total %s", error, extra=about("packet", group))
+            return
+        if sender != self._instance:
+            self.engine.adopt_total(group, total)
+
+    def _new_total(self, name: str) -> list[Outgoing]:
+        total = self.engine.total(name) if isinstance(self.engine, Centre) else None
+        if total is None or (payload := totals.encode(total, self._instance)) == self._totals.get(name):
+            return []
+        self._totals[name] = payload
+        return [Outgoing(topics.total_topic(name), payload, self._qos, retain=True)]
+
     def _adopt_members(self, payload: bytes, now: float) -> None:
         """The centre's word on which sensors a made group has."""
         try:
@@ -384,6 +423,8 @@ class Pipeline:
                 if name not in self._available:
                     self._set_available(name, True)
                 topic, how = self._outputs[name]
+                if self.total_topics:
+                    output.messages.extend(self._new_total(name))
                 payload = estimates.encode(message, how.encoding)
                 output.messages.append(Outgoing(topic, payload, how.qos, how.retain))
         for issued in self.engine.parameters():

@@ -64,6 +64,7 @@ class Service:
         )
         self.vitals, self._churn = Vitals(), memory.Churn()
         self._quiet_until = 0.0
+        self._was_listening = True  # as of the last step; what a checkpoint holds was heard before a gap
         self._path = path
         self._local = local
         self._instance = f"{self.name}-{secrets.token_hex(3)}"
@@ -165,6 +166,8 @@ class Service:
             if pipeline.take_changes() is not None:
                 self._adopt()
             memory.settle()
+        for topic, payload in self.store.totals() if self.store else ():
+            pipeline.adopt_total(topic, payload)
 
     async def _finish(self, tasks: list[asyncio.Task[Any]], client: asyncio.Task[None], save: bool) -> None:
         await _cancel(tasks)
@@ -203,6 +206,9 @@ class Service:
         """`received` came over the last `pause` seconds. If `stale`, only the newest results go out."""
         began, now = time.perf_counter(), self.clock()
         try:
+            if self._was_listening and not self.client.ready:
+                self.pipeline.engine.interrupt()
+            self._was_listening = self.client.ready
             if received:
                 self._hear(received)
             output = Output([], [])
@@ -290,6 +296,9 @@ class Service:
 
     def _publish(self, messages: list[Outgoing]) -> None:
         self.vitals.note_result()
+        counters = self.pipeline.total_topics
+        if counters and self.store and (totals := [m[:2] for m in messages if m.topic in counters]):
+            self.store.note_totals(totals)
         if self._relay:
             self._relay.publish(messages)
         if (messages := self._voice.filter(messages)) and self.client.send(messages):
@@ -342,6 +351,8 @@ class Service:
 
     def _greet(self) -> None:
         """On each connection."""
+        if self._was_listening:  # no step has seen the gap before it
+            self.pipeline.engine.interrupt()
         self.client.send(self._presence.greet(), essential=True)
         self._delivery.reconnected()
         self.pipeline.hub.router.reconnected(self.clock())

@@ -162,7 +162,9 @@ class Centre(Role):
         fresh = Centre(groups, sparse=sparse, on_settled=on_settled)
         for name, saved in self.states():
             batch, group = fresh._homes[name]
-            batch.estimator.load_learned(group.row, saved, checkpoint.match(saved, saved))
+            batch.estimator.load_learned(group.row, saved, match := checkpoint.match(saved, saved))
+            if group.row in batch.corrections:
+                batch.corrections[group.row].keep_formulas(saved["corrections"], match)
         return fresh
 
 

@@ -65,6 +65,7 @@ class Role(ABC):
         self._events: list[Event] = []
         self._touched: dict[str, None] = {}  # the groups that have had news since the last `advance`
         self._batches: list[Batch] = []
+        self._resumed: set[Batch] = set()  # with a group that has been restored since the last `advance`
         self._alike: dict[Hashable, list[Batch]] = {}
         self._homes: dict[str, tuple[Batch, GroupIntake]] = {}
 
@@ -149,9 +150,10 @@ class Role(ABC):
 
     def _due(self, now: float) -> Iterator[tuple[Batch, int, list[GroupIntake]]]:
         """Ticks in order, each with its groups. The caller steps them."""
-        if now < self._latest - _STEP_BACK:
-            for batch in self._batches:
+        if (stepped_back := now < self._latest - _STEP_BACK) or self._resumed:
+            for batch in self._batches if stepped_back else self._resumed:
                 batch.schedule.notice_step_back(now)
+            self._resumed = set()
             self.deadline = min(self.deadline, now)
         self._latest, overdue = now, now >= self.deadline
         work: dict[Batch, list[GroupIntake]] = (
@@ -176,7 +178,7 @@ class Role(ABC):
         self.deadline = deadline
 
     def _idle(self, now: float) -> bool:
-        return not self._touched and self._latest - _STEP_BACK <= now < self.deadline
+        return not (self._touched or self._resumed) and self._latest - _STEP_BACK <= now < self.deadline
 
     def interrupt(self) -> None:
         """The process has not been listening. Until a sensor speaks again it is `late`, and holds nothing."""
@@ -223,6 +225,7 @@ class Role(ABC):
             uncertainty,
             (
                 *figures.warnings,
+                *(corrections.warnings if corrections else ()),
                 *intake.input_warnings,
                 *filter(None, [batch.publisher.undefined.get(intake.row)]),
             ),
@@ -269,7 +272,7 @@ class Role(ABC):
             except checkpoint.DAMAGE:
                 batch.forget(group.row)
                 reasons[name] = "its checkpoint is damaged"
-        self._latest = inf  # the clock may have stepped back since
+        self._resumed |= {self._homes[name][0] for name in names}  # the clock may have stepped back since
         self._touched |= {name: None for name in names if self._homes[name][1].next is not None}
         if self._touched:
             self.deadline = -inf

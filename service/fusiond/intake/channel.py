@@ -227,6 +227,7 @@ class Channel(Queue):
             "heard": self.heard,
             "newest": self.newest,
             "pending": [[tick, pack(y), variances.get(tick, 0.0)] for tick, y in self.pending.items()],
+            "interrupted": self.interrupted,
             "wrong_clock": self._clock is not None and self._clock.wrong,
         }
 
@@ -237,6 +238,7 @@ class Channel(Queue):
         self.cadence.restore(mean, longest)
         self.heard = checked_tick(saved["heard"])
         self.newest = self.changed = checked_tick(saved["newest"])
+        self.interrupted = bool(saved.get("interrupted"))
         if saved["wrong_clock"] and self._mode == "auto":
             self._clock, self._heed = ClockWatch(self._grid.period, wrong=True), True
         for tick, data, variance in saved["pending"] if self.enabled else ():
@@ -284,7 +286,8 @@ class Channel(Queue):
             in_range = -1 <= self._grid.tick - self._grid.nearest(stamp) <= self._group.config.max_delay
             if self._mode == "auto" and (self._heed or not in_range):
                 self._clock = self._clock or ClockWatch(period, proven=self._values is not None)
-                if (news := self._clock.note(float(stamp), now, in_range)) is not None:
+                newest = inf if self.newest == NEVER else self.newest * period
+                if (news := self._clock.note(float(stamp), now, in_range, newest)) is not None:
                     self._group.tell("clock", self.name or None, news)
                 self._heed = not self._clock.idle
             if self._clock is None or self._clock.trusted:

@@ -26,7 +26,7 @@ def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: 
         values = _as_stated(group, engine.learned(name))
         for key, value in (_lasting(group, values) if is_position(group) else values).items():
             document = _with(document, ("groups", name, *key), _simplest(value))
-    head = f"# Written by `fusiond replay {option}`. Write `learn` for a value to keep learning it.\n"
+    head = f"# Written by `fusiond {'replay ' * option.startswith('-')}{option}`. Write `learn` for a value to keep learning it.\n"
     if any(is_position(group) for group in groups.values()):
         head += "# A position's noises change with the place and the pace, so they are still learned.\n"
     return head + dump(document)
@@ -85,7 +85,12 @@ def moved(document: dict[str, Any], source: Path, destination: Path) -> dict[str
     folder = source.absolute().parent
     if folder == destination.absolute().parent:
         return document
-    for key in _FILES:
+    sensors = [
+        ("groups", group, "sensors", sensor, "calibration")
+        for group, keys in document.get("groups", {}).items()
+        for sensor in keys.get("sensors") or ()
+    ]
+    for key in [*_FILES, *sensors]:
         node: Any = document
         for step in key:
             node = node.get(step) if isinstance(node, dict) else None

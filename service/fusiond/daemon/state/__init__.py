@@ -22,6 +22,12 @@ class Store(Protocol):
     async def fetch(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
         """The newest state of each of these groups that has one, and of each made group that it `owns`."""
 
+    def totals(self) -> list[tuple[str, bytes]]:
+        """The messages with counters' totals that `note_totals` has kept, each with its topic."""
+
+    def note_totals(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        """Keep them at once, before they are published."""
+
     def forget(self, group: str) -> None:
         """A made group has retired."""
 

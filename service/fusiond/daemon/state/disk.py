@@ -3,7 +3,7 @@
 import asyncio
 import os
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from fusiond.config.schema import Config
 from fusiond.daemon.assignment import Assignment, digest, slug
 from fusiond.daemon.logs import about, log
 from fusiond.daemon.state import Owns, States, is_made
+from fusiond.daemon.state.totals import TotalsFile
 from fusiond.errors import InputError
 from fusiond.formats import checkpoints
 from fusiond.formats.checkpoints import Checkpoint, DamagedError, NewerError
@@ -33,11 +34,18 @@ class DiskStore:
         self.place = str(self.folder)
         self.saved: float | None = None  # when the last checkpoint was written
         self.failures = 0
-        self._patterns = f"*.{assignment.kind}.checkpoint", f"*.{assignment.kind}-*of*.checkpoint"
+        self._patterns = f"*.{assignment.kind}", f"*.{assignment.kind}-*of*"
         self._newest = 0.0
+        self._totals = TotalsFile(self._file.with_suffix(".totals"))
 
     async def fetch(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
         return self.load(groups, owns)
+
+    def totals(self) -> list[tuple[str, bytes]]:
+        return self._totals.read(self._files(".totals"))
+
+    def note_totals(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        self._totals.note(messages)
 
     def forget(self, group: str) -> None:
         """The next checkpoint is written without it."""
@@ -93,9 +101,9 @@ class DiskStore:
             finally:
                 os.close(folder)
 
-    def _files(self) -> list[Path]:
+    def _files(self, suffix: str = ".checkpoint") -> list[Path]:
         try:
-            return sorted(file for pattern in self._patterns for file in self.folder.glob(pattern))
+            return sorted(file for pattern in self._patterns for file in self.folder.glob(pattern + suffix))
         except OSError:
             return []  # the first write reports it
 

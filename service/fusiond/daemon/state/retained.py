@@ -8,7 +8,7 @@ import asyncio
 import random
 import time
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -89,6 +89,12 @@ class BrokerStore:
     def _entry(self, group: str) -> str:
         """A message here says that a template has made the group, which no configuration does."""
         return f"{self.topic(group)}/made/{zlib.crc32(group.encode()) % _LISTS}"
+
+    def totals(self) -> list[tuple[str, bytes]]:
+        return []
+
+    def note_totals(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        """The broker retains them as they are published."""
 
     def forget(self, group: str) -> None:
         self._retired.add(group)

@@ -10,7 +10,7 @@ from fusiond.config.inputs import covariates_of
 from fusiond.engine.correction.pairs import RARE
 from fusiond.engine.correction.sensor import CorrectedSensor
 from fusiond.engine.correction.spot import Spot
-from fusiond.errors import Key
+from fusiond.errors import InputError, Key
 from fusiond.estimation.linalg import Z95, Array
 from fusiond.estimation.rounding import written_step
 from fusiond.estimation.stored import Saved, pack, unpack
@@ -157,6 +157,14 @@ class Corrections:
             "spot": self._spot and list(astuple(self._spot)),
             "reports": list(self._reports.items()),
         }
+
+    def keep_formulas(self, saved: Saved, match: Match) -> None:
+        """For a second pass over the same readings, which learns no more."""
+        if self._spot is not None:
+            raise InputError(f"{self._group.name}: --smooth cannot go with `reference: spot`; leave one out")
+        for place, sensor in self._sensors.items():
+            sensor.load(saved["sensors"][match.sensors[place]])
+            sensor.pairs = None
 
     def load(self, saved: Saved, match: Match) -> None:
         for place, sensor in self._sensors.items():

@@ -224,7 +224,7 @@ class LevelFamily:
         else:
             return None
         entry: dict[str, Any] = {"error": float(f"{sqrt(variance):.3g}")}
-        if p.lowest < p.highest and not setup.turn:
+        if p.reference_error is not None and p.lowest < p.highest and not setup.turn:
             ends = max(p.lowest, p.line.pivot - p.line.reach), min(p.highest, p.line.pivot + p.line.reach)
             tested = ends if p.line.slope and ends[0] < ends[1] else (p.lowest, p.highest)
             entry["range"] = sorted(float(f"{y + p.line.correction(y):.6g}") for y in tested)
