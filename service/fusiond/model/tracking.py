@@ -7,7 +7,7 @@ from fusiond.config.group import Group
 from fusiond.errors import Key
 from fusiond.estimation.plant import Plant
 from fusiond.position import site
-from fusiond.position.geometry import FIX, PLAIN, SIGNAL, Layout
+from fusiond.position.geometry import DISTANCE, FIX, PLAIN, SIGNAL, Layout
 
 
 def layout(resolved: Group) -> Layout:
@@ -31,17 +31,21 @@ def scheme(group: Group) -> site.Scheme:
         unasked = kind == SIGNAL or (own is not None and not complete and not sensor.reference)
         offset = sensor.offset == "learn" or (sensor.offset is None and unasked)
         values += [site.Value(kind, sensor.learns_noise, offset, place)] * len(sensor.observation or ())
+    is_free = model.process_noise == "learn" and model.preset == "constant_velocity"
+    travels = model.process_noise == "learn" and model.preset == "location" and not group.lag
+    kinds = {value.kind for value in values}
     return site.Scheme(
         period=group.period,
         states=len(model.transition or ()),
         dimensions=(model.dimensions or 0) if positions.is_position(group) else 0,
         values=tuple(values),
-        learns_pace=model.process_noise == "learn",
+        learns_pace=model.process_noise == "learn" and not travels,
         learns_path_loss=model.path_loss == "learn" and any(value.kind == SIGNAL for value in values),
         guard=group.guard,
-        confined=model.preset == "constant_velocity"
-        and model.process_noise == "learn"
-        and all(value.kind == SIGNAL for value in values),
+        confined=is_free and kinds == {SIGNAL},
+        travels=travels,
+        gridded=is_free and kinds in ({SIGNAL}, {DISTANCE}) and all(value.noise for value in values),
+        lagged=group.lag != 0,
     )
 
 
@@ -65,5 +69,6 @@ def build_site(group: Group, own: site.Scheme, plant: Plant) -> site.Site:
         layout(group),
         0.0 if isinstance(path_loss, str) else path_loss,
         np.array([sensor.tolerance_parts[0] for sensor in sensors for _ in sensor.observation or ()]),
+        np.array([sensor.hold for sensor in sensors for _ in sensor.observation or ()]),
         [(span, s.function) for s, span in zip(sensors, plant.spans, strict=True) if s.function is not None],
     )

@@ -1,15 +1,43 @@
 """All that is known of some targets before a tick's readings. A late reading goes back to an earlier one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Rows, block_diagonal, reciprocal
 from fusiond.position import limits
-from fusiond.position.geometry import DISTANCE
+from fusiond.position.geometry import DISTANCE, SIGNAL
 from fusiond.position.site import Site
 
 NEVER = 1e9  # ticks: the age of a reading that there has not been
+
+
+class Trip(NamedTuple):
+    """The columns of `Belief.trip`: numbers for one group, or arrays over all."""
+
+    elapsed: Any  # seconds since the last fix that was used
+    interval: Any  # seconds between the last two
+    variance: Any  # m² of the last
+    persistence: Any  # from 0 to 1: how well the velocities of the last two intervals agree
+    speed: Any  # m/s: the recent highest
+    stride: Any  # m: the recent longest step between two fixes under way
+    goes_quiet: Any  # 1 if its last long silence under way turned out to be a stop
+    jump: Any  # m: the last step, if no further fix has confirmed it
+    refusals: Any  # fixes in a row that were too far away
+    rested: Any  # seconds since a fix last clearly moved
+    white_share: Any  # of the variance that fixes state: the part that changes from one to the next
+
+
+class Averages(NamedTuple):
+    """The rows of `Belief.averages`, by value, in dB."""
+
+    short: Array
+    short_count: Array
+    long: Array
+    long_count: Array
+    noise: Array  # the variance of one reading
+    kept: Array  # at the place that is to be learned from next
+    kept_variance: Array
 
 
 class Belief(NamedTuple):
@@ -32,6 +60,7 @@ class Belief(NamedTuple):
     usual_repeats: Array  # the running mean of that, over the values that it has left
     stated: Array  # the variance that it came with
     age: Array  # its age in ticks
+    interval: Array  # ticks between the newest two
     readings: Array  # how many there have been
     score: Array  # the newest, in deviations from what the prediction and the others say
     error: Array  # the same in its unit
@@ -39,6 +68,8 @@ class Belief(NamedTuple):
     fadings: Array  # how many slow errors that mean is of
     suspicion: Array  # the recent share of readings beyond the gate
     disputed: Array  # (values, 2): the seconds and the readings for which it has been suspect
+    refused: Array  # 1 if its newest reading was not believed
+    steady: Array  # (values, 2): the same, since its error last changed by more than noise
     # The lock
     basis: Array  # how many values the last fix rested on; 0 while there is none
     ticks: Array  # since that fix
@@ -46,6 +77,14 @@ class Belief(NamedTuple):
     doubt: Array  # metres to that place
     mirrored: Array  # 1 while the mirror image of the position is as likely
     consistency: Array  # the running mean of the squared scores
+    # For `travel.py`; empty in other groups
+    trip: Array
+    manoeuvres: Array  # the chance of each model of motion
+    # For `grid.py`; empty in other groups
+    averages: Array
+    radio_mean: Array  # (values + 1,): the offsets and the path loss
+    radio_covariance: Array
+    radio_places: Array  # how many it has learned from, and the chance that the target strays outside
 
     def take(self, rows: Rows) -> "Belief":
         """A copy."""
@@ -65,6 +104,7 @@ def blank(site: Site) -> Belief:
     copies = size - scheme.states - len(errors)
     covariance = block_diagonal([np.zeros((scheme.states,) * 2), spread, np.zeros((copies, copies))])
     nothing, zero = np.zeros(values), np.zeros(())
+    models, radio = 1 + len(limits.MANOEUVRES), (values + 1) * scheme.gridded
     one = Belief(
         mean=np.r_[np.zeros(scheme.states), errors, np.zeros(copies)],
         covariance=covariance,
@@ -81,6 +121,7 @@ def blank(site: Site) -> Belief:
         usual_repeats=nothing + 1,
         stated=nothing,
         age=nothing + NEVER,
+        interval=nothing + 1,
         readings=nothing,
         score=nothing,
         error=nothing,
@@ -88,24 +129,67 @@ def blank(site: Site) -> Belief:
         fadings=nothing + limits.FIRST_GUESS,
         suspicion=nothing,
         disputed=np.zeros((values, 2)),
+        refused=nothing,
+        steady=np.zeros((values, 2)),
         basis=zero,
         ticks=zero,
         rivalry=zero,
         doubt=zero,
         mirrored=zero,
         consistency=zero + 1,
+        trip=np.array(Trip(0, 0, 0, 0, *limits.FIRST_TRIP, 0, 0, 0, 0, 0.5) * scheme.travels, float),
+        manoeuvres=np.full(models * scheme.travels, 1 / models),
+        averages=np.zeros((len(Averages._fields), values * scheme.gridded)),
+        radio_mean=np.zeros(radio),
+        radio_covariance=np.zeros((radio, radio)),
+        radio_places=np.array([0.0, limits.OUTSIDE] * scheme.gridded),
     )
     belief = Belief(*[np.repeat(array[None], groups, axis=0) for array in one])
     coarse = (limits.COARSE * limits.CROSSING * site.speed[:, None]) ** 2 * (scheme.kinds == DISTANCE)
     belief.noise[...] = np.maximum(belief.noise, coarse * scheme.learns_noise)
     renew_slow_errors(site, belief)
+    if scheme.gridded:
+        belief.radio_mean[...], belief.radio_covariance[...] = radio_prior(site)
+        Averages(*belief.averages.swapaxes(0, 1)).noise[...] = limits.HABITS[SIGNAL].white ** 2
     return belief
+
+
+def radio_prior(site: Site, common: float | None = None) -> tuple[Array, Array]:
+    """The mean and the covariance of the grid's offsets and path loss. `common` replaces the deviation of the
+    offset that all receivers share. A stated number may come from another tag, so it is only a good guess."""
+    scheme, prior, count = site.scheme, limits.HABITS[SIGNAL], len(site.scheme.values)
+    mean, learned = np.zeros((len(site.speed), count + 1)), np.zeros(count)
+    if scheme.kinds[0] == SIGNAL:
+        learned[scheme.with_offset] = 1.0
+        mean[:, -1], deviation = limits.PATH_LOSS
+        if not scheme.learns_path_loss:
+            mean[:, -1] = site.path_loss[:, 0]
+    else:
+        mean[:, -1], deviation = limits.DEVICE_PATH_LOSS
+    mean[:, :-1] = prior.usual * learned
+    offsets = prior.own**2 * (np.eye(count) + 1) + (common or prior.shared) ** 2 * np.outer(learned, learned)
+    covariance = block_diagonal([offsets, np.array([[deviation**2]])])
+    return mean, np.broadcast_to(covariance, (len(mean), *covariance.shape))
 
 
 def slow_variances(site: Site, belief: Belief) -> Array:
     """(groups, slow errors)."""
     scheme = site.scheme
     variances: Array = belief.scales @ scheme.scaled * scheme.habits.slow[scheme.with_slow] ** 2
+    return variances
+
+
+def white_variances(belief: Belief) -> Array:
+    """(groups, values): of the newest readings, beyond any noise that the configuration states."""
+    share = Trip(*belief.trip.T).white_share[:, None] if belief.trip.size else 1.0
+    variances: Array = belief.noise + share * belief.stated
+    return variances
+
+
+def fix_variances(site: Site, belief: Belief) -> Array:
+    """(groups, values): of the newest readings' whole error, but for their offsets."""
+    variances = belief.noise + belief.stated + site.stated_noise
+    variances[:, site.scheme.with_slow] += slow_variances(site, belief)
     return variances
 
 

@@ -91,4 +91,6 @@ def coast(site: Site, belief: Belief, ticks: int, control: Array | None) -> None
     belief.covariance[...] = F @ belief.covariance @ F.T + noise
     renew_slow_errors(site, belief)
     belief.ticks[...] += ticks
+    belief.trip[:, :1] += ticks * scheme.period
+    belief.averages[...] *= ticks * scheme.period < limits.AVERAGING[0]
     belief.mirrored[...] = 1.0

@@ -54,15 +54,16 @@ def learn_scales(
         W[:, 0] += gamma @ form.noise[:, :-count, :-count] @ gamma.mT
         # To first order, the covariance becomes what it would have been at the new pace all along.
         ratio = (scales[:, 0] / belief.scales[:, 0])[:, None, None]
-        belief.covariance[...] += (ratio - 1) * W[:, 0]
-        W[:, 0] *= ratio
+        if not scheme.confined:
+            belief.covariance[...] += (ratio - 1) * W[:, 0]
+            W[:, 0] *= ratio
     belief.scales[...] = scales
 
 
 def _within_reason(site: Site, belief: Belief, proposed: Array, speed: Array) -> Array:
     """At rest the slow errors stand still, which does not make them small: they keep what they had."""
     scheme, moving = site.scheme, (speed > 0)[:, None]
-    scales: Array = np.maximum(proposed.clip(*limits.SLOW_ERRORS), belief.scales_moving * ~moving)
+    scales: Array = np.maximum(proposed.clip(1.0 if scheme.confined else limits.SLOW_ERRORS[0], limits.SLOW_ERRORS[1]), belief.scales_moving * ~moving)
     np.copyto(belief.scales_moving, scales, where=moving)
     if scheme.learns_pace:
         pace = proposed[:, 0].clip(*limits.PACES if scheme.dimensions else limits.ANY_SCALE)

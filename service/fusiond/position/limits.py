@@ -29,7 +29,8 @@ HABITS: Final = {
 }
 COARSE: Final = 1e-3  # of a large site's extent: the first guess at the noise of its distances
 SIGNALS: Final = -200.0, 0.0  # dBm: no receiver hears less, and 0 or more is their word for "unknown"
-PATH_LOSS: Final = 2.0, 0.5  # mean and deviation: free space has 2, corridors less and walls more
+NO_DISTANCE: Final = -1.0  # m: this or less, and exactly 0, are firmware's words for "no answer"
+PATH_LOSS: Final = 2.2, 0.5  # mean and deviation: free space has 2, corridors less and walls more
 PATH_LOSSES: Final = 0.8, 6.0  # beyond what buildings have shown; near 0 a signal would say nothing
 SHARED_FIX: Final = 3.0  # m: the error that receivers under one sky share, where they state no accuracy
 SLOW_TIME: Final = 120.0  # seconds in which a slow error fades at rest: doors, people and satellites move
@@ -46,6 +47,38 @@ TOP_SPEED: Final = 90.0  # m/s: a fast train
 AGILITY: Final = 0.5  # of the first guess at the pace, at that speed: whatever moves may turn, seen or not
 COASTING: Final = 5.0  # seconds for which signals alone are trusted to show a course
 MARGIN: Final = 0.1, 2.0  # of the anchors' extent, and at least metres: the rooms reach past the receivers
+
+# A location between its fixes
+MANOEUVRES: Final = 0.1, 0.3, 1.0, 3.0, 8.0, 20.0  # m/s: changes of velocity; 3 times the last is implausible
+MANOEUVRE_TIME: Final = 100.0  # seconds for which one manner of moving usually lasts
+CREEP: Final = 0.3  # m/√s: how a target at rest moves about a house
+AIRLINER: Final = 350.0  # m/s: a faster step is a correction, and gives no velocity
+VAGUE_FIX: Final = 10.0  # times the last fix's deviation: it comes from a mast, whose error does not average
+OVERDUE: Final = 1.5  # times the last interval, after which a fix is late
+FIRST_TRIP: Final = 10.0, 500.0  # m/s and m between fixes, until a trip is seen: a car, and OwnTracks' default
+TRIP_MEMORY: Final = 0.9  # share of the highest speed and the longest step that outlasts each further fix
+DETOUR: Final = 1.2  # of the way that it may have gone: a turn takes it further from its course than a stop
+LEAST_WHITE_SHARE: Final = 0.03  # of a stated accuracy's variance; the rest is error that lasts
+SHARE_STEP: Final = 1.15  # factor by which one fix at rest changes that share
+SETTING_OFF: Final = 180.0  # seconds in which setting off becomes likely enough to count
+
+# Coarse radio readings, on a grid
+AVERAGING: Final = 4.0, 30.0  # seconds of the short and the long mean: a few steps, and a stay
+SCATTER_MEMORY: Final = 30  # readings over which the white noise is measured
+AT_REST: Final = 1.3  # mean square difference of those means, in variances, that noise often gives
+SHADOW: Final = 4.0  # dB: the deviation of what walls and bodies add at one place
+SHADOW_TAILS: Final = 8.0  # Student's degrees of freedom: buildings' shadows differ by a factor of about 2
+WILD_SIGNAL: Final = 12.0  # dB by which a receiver of another make, or a covered one, may differ
+FAULT_CHANCE: Final = 0.02  # that one is so; also the least chance of each way of straying
+STRAYING: Final = 0.07, 0.5  # of the receivers' extent: how far beyond them the floor reaches, in two cases
+OUTSIDE: Final = 0.2  # the first chance of the second case
+SMALLEST_FLOOR: Final = 4.0  # m
+PLACE_MEMORY: Final = 10.0  # places: a home has about so many in which people stay
+CENTROID_DECIBELS: Final = 12.5  # for each factor of 10 in weight, which makes it about 1 / distance²
+CENTROID_SHARES: Final = 0.95, 0.5  # of the estimate: at the first place, and after many
+DEVICE_PATH_LOSS: Final = 2.5, 0.2  # mean and deviation, where a device has derived a distance
+SPARE_RECEIVERS: Final = 6, 10  # beyond the dimensions: with more, the filter is better than the grid
+COARSE_DISTANCES: Final = 0.03, 0.06  # lasting error over distance: UWB has less, and Bluetooth more
 
 # Selecting. Deviations are those of a reading against the prediction and all the other readings.
 GATE: Final = 3.0  # deviations beyond which a reading counts for less

@@ -9,7 +9,7 @@ from fusiond.errors import InputError
 from fusiond.estimation.form import Form
 from fusiond.estimation.linalg import Array, Mask, diagonal
 from fusiond.position import earth, limits
-from fusiond.position.belief import Belief, path_loss, slow_variances
+from fusiond.position.belief import Belief, path_loss, slow_variances, white_variances
 from fusiond.position.geometry import DISTANCE, SIGNAL, View, look, wrap
 from fusiond.position.site import Function, Site
 
@@ -38,7 +38,7 @@ def linearise(site: Site, belief: Belief, readings: Array) -> Linear:
     scheme, size, d = site.scheme, site.size, site.scheme.dimensions
     theta, noise = site.form.theta.copy(), site.form.noise
     H = theta[:, -len(scheme.values) :, :size]
-    expected, variances = np.matvec(H, belief.mean), belief.stated + belief.noise
+    expected, variances = np.matvec(H, belief.mean), white_variances(belief)
     if scheme.has_anchors:
         exponent = path_loss(site, belief)
         view = look(site.layout, belief.mean[:, :d], exponent)

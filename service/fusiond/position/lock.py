@@ -115,4 +115,4 @@ def start(site: Site, belief: Belief, x: Array, P: Array) -> None:
     belief.mean_slopes[...] = belief.covariance_slopes[...] = 0.0
     renew_slow_errors(site, belief)
     belief.basis[...], belief.mirrored[...] = len(scheme.values), 1.0
-    belief.ticks[...] = belief.rivalry[...] = belief.doubt[...] = 0.0
+    belief.ticks[...] = belief.rivalry[...] = belief.doubt[...] = belief.trip[:, :1] = 0.0

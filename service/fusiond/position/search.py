@@ -12,7 +12,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, identity, invert, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, path_loss, slow_variances
+from fusiond.position.belief import NEVER, Belief, fix_variances, path_loss
 from fusiond.position.geometry import DISTANCE, SIGNAL, Layout, look, wrap
 from fusiond.position.linearise import in_plane
 from fusiond.position.select import frozen
@@ -56,8 +56,7 @@ def gather(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Eviden
     scheme, d, linear = site.scheme, site.scheme.dimensions, site.linear
     rest = linear.copy()
     rest[..., :d] = rest[..., scheme.slows] = 0.0
-    variances = belief.noise + site.stated_noise + belief.stated
-    variances[:, scheme.with_slow] += slow_variances(site, belief)
+    variances = fix_variances(site, belief)
     variances += np.vecdot(rest @ belief.covariance, rest) - _shared(site, belief) @ _sharing(site).T
     usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1)) & ~frozen(site, belief)
     readings = np.where(usable, in_plane(site, belief, belief.heard) - np.matvec(rest, belief.mean), 0.0)

@@ -12,8 +12,8 @@ import numpy as np
 from fusiond.estimation import recursion
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, outer, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import Belief, liveliness
-from fusiond.position.geometry import SIGNAL
+from fusiond.position.belief import NEVER, Belief, liveliness
+from fusiond.position.geometry import DISTANCE, SIGNAL
 from fusiond.position.linearise import Linear
 from fusiond.position.site import Scheme, Site
 
@@ -37,15 +37,28 @@ def possible(scheme: Scheme, readings: Array) -> Array:
         real = (np.abs(places) <= (90, 360)).all(axis=-1, keepdims=True) & places.any(axis=-1, keepdims=True)
         return np.where(real, places, np.nan).reshape(readings.shape)
     low, high = limits.SIGNALS
-    return np.where((scheme.kinds != SIGNAL) | ((low < readings) & (readings < high)), readings, np.nan)
+    is_code = (scheme.kinds == SIGNAL) & ~((low < readings) & (readings < high))
+    is_code |= (scheme.kinds == DISTANCE) & ((readings == 0) | (readings <= limits.NO_DISTANCE))
+    return np.where(is_code, np.nan, readings)
 
 
-def select(site: Site, belief: Belief, linear: Linear) -> Selection:
+def without_error_codes(site: Site, belief: Belief, readings: Array) -> Array:
+    """Anchors that all jump to one and the same value are sending an error code, such as 65535."""
+    scheme, present = site.scheme, np.isfinite(readings) & site.scheme.anchored
+    is_same = np.where(present, readings, np.inf).min(axis=1) == np.where(present, readings, -np.inf).max(axis=1)
+    if not (scheme.guard and is_same.any()):
+        return readings
+    jumps = present & (belief.age < NEVER) & (np.abs(readings - belief.heard) > limits.GATE * scheme.habits.white)
+    return np.where((is_same & (jumps.sum(axis=1) > scheme.dimensions))[:, None] & present, np.nan, readings)
+
+
+def select(site: Site, belief: Belief, linear: Linear, refused: Mask) -> Selection:
+    """The `refused` readings are scored, and not believed."""
     sources = recursion.sources(linear.form, belief.covariance, linear.variances)
     known = recursion.innovation(linear.form, sources, linear.present)
     scores, errors = _scores(known.inverse, linear.innovations)
     believed, judged = linear.present.copy(), np.zeros(scores.shape, bool)
-    still = frozen(site, belief) & linear.present
+    still = (frozen(site, belief) | refused) & linear.present
 
     def weaken(rows: Indices, values: Indices, kept: Array) -> None:
         """The readings that are yet to be judged are scored again."""
@@ -59,12 +72,12 @@ def select(site: Site, belief: Belief, linear: Linear) -> Selection:
         weaken(rows, np.full(len(rows), value), np.zeros(len(rows)))
     wary = belief.suspicion > limits.CLEARED
     gates = np.where(wary, limits.READMISSION, limits.GATE if site.scheme.guard else np.inf)
-    while len(rows := np.flatnonzero(((np.abs(scores) > gates) & ~judged).any(axis=1))):
+    while not site.scheme.travels and len(rows := np.flatnonzero(((np.abs(scores) > gates) & ~judged).any(axis=1))):
         at = rows, (np.abs(scores[rows]) / gates[rows] * ~judged[rows]).argmax(axis=1)
         # One of a sensor's first readings would leave its mark on the offset.
-        refused = (np.abs(scores[at]) > limits.REFUSAL) | wary[at] | (belief.readings[at] < limits.SETTLED)
-        weaken(*at, ~refused * (limits.GATE / scores[at]) ** 2)
-    doubted = judged & (np.abs(scores) > gates)
+        is_wild = (np.abs(scores[at]) > limits.REFUSAL) | wary[at] | (belief.readings[at] < limits.SETTLED)
+        weaken(*at, ~is_wild * (limits.GATE / scores[at]) ** 2)
+    doubted = refused | judged & (np.abs(scores) > gates)
     strained = _strained(site, belief, linear.present, doubted, scores)
     return Selection(known, believed, doubted, scores, errors, strained)
 
@@ -114,8 +127,10 @@ def _scores(inverse: Array, innovations: Array) -> tuple[Array, Array]:
 def record(site: Site, belief: Belief, present: Mask, selection: Selection) -> None:
     """Enter the tick in each sensor's record."""
     scheme, scores = site.scheme, selection.scores
+    is_steady = ~present | (np.abs((selection.errors - belief.error) * scores) <= 2 * limits.GATE * np.abs(selection.errors))
     np.copyto(belief.score, scores, where=present)
     np.copyto(belief.error, selection.errors, where=present)
+    np.copyto(belief.refused, ~selection.believed, where=present)
     belief.readings[...] += present
     typical = np.minimum(scores**2, limits.REFUSAL**2).sum(axis=1) - belief.consistency * present.sum(axis=1)
     belief.consistency[...] += typical / (len(scheme.values) * 2 * limits.NOISE_MEMORY)
@@ -123,14 +138,15 @@ def record(site: Site, belief: Belief, present: Mask, selection: Selection) -> N
         return
     belief.suspicion[...] += present * (selection.doubted - belief.suspicion) / limits.SUSPICION_MEMORY
     suspect = belief.suspicion > np.where(belief.disputed[..., 0] > 0, limits.CLEARED, limits.SUSPECT)
-    belief.disputed[..., 0] += scheme.period
-    belief.disputed[..., 1] += present
-    belief.disputed[...] *= suspect[..., None]
+    for counts, goes_on in ((belief.disputed, suspect), (belief.steady, suspect & is_steady)):
+        counts[..., 0] += scheme.period
+        counts[..., 1] += present
+        counts[...] *= goes_on[..., None]
 
 
 def free_offsets(site: Site, belief: Belief) -> None:
-    """A disagreement that has lasted so long is a new offset: the anchor was moved, or a shelf was."""
+    """An error that has been steady for so long is a new offset: the anchor was moved, or a shelf was."""
     scheme = site.scheme
-    lasting = (belief.disputed >= limits.PATIENCE).all(axis=-1) & ~frozen(site, belief)
+    lasting = (belief.steady >= limits.PATIENCE).all(axis=-1) & ~frozen(site, belief)
     belief.covariance[:, scheme.offsets, scheme.offsets] += (lasting * belief.error**2)[:, scheme.with_offset]
-    belief.disputed[lasting] = scheme.period, 0
+    belief.steady[lasting] = 0.0

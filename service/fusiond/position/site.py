@@ -16,6 +16,7 @@ from fusiond.position import limits
 from fusiond.position.geometry import FIX, PLAIN, Layout
 
 Function = Callable[[Array], Any]
+_BY_GROUP = "path_loss", "tolerances", "holds", "speed"  # the plain arrays of a `Site`
 
 
 class Value(NamedTuple):
@@ -39,6 +40,9 @@ class Scheme:
     learns_path_loss: bool
     guard: bool
     confined: bool  # signals say little, so the target is taken to stay among the anchors, and to stop soon
+    travels: bool = False  # a location whose motion `travel.py` predicts, in place of the form
+    gridded: bool = False  # only signals or only distances, with nothing stated, which `grid.py` can judge
+    lagged: bool = False
 
     @cached_property
     def kinds(self) -> Indices:
@@ -139,24 +143,22 @@ class Site:
     layout: Layout  # with an entry for every value, anchor or not
     path_loss: Array  # (groups, 1), where it is stated
     tolerances: Array  # (groups, values)
+    holds: Mask  # (groups, values): silence means that the reading has not changed
     speed: Array  # (groups,), in m/s: a guess, for where the state says nothing
     functions: list[list[tuple[slice, Function]]]  # by group: the values that each gives
 
     def take(self, rows: Rows) -> "Site":
         if isinstance(rows, slice):
             return self
-        arrays = self.path_loss[rows], self.tolerances[rows], self.speed[rows]
+        arrays = self.path_loss[rows], self.tolerances[rows], self.holds[rows], self.speed[rows]
         functions = [self.functions[row] for row in rows.tolist()]
         return Site(self.scheme, self.form.take(rows), self.layout.take(rows), *arrays, functions)
 
     def put(self, row: int, one: "Site") -> "Site":
         """The batch with one group's site replaced. It shares arrays with this one, and changes them."""
         self.layout.places[row], self.layout.rises[row] = one.layout.places[0], one.layout.rises[0]
-        self.path_loss[row], self.tolerances[row], self.speed[row] = (
-            one.path_loss[0],
-            one.tolerances[0],
-            one.speed[0],
-        )
+        for name in _BY_GROUP:
+            getattr(self, name)[row] = getattr(one, name)[0]
         self.functions[row] = one.functions[0]
         return replace(self, form=self.form.put(row, one.form.one(0)))
 
@@ -186,7 +188,7 @@ def join(sites: Sequence[Site]) -> Site:
         first.scheme,
         _batch([site.form.one(0) for site in sites]),
         Layout(first.layout.kinds, joined("places", layouts), joined("rises", layouts)),
-        *[joined(name, sites) for name in ("path_loss", "tolerances", "speed")],  # type: ignore[call-arg]
+        *[joined(name, sites) for name in _BY_GROUP],  # type: ignore[call-arg]
         [functions for site in sites for functions in site.functions],
     )
 
@@ -198,6 +200,7 @@ def build(
     anchors: Layout,
     path_loss: float,
     tolerances: Array,
+    holds: Mask,
     functions: list[tuple[slice, Function]],
 ) -> Site:
     """One group's. `plant` has zeros where a slope goes."""
@@ -210,6 +213,8 @@ def build(
     if scheme.confined:
         kept = np.repeat([1.0, np.exp(-scheme.period / limits.COASTING)], dimensions)
         plant = replace(plant, transition=kept[:, None] * plant.transition)
+    if scheme.travels:
+        plant = replace(plant, transition=np.eye(4), process_noise=0 * plant.process_noise)
     if scheme.learns_pace and dimensions:
         plant = replace(plant, process_noise=plant.process_noise * _first_pace(scheme, plant, speed, turn))
     form = _form(scheme, _with_errors(scheme, plant), lag)
@@ -219,6 +224,7 @@ def build(
         Layout(scheme.kinds, places[None], rises[None]),
         np.array([[path_loss]]),
         tolerances[None],
+        holds[None],
         np.array([speed]),
         [functions],
     )

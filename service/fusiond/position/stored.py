@@ -15,6 +15,7 @@ _BY_VALUE = (
     "noise", "heard", "repeats", "usual_repeats", "stated", "age", "readings", "score", "error", "usual",
     "fadings", "suspicion",
 )  # fmt: skip
+_ADDED = "interval", "refused", "steady", "trip", "manoeuvres", "averages", "radio_mean", "radio_covariance", "radio_places"
 _BY_SCALE = "scales", "scales_moving"
 
 
@@ -30,14 +31,17 @@ def _meaning(scheme: Scheme) -> dict[str, Any]:
 
 
 def save(scheme: Scheme, belief: Belief) -> dict[str, Any]:
-    return {"meaning": _meaning(scheme), "belief": {name: pack(a) for name, a in belief._asdict().items()}}
+    arrays = {name: pack(array) for name, array in belief._asdict().items() if array.size or name not in _ADDED}
+    return {"meaning": _meaning(scheme), "belief": arrays}
 
 
 def load(site: Site, saved: Saved, values: Indices, unchanged: bool) -> Belief:
     """`values` says where each was among the saved ones, or is −1. Raises ValueError for damage."""
     belief, old = blank(site), {name: unpack(data) for name, data in saved["belief"].items()}
     if unchanged and saved["meaning"] == _meaning(site.scheme):
-        belief = Belief(*[old[name].reshape(array.shape) for name, array in belief._asdict().items()])
+        for name, array in belief._asdict().items():
+            if name in old or name not in _ADDED:
+                array[...] = old[name].reshape(array.shape)
     else:
         _carry(site, belief, old, saved["meaning"], values)
     positive = belief.scales, belief.scales_known, belief.noise_known, belief.fadings

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask
-from fusiond.position import earth, limits, lock
-from fusiond.position.belief import NEVER, Belief
+from fusiond.position import earth, grid, limits, lock, travel
+from fusiond.position.belief import NEVER, Belief, slow_variances
 from fusiond.position.confine import confine
 from fusiond.position.doubt import uncertainty
 from fusiond.position.filter import update
 from fusiond.position.learn import learn_noise, learn_scales
 from fusiond.position.linearise import linearise
-from fusiond.position.select import free_offsets, record, select
-from fusiond.position.site import Site
+from fusiond.position.select import free_offsets, record, select, without_error_codes
+from fusiond.position.site import Scheme, Site
 
 
 class Outcome(NamedTuple):
@@ -31,18 +31,20 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
     """Turns `belief` into that for the next tick. `readings` has NaN for none; `stated` are variances."""
     scheme = site.scheme
     unseen = (belief.age.min(axis=1) + 1) * scheme.period
-    heard = _hear(belief, readings, stated)
+    readings, previous = without_error_codes(site, belief, readings), belief.heard.copy()
+    heard = _hear(scheme, belief, readings, stated)
     if scheme.dimensions:
         lock.find(site, belief, heard)
+    refused = vague = np.zeros(readings.shape, bool)
+    if scheme.travels:
+        refused, vague = travel.predict(site, belief, readings, previous)
+        readings = np.where(vague, np.nan, readings)
     linear = linearise(site, belief, readings)
-    selection = select(site, belief, linear)
-    if (
-        scheme.guard
-        and scheme.dimensions
-        and len(lock.recheck(site, belief, heard, selection.strained, unseen))
-    ):
+    selection = select(site, belief, linear, refused)
+    searches = scheme.guard and scheme.dimensions and not scheme.travels
+    if searches and len(lock.recheck(site, belief, heard, selection.strained, unseen)):
         linear = linearise(site, belief, readings)
-        selection = select(site, belief, linear)
+        selection = select(site, belief, linear, refused)
     if scheme.learns_noise.any():
         learn_noise(site, belief, linear, selection)
     record(site, belief, linear.present, selection)
@@ -51,14 +53,42 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
     if len(scheme.scaled):
         learn_scales(site, belief, linear, selection, closed, renewed)
     width = uncertainty(site, belief, linear.form.theta[:, -len(scheme.values) :], x, P)
-    outcome = Outcome(x, P, width, belief.frame.copy(), selection.believed, weights)
-    _tidy(site, belief, selection.strained)
+    if scheme.travels:
+        x, P, reach = travel.extrapolate(site, belief, x, P)
+        width = np.hypot(width, reach) + travel.alternative(site, belief)
+    if scheme.gridded:
+        grid.average(site, belief, readings, previous)
+        _consult_grid(site, belief, x, P, width)
+    outcome = Outcome(x, P, width, belief.frame.copy(), selection.believed | vague, weights)
+    _tidy(site, belief, selection.strained & (not scheme.travels))
     return outcome
 
 
-def _hear(belief: Belief, readings: Array, stated: Array | None) -> Mask:
+def _consult_grid(site: Site, belief: Belief, x: Array, P: Array, width: Array) -> None:
+    """Moves the estimate toward the grid's, as far as the readings are few and coarse."""
+    scheme, d = site.scheme, site.scheme.dimensions
+    live = (belief.age * scheme.period < limits.AVERAGING[1]).sum(axis=1)
+    shares = np.interp(live - d, limits.SPARE_RECEIVERS, [1.0, 0.0]) * (live > 0)
+    if not scheme.confined:
+        errors = np.sqrt(slow_variances(site, belief)[:, 0])
+        distances = np.linalg.norm(site.layout.places - x[:, None, :d], axis=-1).mean(axis=1)
+        shares *= np.interp(errors / distances, limits.COARSE_DISTANCES, [0.0, 1.0]) * (errors > 0.25)
+    for row in np.flatnonzero(shares):
+        place, covariance, radius = grid.opinion(site, belief, row)
+        width[row] += shares[row] * (radius - width[row])
+        if scheme.lagged:  # the grid knows only the present
+            continue
+        x[row, :d] += shares[row] * (place - x[row, :d])
+        P[row, :d] *= 1 - shares[row]
+        P[row, d:, :d] *= 1 - shares[row]
+        P[row, :d, :d] += shares[row] * covariance
+
+
+def _hear(scheme: Scheme, belief: Belief, readings: Array, stated: Array | None) -> Mask:
     heard = np.isfinite(readings)
     belief.ticks[...] += 1
+    belief.trip[:, :1] += scheme.period
+    np.copyto(belief.interval, belief.age + 1, where=heard & (belief.age < NEVER))
     belief.age[...] = np.where(heard, 0.0, np.minimum(belief.age + 1, NEVER))
     changed = heard & (readings != belief.heard)
     belief.usual_repeats[...] += changed * (belief.repeats - belief.usual_repeats) / limits.SUSPICION_MEMORY
