@@ -149,3 +149,12 @@ def test_a_replay_of_templates_writes_a_table_a_picture_and_a_report(tmp_path):
     one = fusiond("replay", log, "-c", config, "--group", "gone_f1").stdout.splitlines()
     assert {json.loads(line)["group"] for line in one} == {"gone_f1"}
     assert "<svg" in paths[1].read_text() and "<img" in paths[2].read_text()
+
+
+def test_a_logger_that_sends_nothing_but_its_buffer_has_a_whole_record_in_bounded_memory():
+    packets = readings(6, lambda t: -20, probes="1")
+    site = Site(template(backfill="1h", summaries="1h"))
+    site.play([(t - t % 1200 + 1700, *rest) for t, *rest in packets]).wait(T + 7 * HOUR)
+    assert not site.on("estimate") and site.record().keys() >= {packet[0] for packet in packets}
+    assert [*{each["start"]: each["completeness"] for each in site.on("summary/1h")}.values()][:6] == [1] * 6
+    assert len(site.hub.state(NAME)["outputs"]["backfill"]["journal"]["sensor 1"][0]) < 8 * 120

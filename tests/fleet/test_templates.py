@@ -239,3 +239,14 @@ def test_the_manuals_configurations_are_valid_and_its_first_is_the_example(tmp_p
         (tmp_path / "x.yaml").write_text(block)
         assert Pipeline(load_config(tmp_path / "x.yaml"), Assignment(), "test").subscriptions
         jsonschema.validate(yaml.safe_load(block), json_schema())
+
+
+def test_a_crowd_of_new_devices_waits_behind_the_groups_that_exist(caplog):
+    site = Site(template())
+    site.hear(T, (topic(1), -20))
+    sent = site.hear(T + 60, *[(topic(1, "south", n), -20) for n in range(60)], (topic(1), -20))
+    assert (
+        f"fusiond/{NAME}/estimate" in [message.topic for message in sent] and len(site.pipeline.groups) < 40
+    )
+    site.wait(T + 61)
+    assert all(site.counts("1", f"south_{n}") == {"used": 1} for n in range(60)) and not warnings(caplog)

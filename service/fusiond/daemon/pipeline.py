@@ -30,6 +30,7 @@ _WARNINGS = ("clock", "unavailable", "conflict", "mismatch")
 _BUDGET, _MESSAGE_COST, _GROUP_COST = 100_000, 100, 4000
 _LARGE = 2000  # bytes of a message that holds a buffer
 _MOST_WAITING = 256 << 20  # in the same unit: about as many bytes of memory
+_MOST_NEW = 50_000  # topics that wait for their group to be made
 _TURN_TO_ASK = 0.5  # seconds by which each shard, and then each standby, is later in asking for a birth
 
 
@@ -87,6 +88,7 @@ class Pipeline:
         self._on_trust: dict[str, float] = {}  # until when a group stays available without a new estimate
         self._waiting: deque[tuple[Received, float]] = deque()  # each with the time of its arrival
         self._waiting_cost = 0
+        self._first: dict[str, tuple[Received, float]] = {}  # the same of new devices: each topic's newest
         self._unclaimed: dict[str, Group | None] = {}  # the changed groups, each as `work` still has it
         hub.changed |= own
         self.take_changes()
@@ -111,7 +113,7 @@ class Pipeline:
     @property
     def waiting(self) -> bool:
         """Whether some messages have been put off."""
-        return bool(self._waiting)
+        return bool(self._waiting or self._first)
 
     @property
     def has_work(self) -> bool:
@@ -121,7 +123,7 @@ class Pipeline:
     @property
     def deadline(self) -> float:
         """When to call `process` at the latest."""
-        if self._waiting:
+        if self.waiting:
             return -inf
         return min(self.engine.deadline, inf if self.has_work else self.hub.keepers.deadline)
 
@@ -221,7 +223,7 @@ class Pipeline:
         self.hub.succeed(old.hub, now)
         self.take_changes()
         self.bad_packets = old.bad_packets
-        self._waiting, self._waiting_cost = old._waiting, old._waiting_cost
+        self._waiting, self._waiting_cost, self._first = old._waiting, old._waiting_cost, old._first
         self._published = {name: t for name, t in old._published.items() if name in self.groups}
         for name in old._available & self.groups.keys():
             self._set_available(name, True)
@@ -234,7 +236,7 @@ class Pipeline:
     def process(self, received: list[Received], now: float, output: Output | None = None) -> Output:
         """Adds to `output`, if one is given."""
         output = output or Output([], [])
-        if (received or self._waiting) and now >= self.engine.deadline:
+        if (received or self.waiting) and now >= self.engine.deadline:
             self._advance(now, output)  # these messages came too late for the tick that has ended
         deliver, spent = self.hub.router.deliver, 0
         for message in received:
@@ -248,8 +250,12 @@ class Pipeline:
                 self._adopt_members(payload, now)
             elif len(payload) < _LARGE and not self.templates:
                 deliver(topic, payload, now, retained)
-            elif spent < _BUDGET or not self._is_costly(message) or not self._put_off(message, now):
+            elif spent < _BUDGET or not self._defer(message, now):
+                self._first.pop(topic, None)
                 spent += self._deliver(message, now) + len(payload) * (len(payload) >= _LARGE)
+        while self._first and spent < _BUDGET:
+            message, arrival = self._first.pop(next(iter(self._first)))
+            spent += self._deliver(message, now, arrival) + _cost(message)
         while self._waiting and spent < _BUDGET:
             message, arrival = self._waiting.popleft()
             self._waiting_cost -= _cost(message)
@@ -264,16 +270,20 @@ class Pipeline:
             self._enter_changes()
         return made * _GROUP_COST
 
-    def _is_costly(self, message: Received) -> bool:
-        topic, payload, _ = message
-        return (len(payload) >= _LARGE and self.hub.can_wait(topic)) or self.hub.may_make(topic)
+    def _defer(self, message: Received, now: float) -> bool:
+        """Keep it for a later call if it is costly: a buffer of readings, or a new device's first."""
+        topic, payload, retained = message
+        is_new = not retained and self.hub.may_make(topic)
+        if (is_new or len(payload) >= _LARGE) and self.put_off(message, now):
+            return True
+        if is_new and len(payload) < _LARGE and (len(self._first) < _MOST_NEW or topic in self._first):
+            self._first[topic] = message, now
+            return True
+        return False
 
     def put_off(self, message: Received, now: float) -> bool:
-        """Keep a message that overload would shed, if `backfill` can still use it later."""
-        return self.hub.can_wait(message[0]) and self._put_off(message, now)
-
-    def _put_off(self, message: Received, now: float) -> bool:
-        if self._waiting_cost >= _MOST_WAITING or message[2]:
+        """Keep a message for later, if `backfill` can still use it then and there is room."""
+        if self._waiting_cost >= _MOST_WAITING or message[2] or not self.hub.can_wait(message[0]):
             return False
         self._waiting.append((message, now))
         self._waiting_cost += _cost(message)

@@ -28,8 +28,15 @@ class NewerError(ValueError):
 
 def encode(saved: float, groups: Iterable[tuple[str, Any]]) -> list[bytes]:
     """In pieces, and each group packed as it comes: a process keeps the most memory it has ever needed."""
+    return join(saved, [pack(name, state) for name, state in groups])
+
+
+def pack(name: str, state: Any) -> bytes:
+    return bytes(msgpack.packb(name) + msgpack.packb(state))
+
+
+def join(saved: float, packed: list[bytes]) -> list[bytes]:
     packer = msgpack.Packer()
-    packed = [packer.pack(name) + packer.pack(state) for name, state in groups]
     head = [packer.pack(part) for part in ("version", VERSION, "saved", saved, "groups")]
     return seal(packer.pack_map_header(3), *head, packer.pack_map_header(len(packed)), *packed)
 

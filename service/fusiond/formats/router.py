@@ -209,7 +209,7 @@ class Router:
                 content = decode(payload) if type(payload) is bytes else payload
             except Malformed:
                 content = None
-            if type(content) is dict or type(content) is float:
+            if type(content) in (dict, float, int):
                 for route in routes:
                     try:
                         values, stamp, accuracy = route.reader.read(content, content, now)

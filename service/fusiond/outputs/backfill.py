@@ -197,9 +197,15 @@ class Backfill:
 
     def _renew(self, tick: int, is_bookmark: bool, state: dict[str, Any]) -> None:
         if is_bookmark and tick not in self._copies:
-            # The oldest copy is needed, whichever it is.
-            if self._bookmark is not None and self._base(self._bookmark) is not None:
-                self._copies.pop(self._bookmark, None)
+            # The last one stays if no other is near: a logger may send nothing but its buffer.
+            old = self._bookmark
+            before = None if old is None else self._base(old)
+            if (
+                old is not None
+                and before is not None
+                and (old - before) * self.config.period < self.span / COPIES
+            ):
+                self._copies.pop(old, None)
             self._bookmark = tick
         self._copies[tick] = _packed(state)
 

@@ -109,6 +109,7 @@ class Keeper:
                 for each in self._summaries:
                     each.revise(block.t)
             yield () if block is None else (block,)
+        self.tidy(now)
         yield self.summaries(now)
 
     def save(self) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from fusiond.formats import checkpoints
 from fusiond.formats.checkpoints import Checkpoint, DamagedError, NewerError
 
 MAX_BYTES = 512 << 20
+_TURN = 0.02  # seconds of packing between two turns of the event loop
 
 
 class DiskStore:
@@ -44,7 +45,14 @@ class DiskStore:
 
     async def keep(self, states: States, own: Collection[str]) -> None:
         """Every group's, whoever publishes it: this disk may be the only one that a restart can read."""
-        await asyncio.to_thread(self.write, self.encode(states))
+        packed, began = [], time.monotonic()
+        for name, state in states:
+            packed.append(checkpoints.pack(name, state))
+            if time.monotonic() - began > _TURN:
+                await asyncio.sleep(0.001)
+                began = time.monotonic()
+        saved = self._next_time()
+        await asyncio.to_thread(lambda: self.write(checkpoints.join(saved, packed)))
 
     def load(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
         """Each group's newest snapshot, whichever shard wrote it."""
@@ -64,9 +72,12 @@ class DiskStore:
         return {name: state for name, (_, state) in newest.items()}
 
     def encode(self, states: States) -> list[bytes]:
-        # Later than all that was loaded, even if the clock has since been set back.
+        return checkpoints.encode(self._next_time(), states)
+
+    def _next_time(self) -> float:
+        """Later than all that was loaded, even if the clock has since been set back."""
         self._newest = max(time.time(), self._newest + 0.001)
-        return checkpoints.encode(self._newest, states)
+        return self._newest
 
     def write(self, data: list[bytes]) -> None:
         """Replace the file in one step. A failure is logged and leaves the old file as it was."""
