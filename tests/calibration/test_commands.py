@@ -65,14 +65,20 @@ def test_a_packet_log_is_read_too(files):
     ]
     (files / "log.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
     calibrate("--columns", "node", "--correct-by", "rh", file="log.jsonl")
-    assert yaml.safe_load((files / "cal.yaml").read_text())["sensors"]["node"]["covariates"]["rh"]["coefficient"] < -0.2
+    assert (
+        yaml.safe_load((files / "cal.yaml").read_text())["sensors"]["node"]["covariates"]["rh"]["coefficient"]
+        < -0.2
+    )
 
 
 @pytest.mark.parametrize(
     ("table", "words"),
     [
         (TABLE[:20], "too few rows"),
-        (TABLE.assign(station=np.where(TIME < 400, GAS, np.nan), a=np.where(TIME > 500, GAS, np.nan)), "no time in common"),
+        (
+            TABLE.assign(station=np.where(TIME < 400, GAS, np.nan), a=np.where(TIME > 500, GAS, np.nan)),
+            "no time in common",
+        ),
         (TABLE.assign(rh=50.0), "`rh` is constant"),
     ],
     ids=["few rows", "no overlap", "a constant"],
@@ -108,7 +114,10 @@ def test_a_file_of_version_1_keeps_its_meaning(files):
     )
     (files / "c.yaml").write_text(ALONE % "'cal.yaml#x'")
     (files / "t.csv").write_text("time,a,rh\n" + "".join(f"{3600 * hour},29.5,40\n" for hour in range(30)))
-    last = json.loads(fusiond("replay", "t.csv", "-c", "c.yaml", "-o", "o.jsonl") and (files / "o.jsonl").read_text().splitlines()[-1])
+    last = json.loads(
+        fusiond("replay", "t.csv", "-c", "c.yaml", "-o", "o.jsonl")
+        and (files / "o.jsonl").read_text().splitlines()[-1]
+    )
     assert (last["value"], last["uncertainty"]) == pytest.approx((40, 1.96 * 5), rel=0.03)
 
 

@@ -21,7 +21,9 @@ def test_the_fit_is_the_mean_of_four_ridge_regressions():
     for penalty in (1, 0.1, 0.01, 0.001):  # as least squares with one more row
         rows = np.r_[standard, [[0, np.sqrt(penalty * TICKS)]]]
         found.append(np.linalg.lstsq(rows, np.r_[GAS - GAS.mean(), 0])[0] / table.std(axis=0))
-    assert [term.coefficient for term in fit(table, GAS).formula.terms] == pytest.approx(np.mean(found, axis=0))
+    assert [term.coefficient for term in fit(table, GAS).formula.terms] == pytest.approx(
+        np.mean(found, axis=0)
+    )
 
 
 def test_error_codes_do_not_spoil_the_fit():
@@ -78,8 +80,14 @@ def test_sensors_that_share_a_references_error_do_not_average_it_away():
 
 
 def test_a_corrected_sensor_that_sticks_is_named():
-    readings = READINGS | {"cell": np.where(TIME < 600, cell(), cell()[600])}
-    assert run(BESIDE, readings)[1].accused[-1] == {"cell"}
+    readings = {"cell": noisy(40 + 0.02 * HUMIDITY), "cell.rh": HUMIDITY}
+    readings["cell"][600:] = 41.2
+    entry = {
+        "slope": 1,
+        "error": 1,
+        "covariates": {"rh": {"coefficient": -0.02, "mean": 60, "std": 15, "range": [0, 100]}},
+    }
+    assert run({"sensors": {"cell": {"calibration": entry}}}, readings)[1].accused[-1] == {"cell"}
 
 
 def test_a_reference_that_gives_means_never_makes_the_estimate_jump():
@@ -106,7 +114,9 @@ def visits(ticks, truth):
     return np.where(np.isin(TIME, ticks), truth, np.nan)
 
 
-@pytest.mark.parametrize("keys", [{}, {"calibration": {"slope": 1, "error": 0.02}}], ids=["plain", "calibrated"])
+@pytest.mark.parametrize(
+    "keys", [{}, {"calibration": {"slope": 1, "error": 0.02}}], ids=["plain", "calibrated"]
+)
 def test_one_visit_corrects_the_offset_and_its_absence_is_no_fault(keys):
     truth = 20 + np.sin(TIME / 100)
     readings = {"a": noisy(truth + 1, 0.05), "b": noisy(truth + 1, 0.05, 1), "hand": visits([300], truth)}

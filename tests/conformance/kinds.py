@@ -101,7 +101,9 @@ def stated(unit):
 
 
 def calibrated(unit):
-    entries = {name: {"slope": 1, "intercept": -own * unit, "error": 0.1 * unit} for name, own in OFFSETS.items()}
+    entries = {
+        name: {"slope": 1, "intercept": -own * unit, "error": 0.1 * unit} for name, own in OFFSETS.items()
+    }
     return {"sensors": {name: {"calibration": entry} for name, entry in entries.items()}}
 
 

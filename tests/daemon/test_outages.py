@@ -37,7 +37,9 @@ def test_a_killed_daemon_goes_on_from_its_last_total_though_its_own_broker_forge
             assert totals(heard)[-1] == pytest.approx(18, abs=0.1)
 
 
-def test_a_standby_with_its_own_disk_goes_on_from_a_total_that_has_been_through_a_reset(tmp_path, mosquitto, heard):
+def test_a_standby_with_its_own_disk_goes_on_from_a_total_that_has_been_through_a_reset(
+    tmp_path, mosquitto, heard
+):
     (tmp_path / "other").mkdir()
     main, standby = (write_config(folder, METER, mosquitto.url) for folder in (tmp_path, tmp_path / "other"))
     with Daemon(main) as daemon:

@@ -25,7 +25,11 @@ def test_after_an_outage_a_sensor_is_late_and_the_interval_grows_until_it_speaks
     driver.restart()  # as in a reload, which must not forget the outage
     estimates = driver.run(readings, range(ticks + 300, ticks + 400)).estimates["g"]
     assert set(estimates[ticks + 300].sensors.values()) == {"late"}
-    assert 3 * estimates[ticks - 1].uncertainty < estimates[ticks + 300].uncertainty < estimates[ticks + 399].uncertainty
+    assert (
+        3 * estimates[ticks - 1].uncertainty
+        < estimates[ticks + 300].uncertainty
+        < estimates[ticks + 399].uncertainty
+    )
     assert driver.centre.report("g", START + ticks + 400).sensors["a"].age == pytest.approx(401)
     statuses = driver.run(readings, [ticks + 400]).estimates["g"][ticks + 400].sensors
     assert statuses["a"] in ("ok", "learning")
@@ -34,7 +38,12 @@ def test_after_an_outage_a_sensor_is_late_and_the_interval_grows_until_it_speaks
 
 COUNTER = {"g": {"model": "counter", "sensors": {"a": {}, "b": {}}}}
 TOTAL = 1000 + np.arange(300.0)
-METERS = {"g": {"a": np.where(TOTAL < 1100, TOTAL, TOTAL - 1100), "b": np.where(TOTAL < 1100, TOTAL, TOTAL - 1099.5)}}
+METERS = {
+    "g": {
+        "a": np.where(TOTAL < 1100, TOTAL, TOTAL - 1100),
+        "b": np.where(TOTAL < 1100, TOTAL, TOTAL - 1099.5),
+    }
+}
 
 
 def test_a_restored_total_is_not_published_before_a_reading():
@@ -49,7 +58,9 @@ def test_a_restored_total_is_not_published_before_a_reading():
 def test_a_process_goes_on_from_the_total_that_another_has_published(known):
     first, second = Driver(COUNTER).run(METERS, range(150)), Driver(COUNTER).run(METERS, range(known))
     second.centre.adopt_total("g", totals.decode(totals.encode(first.centre.total("g"), "first"))[0])
-    expected, found = (each.run(METERS, range(150, 300)).series("g", 300).value[150:] for each in (first, second))
+    expected, found = (
+        each.run(METERS, range(150, 300)).series("g", 300).value[150:] for each in (first, second)
+    )
     assert found == pytest.approx(expected, abs=0.6)
 
 
@@ -73,7 +84,9 @@ def test_no_damage_to_a_total_gets_further_than_an_error():
             total, _ = totals.decode(bytes(damaged))
         except PacketError:
             continue
-        assert np.isfinite([total.value, *(meter.total + meter.doubt for meter in total.meters.values())]).all()
+        assert np.isfinite(
+            [total.value, *(meter.total + meter.doubt for meter in total.meters.values())]
+        ).all()
 
 
 @pytest.mark.parametrize("hold", [False, True])

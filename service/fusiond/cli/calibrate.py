@@ -18,7 +18,9 @@ def command(
     ] = None,
     average: Annotated[str | None, Option(help="Compare means over this time, such as 1h.")] = None,
     report: Annotated[Path | None, Option(help="Write a page on the errors: .html.")] = None,
-    quantity: Annotated[str | None, Option(help="Which quantity to calibrate, by a part of its name.")] = None,
+    quantity: Annotated[
+        str | None, Option(help="Which quantity to calibrate, by a part of its name.")
+    ] = None,
     time_column: tables.TimeColumn = None,
     time_unit: tables.TimeUnit = None,
     time_format: tables.TimeFormat = None,

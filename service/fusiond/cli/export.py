@@ -35,8 +35,12 @@ def command(
     except TimeoutError:
         raise RunError(f"the checkpoints cannot be read from {store.place}") from None
     if not snapshot:
-        raise InputError(f"{config}: there is no checkpoint in {store.place}; one is written each `checkpoint_interval`")
-    reasons = dict.fromkeys(groups.keys() - snapshot.keys(), "it has no checkpoint") | engine.restore(snapshot)
+        raise InputError(
+            f"{config}: there is no checkpoint in {store.place}; one is written each `checkpoint_interval`"
+        )
+    reasons = dict.fromkeys(groups.keys() - snapshot.keys(), "it has no checkpoint") | engine.restore(
+        snapshot
+    )
     for name, reason in sorted(reasons.items()):
         print(f"warning: {name} is written as it was: {reason}", file=sys.stderr)
     document = moved(read_document(config, expand=False).data, config, output or Path("-"))

@@ -195,6 +195,8 @@ class Role(ABC):
         batch, intake = self._homes[group]
         with np.errstate(all="ignore"):
             figures = batch.estimator.figures(intake.row)
+        if intake.row in batch.corrections:
+            figures = batch.corrections[intake.row].figures(figures)
         awake, sensors = intake.next is not None, {}
         for sensor, (channel, own) in enumerate(zip(intake.channels, figures.sensors, strict=True)):
             # After a restart, only the tick of its newest reading is known.
@@ -211,7 +213,6 @@ class Role(ABC):
                 since=None if since is None else since * intake.config.period,
                 **{name: _finite(figure) for name, figure in own._asdict().items()},
             )
-        corrections = batch.corrections.get(intake.row)
         newest = batch.publisher.newest(intake.row)
         value, std, uncertainty = newest or (None, None, None)
         count = batch.publisher.count(intake.row)
@@ -225,7 +226,6 @@ class Role(ABC):
             uncertainty,
             (
                 *figures.warnings,
-                *(corrections.warnings if corrections else ()),
                 *intake.input_warnings,
                 *filter(None, [batch.publisher.undefined.get(intake.row)]),
             ),

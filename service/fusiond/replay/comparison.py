@@ -1,16 +1,19 @@
 """Each sensor against the reference or the consensus: the figures of a co-location study."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fusiond.estimation.colocation import FEWEST, fit
 from fusiond.estimation.linalg import Array, Mask
+from fusiond.records import GroupReport
 from fusiond.replay.history import Gauge, History
 
 _FEWEST = 3  # pairs, for a line
 _BRIDGED = 2.5  # of a series' own intervals: no longer gap is interpolated
 # A reading is wild, as a sentinel is, if its error is this many times the usual one and the whole range too.
 _WILD = 10.0
+_UNUSUAL = 3.0  # times the median size of an error: two standard deviations
 
 
 class Comparison(NamedTuple):
@@ -27,9 +30,11 @@ class Comparison(NamedTuple):
     r2: float | None = None
     rmse: float | None = None  # as it reads
     residual: float | None = None  # the RMSE that is left after the line
+    unseen: float | None = None  # the same out of sample
+    adopted: tuple[float, float] | None = None  # the gain and the offset that the configuration has
 
 
-def compare(history: History) -> list[Comparison]:
+def compare(history: History, report: GroupReport) -> list[Comparison]:
     t, x, _ = history.estimates()
     gauges = list(history.gauges.values())
     times = np.concatenate([t, *(gauge.points.rows[:, 0] for gauge in gauges)])
@@ -46,14 +51,32 @@ def compare(history: History) -> list[Comparison]:
         counted = _tame(pairs)
         trusted = counted.copy()
         for fault in history.distrusted(gauge.sensor):
-            trusted[np.searchsorted(when, fault.start) : np.searchsorted(when, fault.end, "right")] = False
+            first = _onset(pairs, counted, int(np.searchsorted(when, fault.start)))
+            trusted[first : np.searchsorted(when, fault.end, "right")] = False
         counted = trusted if trusted.sum() >= _FEWEST else counted
-        figures = _figures(pairs[counted], is_angle=bool(history.group.model.turn))
+        figures: dict[str, Any] = _figures(pairs[counted], is_angle=bool(history.group.model.turn))
+        if len(pairs[counted]) >= FEWEST and not history.group.model.turn:
+            errors = fit(pairs[counted][:, 1:], pairs[counted][:, 0]).errors
+            figures["unseen"] = float(np.sqrt(np.mean(errors**2)))
+        state = report.sensors[gauge.sensor]
+        learns = gauge.label == gauge.sensor and not history.group.sensors[gauge.sensor].reference
+        if learns and state.gain is not None and state.offset is not None:
+            figures["adopted"] = state.gain, state.offset
         missing = _missing(own[:, 0], duration)
         found.append(
             Comparison(gauge, reference and reference.label, len(own), missing, pairs, counted, **figures)
         )
     return found
+
+
+def _onset(pairs: Array, tame: Mask, verdict: int) -> int:
+    """Where a fault began: a verdict takes several readings, whose errors are already far from the usual."""
+    errors = pairs[:verdict, 1] - pairs[:verdict, 0]
+    if np.count_nonzero(tame[:verdict]) < _FEWEST:
+        return verdict
+    away = np.abs(errors - np.median(errors[tame[:verdict]]))
+    usual = np.flatnonzero(away <= _UNUSUAL * np.median(away[tame[:verdict]]))
+    return int(usual[-1]) + 1 if usual.size else verdict
 
 
 def interval(t: Array) -> float | None:

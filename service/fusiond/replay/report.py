@@ -48,7 +48,12 @@ def page(
 ) -> str:
     sections = [_section(*pair) for pair in zip(histories, endings, strict=True)]
     return render(
-        "report.html", title=title, sections=sections, configuration=configuration, notes=notes, smoothed=smoothed
+        "report.html",
+        title=title,
+        sections=sections,
+        configuration=configuration,
+        notes=notes,
+        smoothed=smoothed,
     )
 
 
@@ -106,7 +111,7 @@ def _section(history: History, ending: Ending) -> dict[str, Any]:
         "period": _duration(history.group.period),
         "typical": float(np.median(known)) if known.size else None,
         "colours": {sensor: colour(history.group, sensor) for sensor in history.group.sensors},
-        **(_of_position(history, ending) if history.dimensions else _of_states(history)),
+        **(_of_position(history, ending) if history.dimensions else _of_states(history, ending.report)),
         "bars": [
             (fault, 100 * (fault.start - first) / length, 100 * (fault.end - fault.start) / length)
             for length in [last - first or 1.0]
@@ -119,8 +124,8 @@ def _section(history: History, ending: Ending) -> dict[str, Any]:
     }
 
 
-def _of_states(history: History) -> dict[str, Any]:
-    comparisons = compare(history)
+def _of_states(history: History, report: GroupReport) -> dict[str, Any]:
+    comparisons = compare(history, report)
     return {
         "series": [(plot.state_label(history, i), _series(history, i)) for i in range(len(history.states))],
         "comparisons": comparisons,
@@ -189,7 +194,8 @@ def _scatter(history: History, comparison: Comparison) -> str:
             (pairs[counted], colour(history.group, comparison.gauge.sensor)),
         ):
             axes.plot(*thinned(points).T, ".", color=shade, markersize=3, alpha=0.4, mew=0)
-        axes.plot(ends, (comparison.gain or 1.0) * ends + comparison.offset, color="black", linewidth=0.8)
+        gain, offset = comparison.adopted or (comparison.gain or 1.0, comparison.offset)
+        axes.plot(ends, gain * ends + offset, color="black", linewidth=0.8)
         axes.set(
             xlim=ends, ylim=ends, xlabel="reference" if comparison.against else "estimate", ylabel="reading"
         )

@@ -21,7 +21,7 @@ from fusiond.intake.group import GroupIntake
 from fusiond.intake.window import Intake, Window
 from fusiond.model.calibration import is_corrected
 from fusiond.model.group import GroupModel
-from fusiond.records import DISTRUSTED
+from fusiond.records import DISTRUSTED, Figures
 
 
 class Corrections:
@@ -125,10 +125,15 @@ class Corrections:
         weights = [(min(errors) / error) ** 2 for error in errors]
         return (sum(w * error for w, error in zip(weights, errors, strict=True)) / sum(weights)) ** 2
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        live = [own for own in self._sensors.values() if own.channel.status != "silent"]
-        return tuple(warning for own in live for warning in own.warnings)
+    def figures(self, estimators: Figures) -> Figures:
+        """The estimator's, with each formula's offset and gain in its usual conditions, and its warnings."""
+        sensors, warnings = list(estimators.sensors), list(estimators.warnings)
+        for place, own in self._sensors.items():
+            warnings += own.warnings if own.channel.status != "silent" else ()
+            if own.has_slope:
+                offset, gain = own.line()
+                sensors[place] = sensors[place]._replace(offset=offset, gain=gain)
+        return estimators._replace(sensors=sensors, warnings=tuple(warnings))
 
     def export(self, learned: dict[Key, Any]) -> dict[Key, Any]:
         """What the estimator has learned, with the formulas, and with the spot correction in each sensor."""

@@ -44,6 +44,10 @@ class Pairs:
         """A reading with all its covariates, beside a rare reference."""
         self._halves[int(second_half)] += [*values, 1.0]
 
+    def interrupt(self) -> None:
+        """The readings since the last report are not those of one interval."""
+        self._open = None
+
     def meet(self, reference: float, values: list[float] | None, is_rare: bool) -> None:
         """A report. `values` are the sensor's at that time, if it has any."""
         halves, self._halves = self._halves, np.zeros(self._halves.shape)
@@ -52,6 +56,8 @@ class Pairs:
             sums = np.array([earlier[0] + earlier[1], earlier[1] + halves[0], halves[0] + halves[1]])
             present = self._open[1 : 1 + self._width]
             means = np.where(sums[:, -1:] > 0, sums[:, :-1] / np.maximum(sums[:, -1:], 1), present)
+            if self._seen == 1:  # the first report was taken for the present, before its rate was known
+                self._rows.clear()
             self._add(np.concatenate([self._open[: 1 + self._width], means.ravel()]))
         self._open = None
         if values is not None and is_rare and self._rows:

@@ -77,16 +77,28 @@ class CorrectedSensor:
         waited = tick - self._met
         for at in sorted(at for at in self._recent if at <= tick):
             self._newest = at, self._recent.pop(at)
-            if interval >= RARE and waited <= 2 * interval:
+            if self._met != NEVER and (interval >= RARE or waited > 1):
                 pairs.note(self._newest[1], at - self._met > interval / 2)
         if reference == reference:
             near = self._newest is not None and (
                 self.channel.is_holding or tick - self._newest[0] < self.channel.cadence.mean - 1e-9
             )
+            if interval >= RARE and self._met != NEVER and waited > 2 * interval:  # reports have been missed
+                pairs.interrupt()
+                near = False
             pairs.meet(reference, self._newest[1] if near and self._newest else None, interval >= RARE)
             self._met = tick
         if pairs.is_due or (pairs.has_news and waited > _LEFT * interval):
             self.formula = pairs.fit()
+
+    def line(self) -> tuple[float | None, float | None]:
+        """reading = gain · value + offset, in the group's unit, with each covariate at its mean."""
+        if self.formula is None or not (slope := self.formula.terms[0].coefficient):
+            return None, None
+        intercept = self.formula.intercept + sum(
+            term.coefficient * term.mean for term in self.formula.terms[1:]
+        )
+        return self._conversion(-intercept / slope), self._conversion.gain / slope
 
     def entry(self, shift: float, variance: float) -> dict[str, Any] | None:
         """Its `calibration`, with a spot reference's correction and the variance of that."""

@@ -111,5 +111,9 @@ def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, cautious: bool) ->
     if real:
         return real > sum(length >= jump.readings for length in false_lengths)
     # None was real, so it must outlast a spike, and clearly outlast the false ones.
-    needed = max(limits.spike * (2 if cautious or false_lengths else 1), 2 * max(false_lengths, default=0))
+    # An error code repeats itself, while a quantity that has stepped goes on changing.
+    least = (
+        2 * limits.spike if cautious or (t.repeats and false_lengths) else limits.spike if t.repeats else 2
+    )
+    needed = max(least, 2 * max(false_lengths, default=0))
     return jump.readings >= min(needed, limits.unwitnessed)

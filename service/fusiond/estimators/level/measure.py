@@ -62,7 +62,9 @@ def measure(
             transient = 2 * max(t.activity, p.activity) * scale * age * max(age, 1.0)
         elif not sent:  # it lies within the deadband, which is then about two deviations
             transient = p.deadband * p.deadband / 4
-        unshown = unknown_lag if setup.turn else unknown_lag + (limits.nonlinearity * away * (1 + line.slope)) ** 2
+        unshown = (
+            unknown_lag if setup.turn else unknown_lag + (limits.nonlinearity * away * (1 + line.slope)) ** 2
+        )
         if p.lowest >= p.highest and stated.noise is None:  # it had never changed, so its noise is unknown
             most += unshown
         lasting = p.rounding + limits.lasting_weight * p.wander + calibration + transient + unshown

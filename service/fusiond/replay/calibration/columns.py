@@ -87,7 +87,7 @@ def from_packets(
     """A column is named by its topic if the message is a number or has `y`, and else as `topic.path`."""
     series: dict[str, list[tuple[float, float]]] = {}
     topics: dict[str, str] = {}
-    for received, topic, payload, retained in packets:
+    for received, topic, payload, retained, *_ in packets:
         for name, t, value in () if retained else _numbers(topic, payload, received):
             if name in series or len(series) < _MOST_SERIES:
                 series.setdefault(name, []).append((t, value))

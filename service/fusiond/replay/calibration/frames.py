@@ -43,7 +43,8 @@ def calibrate(
     except ValueError as error:
         raise InputError(f"average {error}") from None
     sensors, covariates = (
-        [names] if isinstance(names, str) else [str(name) for name in names or ()] for names in (columns, correct_by)
+        [names] if isinstance(names, str) else [str(name) for name in names or ()]
+        for names in (columns, correct_by)
     )
     options = Options(columns=sensors or None, reference=str(reference))
     site, entries = from_tables(Catalogue([table_of(data, time)]), options, covariates), {}

@@ -47,7 +47,9 @@ def run(
         journal.warn(note)
     for own in studies:
         error = np.sqrt(np.mean(own.fitted.errors**2))
-        journal.say(f"{own.sensor.name} = {formula_text(own.entry)}; RMSE {error:.3g} out of sample, on {len(own.t):,} rows")
+        journal.say(
+            f"{own.sensor.name} = {formula_text(own.entry)}; RMSE {error:.3g} out of sample, on {len(own.t):,} rows"
+        )
     with replacing(output) as file:
         file.write(file_text(studies).encode())
         if page is not None:

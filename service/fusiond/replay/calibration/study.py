@@ -41,13 +41,17 @@ def study(
     if average is None:
         t, table = _at_the_slower_times(columns)
         if (interval(reference.t) or 0.0) > _RARE * (interval(sensor.t) or np.inf):
-            notes.append(f"{where} reports far more often than the reference; if that gives means, add --average")
+            notes.append(
+                f"{where} reports far more often than the reference; if that gives means, add --average"
+            )
     else:
         t, table = _means(columns, average, 0.0)
         ending = _means(columns, average, average / 2)
         if len(ending[0]) >= _FEWEST and _error(table) > _CLEARLY * _error(ending[1]):
             t, table = ending
-            notes.append(f"{where}: the reference's stamps are taken as the ends of their periods, which fits best")
+            notes.append(
+                f"{where}: the reference's stamps are taken as the ends of their periods, which fits best"
+            )
     _check(where, columns, table)
     fitted = fit(table[:, 1:], table[:, 0])
     t, references, table = t[fitted.used], table[fitted.used, 0], table[fitted.used, 1:]
@@ -70,9 +74,15 @@ def _error(table: Array) -> float:
 def _check(where: str, columns: list[Column], table: Array) -> None:
     reference, sensor, *covariates = columns
     for column in (sensor, *covariates):
-        if not (len(column.t) and len(reference.t)) or column.t[0] > reference.t[-1] or column.t[-1] < reference.t[0]:
+        if (
+            not (len(column.t) and len(reference.t))
+            or column.t[0] > reference.t[-1]
+            or column.t[-1] < reference.t[0]
+        ):
             who = "has" if column is sensor else f"has the covariate `{column.name}`, which has"
-            raise InputError(f"{where} {who} no time in common with the reference; check the clocks and --timezone")
+            raise InputError(
+                f"{where} {who} no time in common with the reference; check the clocks and --timezone"
+            )
     if len(table) < (needed := _FEWEST + ROWS_FOR_EACH * len(covariates)):
         raise InputError(
             f"{where} has too few rows beside the reference: {len(table)}, and a calibration with "
@@ -80,8 +90,12 @@ def _check(where: str, columns: list[Column], table: Array) -> None:
         )
     for column, values in zip(columns, table.T, strict=True):
         if np.ptp(values) <= 1e-12 * np.abs(values).max():
-            remedy = "leave it out of --correct-by" if any(column is c for c in covariates) else "it shows no gain"
-            raise InputError(f"{where}: `{column.name}` is constant at {values[0]:g} in the rows that they share; {remedy}")
+            remedy = (
+                "leave it out of --correct-by" if any(column is c for c in covariates) else "it shows no gain"
+            )
+            raise InputError(
+                f"{where}: `{column.name}` is constant at {values[0]:g} in the rows that they share; {remedy}"
+            )
 
 
 def _complete(t: Array, columns: list[Array]) -> tuple[Array, Array]:
@@ -96,7 +110,9 @@ def _at_the_slower_times(columns: list[Column]) -> tuple[Array, Array]:
     found = []
     for _, _, own, values in columns:
         edges, after = np.r_[-np.inf, own, np.inf], np.searchsorted(own, t)
-        near = (edges[after + 1] == t) | (edges[after + 1] - edges[after] <= _BRIDGED * (interval(own) or 0.0))
+        near = (edges[after + 1] == t) | (
+            edges[after + 1] - edges[after] <= _BRIDGED * (interval(own) or 0.0)
+        )
         found.append(np.where(near, np.interp(t, own, values) if len(own) else np.nan, np.nan))
     return _complete(t, found)
 
@@ -116,14 +132,20 @@ def _means(columns: list[Column], length: float, earlier: float) -> tuple[Array,
 
 
 def formula_text(entry: dict[str, Any]) -> str:
-    terms = {"reading": entry["slope"]} | {name: own["coefficient"] for name, own in entry.get("covariates", {}).items()}
+    terms = {"reading": entry["slope"]} | {
+        name: own["coefficient"] for name, own in entry.get("covariates", {}).items()
+    }
     parts = [f"{'-' if factor < 0 else '+'} {abs(factor):.4g} * {name}" for name, factor in terms.items()]
     return " ".join([f"{entry['intercept']:.4g}", *parts])
 
 
 def file_text(studies: list[Study]) -> str:
-    lines = ["Written by `fusiond calibrate`. A sensor takes its entry with `calibration: FILE` or `FILE#NAME`."]
+    lines = [
+        "Written by `fusiond calibrate`. A sensor takes its entry with `calibration: FILE` or `FILE#NAME`."
+    ]
     lines += [f"{own.sensor.name} = {formula_text(own.entry)}" for own in studies]
-    lines.append("The error's standard deviation is hypot(error, error_growth * value), within the ranges tested.")
+    lines.append(
+        "The error's standard deviation is hypot(error, error_growth * value), within the ranges tested."
+    )
     head = "".join(f"# {' '.join(line.split())}\n" for line in lines)
     return head + dump({"version": VERSION, "sensors": {own.sensor.name: own.entry for own in studies}})

@@ -327,7 +327,11 @@ class _Fit:
         """Whether junk has got into the calibrations: lively sensors agree, as they read, far better than
         those allow."""
         learned = [max(abs(line.offset), line.offset_variance**0.5) for line in self.lines]
-        if self.before.anchored or self.followers or any(h.habits.repeats > self.limits.spike for h in self.histories):
+        if (
+            self.before.anchored
+            or self.followers
+            or any(h.habits.repeats > self.limits.spike for h in self.histories)
+        ):
             return False
         sent = self.block.readings[self.ready]
         span = np.fmax.reduce(sent, axis=None) - np.fmin.reduce(sent, axis=None)
