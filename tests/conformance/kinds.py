@@ -100,6 +100,13 @@ def stated(unit):
     return {"guard": False, "model": {"process_noise": (0.05 * unit) ** 2}, "sensors": sensors}
 
 
+def calibrated(unit):
+    entries = {
+        name: {"slope": 1, "intercept": -own * unit, "error": 0.1 * unit} for name, own in OFFSETS.items()
+    }
+    return {"sensors": {name: {"calibration": entry} for name, entry in entries.items()}}
+
+
 def cart_model(stated_noise):
     def group(unit):
         sensors = {name: {"observation": [[1, 0]]} for name in "abc"} | {"wheel": {"observation": [[0, 1]]}}
@@ -124,14 +131,26 @@ WALK = (
 
 KINDS = {
     "level": Kind(three(), level, (*WALK, {"*": {"offset": "learn"}})),
-    "reference": Kind(lambda unit: {"sensors": {"a": {"reference": True}, "b": {}, "c": {}}}, true_first, WALK),
+    "reference": Kind(
+        lambda unit: {"sensors": {"a": {"reference": True}, "b": {}, "c": {}}}, true_first, WALK
+    ),
     "weighted level": Kind(three(fusion="matrix"), level, WALK[:-1], late_within=0.1),
-    "trend": Kind(three(model="trend"), ramp, ({"*": {"observation": [[1, 0]]}}, {"fusion": "measurement"}), late_within=0.1),
-    "angle": Kind(three(model="angle"), wind, ({"*": {"observation": [[1]]}},), shifted="", scales=False, fault=20),
+    "trend": Kind(
+        three(model="trend"),
+        ramp,
+        ({"*": {"observation": [[1, 0]]}}, {"fusion": "measurement"}),
+        late_within=0.1,
+    ),
+    "angle": Kind(
+        three(model="angle"), wind, ({"*": {"observation": [[1]]}},), shifted="", scales=False, fault=20
+    ),
     "counter": Kind(three(model="counter"), meters, ({"*": {"observation": [[1]]}},), shifted="", fault=30),
     "exact": Kind(stated, unbiased, ({"*": {"observation": [[1]]}}, {"*": {"scale": 1}}), guarded=False),
     "stated model": Kind(cart_model(True), cart, ({"fusion": "matrix"}, {"*": {"offset": 0}})),
-    "learned model": Kind(cart_model(False), cart, ({"fusion": "matrix"}, {"*": {"noise": "learn"}}), late_within=0.1),
+    "learned model": Kind(
+        cart_model(False), cart, ({"fusion": "matrix"}, {"*": {"noise": "learn"}}), late_within=0.1
+    ),
+    "calibrated": Kind(calibrated, level, WALK),
     "position": Kind(
         lambda unit: {"sensors": {name: {"distance_from": at} for name, at in ANCHORS.items()}},
         forklift,

@@ -111,7 +111,8 @@ class Router:
             if isinstance(source, Sensor):
                 if not source.enabled:
                     continue
-                line, unit = lines.get(str(sensor), SAME), source.format and _unit_of(group, source)
+                line = lines.get(str(sensor), SAME)
+                unit = source.format and _unit_of(group, group.sensors[str(sensor)])
                 if (watched := source.availability) is not None:
                     self._watchers.setdefault(watched, []).append(sink)
                     self._file(watched)
@@ -192,20 +193,23 @@ class Router:
         """Whether some group that exists already listens on it."""
         return bool(self._plan(topic).audiences)
 
-    def deliver(self, topic: str, payload: object, now: float, retained: bool = False) -> None:
+    def deliver(
+        self, topic: str, payload: object, now: float, retained: bool = False, received: float | None = None
+    ) -> None:
         """Offer a message's readings, and count what is unusable. No payload makes this raise.
 
-        The payload is bytes from the wire, or what a log has decoded of them.
+        The payload is bytes from the wire, or what a log has decoded of them. `received` is when a message
+        arrived that has had to wait: it is the stamp of a reading that has none.
         """
         plan = self._plans.get(topic) or self._plan(topic)
-        if (routes := plan.simple) is not None and not retained:
+        if (routes := plan.simple) is not None and not retained and received is None:
             if not routes:
                 return
             try:
                 content = decode(payload) if type(payload) is bytes else payload
             except Malformed:
                 content = None
-            if type(content) is dict or type(content) is float:
+            if type(content) in (dict, float, int):
                 for route in routes:
                     try:
                         values, stamp, accuracy = route.reader.read(content, content, now)
@@ -214,7 +218,7 @@ class Router:
                         self._refuse(route, problem)
                 return
         if not plan.is_sparkplug:
-            self._route(Message(topic, payload, now, retained), plan)
+            self._route(Message(topic, payload, now, retained, received=received), plan)
         elif not retained:  # a birth or a will that the broker has kept may be of any age
             for news in self._nodes.hear(topic, payload, now):
                 self._route_sparkplug(news, now)
@@ -279,7 +283,7 @@ class Router:
             elif message.retained and not self._is_fresh(route, stamp, now):
                 route.channel.count("retained")
             else:
-                route.channel.offer(values, stamp, now, accuracy)
+                route.channel.offer(values, message.received if stamp is None else stamp, now, accuracy)
         return bool(readings)
 
     def _offer_past(self, route: Route, reading: Reading, now: float) -> None:
@@ -368,10 +372,11 @@ class Router:
     def _refuse(self, route: Route, problem: Unusable) -> None:
         route.channel.count(problem.outcome)
         if not problem.routine:
-            self._problems[route.group, route.sensor] = problem.with_traceback(None)
+            name = route.sensor or getattr(route.channel, "name", None) or None  # an input may have one
+            self._problems[route.group, name] = problem.with_traceback(None)
 
 
 def _unit_of(group: Group, sensor: Sensor) -> str | None:
-    """The unit that a sensor's readings are taken to be in, where the configuration says so."""
-    reads_the_value = sensor.observation is None and getattr(sensor, "reads", None) is None
+    """The unit that a sensor's readings are taken to be in, where the configuration says so. As written."""
+    reads_the_value = sensor.observation is None and sensor.reads is None
     return sensor.unit or (wanted_of(group, sensor) if reads_the_value else None)

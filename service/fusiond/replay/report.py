@@ -6,7 +6,6 @@ Its pictures hold no text of the user's: names stand in the page, where any scri
 import base64
 import io
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from math import floor, log10
 from typing import Any, NamedTuple
 
@@ -47,17 +46,29 @@ def page(
     notes: Sequence[str],
     smoothed: bool,
 ) -> str:
-    from jinja2 import Environment, StrictUndefined
+    sections = [_section(*pair) for pair in zip(histories, endings, strict=True)]
+    return render(
+        "report.html",
+        title=title,
+        sections=sections,
+        configuration=configuration,
+        notes=notes,
+        smoothed=smoothed,
+    )
+
+
+def render(template: str, **values: Any) -> str:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
 
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=PackageLoader("fusiond", "replay"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"figure": _figure, "share": _share}
-    template = environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    sections = [_section(*pair) for pair in zip(histories, endings, strict=True)]
-    return template.render(
-        title=title, sections=sections, configuration=configuration, notes=notes, smoothed=smoothed
-    )
+    return environment.get_template(template).render(**values)
 
 
 def _figure(value: float | None, digits: int = 3) -> str:
@@ -100,7 +111,7 @@ def _section(history: History, ending: Ending) -> dict[str, Any]:
         "period": _duration(history.group.period),
         "typical": float(np.median(known)) if known.size else None,
         "colours": {sensor: colour(history.group, sensor) for sensor in history.group.sensors},
-        **(_of_position(history, ending) if history.dimensions else _of_states(history)),
+        **(_of_position(history, ending) if history.dimensions else _of_states(history, ending.report)),
         "bars": [
             (fault, 100 * (fault.start - first) / length, 100 * (fault.end - fault.start) / length)
             for length in [last - first or 1.0]
@@ -113,8 +124,8 @@ def _section(history: History, ending: Ending) -> dict[str, Any]:
     }
 
 
-def _of_states(history: History) -> dict[str, Any]:
-    comparisons = compare(history)
+def _of_states(history: History, report: GroupReport) -> dict[str, Any]:
+    comparisons = compare(history, report)
     return {
         "series": [(plot.state_label(history, i), _series(history, i)) for i in range(len(history.states))],
         "comparisons": comparisons,
@@ -131,12 +142,12 @@ def _of_position(history: History, ending: Ending) -> dict[str, Any]:
         axes = picture.subplots()
         if drawn := plan.draw(axes, history, named=False):
             plot.legend(axes, drawn, 1)
-        series = [("From above", _embedded(picture, "tight"))]
+        series = [("From above", embedded(picture, "tight"))]
     if history.dimensions == 3:
         series.append((plot.state_label(history, 2), _series(history, 2)))
     with figure(10, 1.8) as picture:
         plot.radius_panel(picture.subplots(), history)
-        series.append(("95% radius (m)", _embedded(picture)))
+        series.append(("95% radius (m)", embedded(picture)))
     lines, errors = conversions(group), residuals(history, report, learned)
     return {
         "series": series,
@@ -157,10 +168,10 @@ def _of_position(history: History, ending: Ending) -> dict[str, Any]:
 def _residuals(history: History, sensor: str, errors: Array) -> str:
     with figure(5, 1.5) as picture:
         plot.residual_panel(picture.subplots(), history, sensor, errors)
-        return _embedded(picture)
+        return embedded(picture)
 
 
-def _embedded(picture: Any, crop: str | None = None) -> str:
+def embedded(picture: Any, crop: str | None = None) -> str:
     picture.savefig(data := io.BytesIO(), format="png", dpi=170, bbox_inches=crop)
     return "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
 
@@ -168,7 +179,7 @@ def _embedded(picture: Any, crop: str | None = None) -> str:
 def _series(history: History, state: int) -> str:
     with figure(10, 2.0 if state else 3.2) as picture:
         plot.panel(picture.subplots(), history, state)
-        return _embedded(picture)
+        return embedded(picture)
 
 
 def _scatter(history: History, comparison: Comparison) -> str:
@@ -183,9 +194,10 @@ def _scatter(history: History, comparison: Comparison) -> str:
             (pairs[counted], colour(history.group, comparison.gauge.sensor)),
         ):
             axes.plot(*thinned(points).T, ".", color=shade, markersize=3, alpha=0.4, mew=0)
-        axes.plot(ends, (comparison.gain or 1.0) * ends + comparison.offset, color="black", linewidth=0.8)
+        gain, offset = comparison.adopted or (comparison.gain or 1.0, comparison.offset)
+        axes.plot(ends, gain * ends + offset, color="black", linewidth=0.8)
         axes.set(
             xlim=ends, ylim=ends, xlabel="reference" if comparison.against else "estimate", ylabel="reading"
         )
         axes.locator_params(nbins=4)
-        return _embedded(picture)
+        return embedded(picture)

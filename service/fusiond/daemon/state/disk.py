@@ -3,7 +3,7 @@
 import asyncio
 import os
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,14 @@ import platformdirs
 from fusiond.config.schema import Config
 from fusiond.daemon.assignment import Assignment, digest, slug
 from fusiond.daemon.logs import about, log
-from fusiond.daemon.state import States
+from fusiond.daemon.state import Owns, States, is_made
+from fusiond.daemon.state.totals import TotalsFile
 from fusiond.errors import InputError
 from fusiond.formats import checkpoints
 from fusiond.formats.checkpoints import Checkpoint, DamagedError, NewerError
 
 MAX_BYTES = 512 << 20
+_TURN = 0.02  # seconds of packing between two turns of the event loop
 
 
 class DiskStore:
@@ -33,17 +35,34 @@ class DiskStore:
         self.place = str(self.folder)
         self.saved: float | None = None  # when the last checkpoint was written
         self.failures = 0
-        self._patterns = f"*.{assignment.kind}.checkpoint", f"*.{assignment.kind}-*of*.checkpoint"
+        self._patterns = f"*.{assignment.kind}", f"*.{assignment.kind}-*of*"
         self._newest = 0.0
+        self._totals = TotalsFile(self._file.with_suffix(".totals"))
 
-    async def fetch(self, groups: Collection[str]) -> dict[str, Any]:
-        return self.load(groups)
+    async def fetch(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
+        return self.load(groups, owns)
+
+    def totals(self) -> list[tuple[str, bytes]]:
+        return self._totals.read(self._files(".totals"))
+
+    def note_totals(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        self._totals.note(messages)
+
+    def forget(self, group: str) -> None:
+        """The next checkpoint is written without it."""
 
     async def keep(self, states: States, own: Collection[str]) -> None:
         """Every group's, whoever publishes it: this disk may be the only one that a restart can read."""
-        await asyncio.to_thread(self.write, self.encode(states))
+        packed, began = [], time.monotonic()
+        for name, state in states:
+            packed.append(checkpoints.pack(name, state))
+            if time.monotonic() - began > _TURN:
+                await asyncio.sleep(0.001)
+                began = time.monotonic()
+        saved = self._next_time()
+        await asyncio.to_thread(lambda: self.write(checkpoints.join(saved, packed)))
 
-    def load(self, groups: Collection[str]) -> dict[str, Any]:
+    def load(self, groups: Collection[str], owns: Owns | None = None) -> dict[str, Any]:
         """Each group's newest snapshot, whichever shard wrote it."""
         newest: dict[str, tuple[float, Any]] = {}
         with suppress(OSError):
@@ -55,14 +74,18 @@ class DiskStore:
                 continue
             self._newest = max(self._newest, checkpoint.saved)
             for name, state in checkpoint.groups.items():
-                if name in groups and (name not in newest or checkpoint.saved > newest[name][0]):
+                wanted = name in groups or (owns is not None and is_made(state) and owns(name))
+                if wanted and (name not in newest or checkpoint.saved > newest[name][0]):
                     newest[name] = checkpoint.saved, state
         return {name: state for name, (_, state) in newest.items()}
 
     def encode(self, states: States) -> list[bytes]:
-        # Later than all that was loaded, even if the clock has since been set back.
+        return checkpoints.encode(self._next_time(), states)
+
+    def _next_time(self) -> float:
+        """Later than all that was loaded, even if the clock has since been set back."""
         self._newest = max(time.time(), self._newest + 0.001)
-        return checkpoints.encode(self._newest, states)
+        return self._newest
 
     def write(self, data: list[bytes]) -> None:
         """Replace the file in one step. A failure is logged and leaves the old file as it was."""
@@ -89,9 +112,9 @@ class DiskStore:
             finally:
                 os.close(folder)
 
-    def _files(self) -> list[Path]:
+    def _files(self, suffix: str = ".checkpoint") -> list[Path]:
         try:
-            return sorted(file for pattern in self._patterns for file in self.folder.glob(pattern))
+            return sorted(file for pattern in self._patterns for file in self.folder.glob(pattern + suffix))
         except OSError:
             return []  # the first write reports it
 

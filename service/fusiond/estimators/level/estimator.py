@@ -29,7 +29,8 @@ class LevelEstimator(Estimator):
 
     def _family(self, row: int) -> LevelFamily:
         everyone = tuple(range(len(self.groups[row].channels)))
-        family = LevelFamily(self.groups[row], self.models[row], Family(everyone, everyone))
+        errors = self.window.calibration.error[row]
+        family = LevelFamily(self.groups[row], self.models[row], Family(everyone, everyone), errors)
         pass_verdicts(self.groups[row], [family], None)
         return family
 

@@ -61,10 +61,9 @@ def assess(
         variance += lag
 
     disagreement = 0.0
-    if (
-        len(setup.sensors) == 1
-    ):  # nothing can show a lone sensor's slow errors, so averaging gains only so much
-        disagreement = white / 4 - variance if setup.sensors[0].noise is None else 0.0
+    if len(measurements) == 1 and sum(p is not None for p in learned.profiles) == 1:
+        # Nothing can show a lone sensor's slow errors, so averaging gains only so much.
+        disagreement = white / 4 - variance if measurements[0].stated.noise is None else 0.0
     elif learned.anchored:
         disagreement = joint.discord - joint.lasting
     else:

@@ -101,6 +101,10 @@ class _Fit:
             for s, t in enumerate(tracks)
             if before.profiles[s] or (t and t.count >= (1 if s in self.references else self.limits.spike))
         ]
+        # Sensors whose gain may be anything have no say in the level, if there are others.
+        self.followers = [s for s in self.ready if setup.sensors[s].free_gain]
+        if len(self.followers) + len(self.references) == len(self.ready):
+            self.followers = []
 
     def run(self) -> Learned:
         for sensor in range(len(self.histories)):
@@ -202,6 +206,7 @@ class _Fit:
             )
         if self.span != "present":
             weights[self.references] = 0.0
+        weights[self.followers] = 0.0
         return weights / (weights.max() or 1.0)
 
     def _meet_reference(self) -> None:
@@ -282,7 +287,8 @@ class _Fit:
                 self.histories = [History(habits=h.habits, samples=h.samples) for h in self.histories]
                 level = arrays.quantile(readings.T, 0.5)
         else:
-            ranked, middle = np.sort(readings, axis=0), (there.sum(axis=0) - 1) / 2
+            leaders = np.delete(readings, self.followers, axis=0)
+            ranked, middle = np.sort(leaders, axis=0), ((leaders == leaders).sum(axis=0) - 1) / 2
             columns = np.arange(len(middle))
             level = (
                 ranked[np.floor(middle).astype(int), columns] + ranked[np.ceil(middle).astype(int), columns]
@@ -321,7 +327,11 @@ class _Fit:
         """Whether junk has got into the calibrations: lively sensors agree, as they read, far better than
         those allow."""
         learned = [max(abs(line.offset), line.offset_variance**0.5) for line in self.lines]
-        if self.before.anchored or any(h.habits.repeats > self.limits.spike for h in self.histories):
+        if (
+            self.before.anchored
+            or self.followers
+            or any(h.habits.repeats > self.limits.spike for h in self.histories)
+        ):
             return False
         sent = self.block.readings[self.ready]
         span = np.fmax.reduce(sent, axis=None) - np.fmin.reduce(sent, axis=None)
@@ -330,11 +340,12 @@ class _Fit:
     def _calibrate(self) -> None:
         setup, histories = self.setup, self.histories
         reference_noise = min([self.profiles[s].noise for s in self.references], default=0.0)
+        present = 2 * int(self.new[self.references].any(axis=0).sum()) > self.limits.block
         differences = {}
         for s in self.ready:
             if len(histories[s].taught):
                 self.taught[s] = reference.calibrate(
-                    setup, setup.sensors[s], histories[s], self.profiles[s].noise, reference_noise
+                    setup, setup.sensors[s], histories[s], self.profiles[s].noise, reference_noise, present
                 )
                 self.lines[s] = self.taught[s].line
             elif len(histories[s].peers):
@@ -354,7 +365,7 @@ class _Fit:
             founders = [
                 replace(d, offset=d.offset - self.rebased[s])
                 for s, d in differences.items()
-                if histories[s].founder
+                if histories[s].founder and s not in self.followers
             ]
             common = calibration.centre(self.limits, [] if self.taught else fixed or founders)
             for s, own in differences.items():
@@ -428,7 +439,7 @@ class _Fit:
     def _describe(self) -> list[Profile]:
         """The profiles of the sensors that are ready."""
         limits, ready, histories = self.limits, self.ready, self.histories
-        gains = [1 + self.lines[s].slope for s in ready]
+        gains = [abs(1 + self.lines[s].slope) for s in ready]
         lags = [slow_errors.lag(limits, histories[s].lag_sums) for s in ready]
         best, least, most, activity, shares = (
             part.tolist() for part in self._find_noises(np.array(gains), lags)
@@ -446,7 +457,7 @@ class _Fit:
         ]
         # Two sensors of one make share their errors and look precise, so the typical wander counts for all.
         pooled = median([sure for (sure, _), lag in zip(wanders, lags, strict=True) if not lag] or [0.0])
-        profiles, guessed = [], self.setup.process_noise is None
+        profiles = []
         for place, s in enumerate(ready):
             history, manner, gain, track = histories[s], manners[place], gains[place], self.tracks[s]
             own, noises, taught = history.habits, history.noises, self.taught.get(s)
@@ -472,9 +483,7 @@ class _Fit:
                     established=self.profiles[s].established or own.count >= limits.established or seasoned,
                     noise=best[place],
                     noise_bound=most[place],
-                    certainty=min(
-                        max(3 * least[place] / best[place] if guessed and best[place] else 1.0, 0.05), 1.0
-                    ),
+                    certainty=self._certainty(least[place], best[place]),
                     usual_noise=median(noises.tolist()) if len(noises) > limits.spike else inf,
                     activity=activity[place],
                     wander=max(wanders[place][1], lasting / 4 if taught else 0.0),
@@ -494,6 +503,14 @@ class _Fit:
                 )
             )
         return profiles
+
+    def _certainty(self, least: float, best: float) -> float:
+        """Noise that may be a movement of the quantity is not smoothed away, and a total never is."""
+        if self.setup.is_total:
+            return 0.0
+        return (
+            1.0 if self.setup.process_noise is not None or not best else min(max(3 * least / best, 0.05), 1.0)
+        )
 
     def _step_noise(self) -> float:
         """By the sensor that has seen the most of the real steps. Two that follow each other closely may be junk."""
