@@ -6,10 +6,11 @@ from fusiond.config.group import Group
 from fusiond.config.topics import sensor_topic
 from fusiond.config.units import SAME, Conversion
 from fusiond.errors import ConfigError
+from fusiond.model.equations import TURNS
 from sensors_sim.draws import Array, seeds
 from sensors_sim.faults import Fault, Obstacle
 from sensors_sim.link import Line, Payload
-from sensors_sim.payloads import Envelope, concrete
+from sensors_sim.payloads import Envelope, concrete, with_entry
 from sensors_sim.plant import Path
 from sensors_sim.receivers import FixErrors, in_degrees
 from sensors_sim.sensor import Instrument
@@ -60,7 +61,12 @@ class Device:
         self.readings: Array = np.empty(0)
         self.accuracy: Array | None = None
         self._to_own, self._hold, self._home = conversion.inverse(), sensor.hold, home
-        self._turn = 360.0 if sensor.bearing_from else group.model.turn
+        self._turn = 360.0 if sensor.bearing_from else TURNS[sensor.angle] or group.model.turn
+        gains = np.broadcast_to(sensor.scale or 1.0, len(sensor.observation or ())) * self._to_own.gain
+        self._covariance = sensor.covariance and (
+            sensor.covariance,
+            (np.array(sensor.noise) * np.outer(gains, gains)).tolist(),
+        )
         self._heartbeat = group.timeout / 2 if group.timeout else HEARTBEAT * group.period
         self._sent: tuple[float, Array] | None = None
 
@@ -81,7 +87,8 @@ class Device:
         if self._to_own != SAME:
             y = self._to_own(y)
         accuracy = None if self.accuracy is None else float(self.accuracy[row]) * self._to_own.gain
-        return self.envelope.wrap(t, in_degrees(self._home, *y) if self._home else y.tolist(), accuracy)
+        payload = self.envelope.wrap(t, in_degrees(self._home, *y) if self._home else y.tolist(), accuracy)
+        return with_entry(payload, *self._covariance) if self._covariance else payload
 
     def _is_news(self, y: Array, t: float) -> bool:
         if self._sent is not None and t - self._sent[0] < self._heartbeat:

@@ -47,6 +47,25 @@ class Envelope:
         return payload
 
 
+def with_entry(payload: Payload, path: str, value: object) -> Payload:
+    return _put(payload, parse(path), value)
+
+
+def joined(packets: list[tuple[float, str, Payload]]) -> list[tuple[float, str, Payload]]:
+    """One message for the sources of a device that share a topic, where their fields do not clash."""
+    result: list[tuple[float, str, Payload]] = []
+    for t, topic, payload in packets:
+        for place, (_, other_topic, other) in enumerate(result):
+            if topic == other_topic and isinstance(payload, dict) and isinstance(other, dict):
+                shared = payload.keys() & other.keys()
+                if len(shared) < len(payload) and all(payload[key] == other[key] for key in shared):
+                    result[place] = t, topic, other | payload
+                    break
+        else:
+            result.append((t, topic, payload))
+    return result
+
+
 def _put(node: Any, path: Steps, value: object) -> Any:
     """The node with the value at the path, or without it where it has no place, as in a bare number."""
     if not path:

@@ -19,6 +19,7 @@ class Path(NamedTuple):
     x: Array
     w: Array
     u: Array
+    y: Array | None = None  # what the sensors would read with no error, where the plant has their equations
 
 
 class Plant:
@@ -28,21 +29,27 @@ class Plant:
         self._random = random
         self._preset, self._turn, self._bounds = model.preset, model.turn, bounds
         self._speed = (model.dimensions or 1) if model.preset in ("trend", "constant_velocity") else None
-        self._A = np.array(model.transition, dtype=float)
+        self.retune(model)
         states = len(self._A)
-        self._gamma = noise_input(model)
-        self._noise = root(np.array(model.process_noise, dtype=float))
-        self._B = np.array(model.input.matrix, dtype=float) if model.input else np.zeros((states, 0))
         self._u = np.zeros(self._B.shape[1])
-        self._perturbation = model.perturbation
         M = np.eye(states) if model.descriptor is None else np.array(model.descriptor, dtype=float)
-        self._solution = None if model.descriptor is None else _solution(M, self._A)
         self._carried = np.zeros(states)  # M x
         if model.initial is not None:
             spread = root(np.array(model.initial.covariance, dtype=float))
             self._carried = M @ (np.array(model.initial.mean) + spread @ random.standard_normal(states))
         else:
             self.run(self._warm_up())
+
+    def retune(self, model: Model) -> None:
+        """Take the matrices of the next ticks."""
+        self._A = np.array(model.transition, dtype=float)
+        self._gamma = noise_input(model)
+        self._noise = root(np.array(model.process_noise, dtype=float))
+        self._B = np.array(model.input.matrix, dtype=float) if model.input else np.zeros((len(self._A), 0))
+        self._perturbation = model.perturbation
+        self._solution = (
+            None if model.descriptor is None else _solution(np.array(model.descriptor, float), self._A)
+        )
 
     def run(self, ticks: int) -> Path:
         w = self._random.standard_normal((ticks, len(self._noise))) @ self._noise.T

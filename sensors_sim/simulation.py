@@ -8,14 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.config.group import Group
+from fusiond.config.inputs import streams
 from fusiond.config.topics import input_topic
 from fusiond.config.units import SAME, conversions
 from fusiond.errors import ConfigError, RunError
+from fusiond.model import lowering, varying
+from fusiond.model.resolve import resolve
 from sensors_sim.device import Device
 from sensors_sim.draws import seeds
+from sensors_sim.equations import EquationPlant, is_written_as_equations
 from sensors_sim.faults import Fault
 from sensors_sim.link import Payload
-from sensors_sim.payloads import Envelope
+from sensors_sim.payloads import Envelope, joined
 from sensors_sim.plant import Plant
 from sensors_sim.receivers import HOME, in_degrees
 from sensors_sim.stand_ins import complete, walks
@@ -55,7 +59,8 @@ class Simulation:
         self._sites: dict[str, _Site] = {}
         for name, group in groups.items():
             try:
-                self._sites[name] = _Site(name, group, seed, start, ticks, home)
+                if group.formula is None:  # a formula has no sensors of its own
+                    self._sites[name] = _Site(name, group, seed, start, ticks, home)
             except ConfigError as error:
                 raise error.under("groups", name) from None
         self._due = [(site.time, i, site) for i, site in enumerate(self._sites.values()) if ticks != 0]
@@ -95,11 +100,17 @@ class _Site:
     def __init__(
         self, name: str, stated: Group, seed: int, start: float, ticks: int | None, home: tuple[float, float]
     ) -> None:
+        lowering.check_keys(stated)
         group, lines = complete(stated), conversions(stated)
+        self._varying = stated if stated.varying else None
         self._name = name
         self._period = group.period
         random = np.random.default_rng(seeds(seed, name, "plant"))
-        self._plant = Walker(group, random) if walks(stated) else Plant(group.model, random, group.range)
+        self._plant: Walker | Plant | EquationPlant
+        if lowering.may_need_cubature(stated) and is_written_as_equations(resolved := resolve(stated)):
+            self._plant = EquationPlant(resolved, group, random)
+        else:
+            self._plant = Walker(group, random) if walks(stated) else Plant(group.model, random, group.range)
         self.home = home if group.model.preset == "location" else None
         self.devices = {
             key: Device(name, group, key, lines.get(key, SAME), seed, self.home, errs_slowly)
@@ -108,8 +119,15 @@ class _Site:
         }
         self._online: dict[str, bool] = {}  # what was last said on each availability topic
         self._announces = True
-        control, initial = group.model.input, group.model.initial
-        self._control = Envelope(control, input_topic(name, control), "input") if control else None
+        first = 0
+        for device in self.devices.values():
+            device.instrument.span = slice(first, first := first + len(device.instrument.deviation))
+        first, self._controls = 0, []  # each with its span among the inputs, and the deviation of its noise
+        for stream in (stream for stream in streams(group, name) if stream.kind == "control"):
+            envelope = Envelope(stream.source, input_topic(name, stream.source), stream.name)
+            std = group.model.inputs[stream.name].std if group.model.inputs else 0.0
+            self._controls.append((envelope, slice(first, first := first + stream.width), std))
+        self._input_noise, initial = np.random.default_rng(seeds(seed, name, "inputs")), group.model.initial
         self.tick = round(start / group.period)
         if initial is not None and initial.time is not None:
             origin = round(initial.time / group.period)
@@ -142,8 +160,10 @@ class _Site:
         into.truth.append((self._name, t, self._path.x[row].tolist()))
         if self._announces:
             self._announce(into, t)
-        if self._control is not None:
-            into.packets.append((t, self._control.topic, self._control.wrap(t, self._path.u[row].tolist())))
+        begun = len(into.packets)
+        for envelope, span, std in self._controls:
+            u = self._path.u[row, span] + (self._input_noise.normal(0, std) if std else 0.0)
+            into.packets.append((t, envelope.topic, envelope.wrap(t, u.tolist())))
         for device in self.devices.values():
             payload = None if (self.tick - self._first) % device.every else device.send(row, t)
             if device.line is not None:
@@ -151,6 +171,8 @@ class _Site:
                     into.packets.append((t, device.envelope.topic, arrived))
             elif payload is not None:
                 into.packets.append((t, device.envelope.topic, payload))
+        if isinstance(self._plant, EquationPlant):
+            into.packets[begun:] = joined(into.packets[begun:])
         self._row += 1
         self.tick += 1
 
@@ -166,6 +188,11 @@ class _Site:
         self._online, self._announces = online, False
 
     def _draw(self, ticks: int) -> None:
+        if self._varying is not None and isinstance(self._plant, Plant):
+            now, ticks = complete(varying.at(self._varying, self.time)), 1
+            self._plant.retune(now.model)
+            for name, device in self.devices.items():
+                device.instrument.retune(now.sensors[name])
         self._path = self._plant.run(ticks)
         self._row = 0
         with np.errstate(over="ignore", invalid="ignore"):

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from fusiond.config import units
 from fusiond.config.group import Group
+from fusiond.config.inputs import covariance_name
 from fusiond.config.load import load_config
 from fusiond.config.mistakes import explain
 from fusiond.engine.centre import Centre
@@ -19,6 +20,7 @@ from fusiond.engine.design import Design, design
 from fusiond.errors import ConfigError, InputError
 from fusiond.estimation.plant import Plant
 from fusiond.intake.channel import Channel
+from fusiond.model import varying
 from fusiond.model.group import Forms, GroupModel
 from fusiond.model.plant import build_plant
 from fusiond.model.resolve import resolve
@@ -57,6 +59,7 @@ class Fuser:
         self._group = _validate(_at(group, 0.0))
         if self._group.timeout is None:
             self._group = self._group.model_copy(update={"timeout": _PATIENT * self._group.period})
+        self._group = _with_patient_inputs(self._group)
         self._plants: dict[int, Plant] = {}  # of the newest ticks, where the model varies
         try:
             self._centre = Centre({_NAME: self._group}, varying=self._forms if self._varies else None)
@@ -64,7 +67,8 @@ class Fuser:
             raise ConfigError(error.key[2:], error.reason) from None
         if self._varies and (unknown := GroupModel(self._group, varying=True).learned):
             raise ConfigError(unknown[0], "cannot be learned while the model varies with time: state it")
-        self._channels = {sensor: channel for _, sensor, _, channel in self._centre.sources()}
+        self._channels = {sensor: c for _, sensor, _, c in self._centre.sources() if sensor is not None}
+        self._inputs = {c.name: c for _, sensor, _, c in self._centre.sources() if sensor is None}
         self._conversions = units.conversions(self._group)
         self._due: list[Estimate] = []
         self._time: float | None = None
@@ -97,13 +101,18 @@ class Fuser:
         return design(self._group, lag)
 
     def step(
-        self, readings: Mapping[str, ArrayLike | None], control: ArrayLike | None = None
+        self,
+        readings: Mapping[str, ArrayLike | None],
+        control: ArrayLike | Mapping[str, ArrayLike | None] | None = None,
+        covariances: Mapping[str, ArrayLike] | None = None,
     ) -> Estimate | None:
         """Take one tick's readings, on time, and end the tick. The first tick is at `initial.time`, or 0.
 
         Args:
-            readings: By sensor. Leave a sensor out, or give None or NaN, where it has no value.
-            control: The control input from this tick on.
+            readings: By sensor. Leave a sensor out, or give None or NaN, where it has no value. A
+                named input may stand among them.
+            control: The control input from this tick on; with named inputs, by name or in their order.
+            covariances: By sensor, for those that have the key `covariance`.
 
         Returns:
             The tick's estimate. None before the first reading, for a smoother's first `lag` ticks, and
@@ -122,7 +131,7 @@ class Fuser:
             self.feed_control(control, t)
         for sensor, values in readings.items():
             if values is not None:
-                self.feed(sensor, values, t)
+                self.feed(sensor, values, t, covariance=(covariances or {}).get(sensor))
         self._move_to(t)
         estimates = self.estimates(t) + [e for block in self._centre.end_tick(t) for e in block.each()]
         return estimates[-1] if estimates else None
@@ -134,27 +143,53 @@ class Fuser:
         t: float,
         received: float | None = None,
         accuracy: float | None = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         """Take one reading, in the order of arrival. Those with the same `received` arrive together.
 
         Args:
-            sensor: Its name.
+            sensor: Its name, or that of an input.
             values: A number or a vector, with NaN for a missing component.
             t: Its stamp, in seconds.
             received: When it arrived; by default, at `t`.
             accuracy: Its standard deviation, for a sensor that has the key `accuracy`.
+            covariance: Its covariance matrix, for a sensor that has the key `covariance`.
         """
-        self._offer(sensor, values, t, t if received is None else received, accuracy)
+        now, is_track = t if received is None else received, covariance_name(sensor) in self._inputs
+        self._channel(sensor)
+        if is_track != (covariance is not None):
+            has = "needs its" if is_track else "does not have the key"
+            raise InputError(f"{sensor} {has} `covariance`")
+        if covariance is not None:
+            self._offer(covariance_name(sensor), covariance, t, now, None)
+        self._offer(sensor, values, t, now, accuracy)
 
-    def feed_control(self, values: ArrayLike, t: float, received: float | None = None) -> None:
+    def feed_control(
+        self, values: ArrayLike | Mapping[str, ArrayLike | None], t: float, received: float | None = None
+    ) -> None:
         """Take a value of the control input, which holds until the next.
 
         Args:
-            values: A number or a vector.
+            values: A number or a vector; with named inputs, by name or in their order.
             t: From when it applies, in seconds.
             received: When it arrived; by default, at `t`.
         """
-        self._offer(None, values, t, t if received is None else received, None)
+        names = list(self._group.model.inputs) or ["input"] * (self._group.model.input is not None)
+        if not names:
+            raise InputError("the model has no `input`")
+        if isinstance(values, Mapping):
+            given = dict(values)
+        elif len(names) == 1:
+            given = {names[0]: values}
+        elif len(numbers := np.ravel(values)) == len(names):
+            given = dict(zip(names, numbers, strict=True))
+        else:
+            raise InputError(f"the inputs {', '.join(names)} take {len(names)} values, not {len(numbers)}")
+        if unknown := given.keys() - self._inputs.keys():
+            raise InputError(f"no input {unknown.pop()!r}; there are {', '.join(names)}")
+        for name, value in given.items():
+            if value is not None:
+                self._offer(name, value, t, t if received is None else received, None, self._inputs[name])
 
     def estimates(self, now: float) -> list[Estimate]:
         """The estimates that have fallen due and have not been returned yet, oldest first.
@@ -175,31 +210,41 @@ class Fuser:
     @property
     def outcomes(self) -> dict[str, dict[str, int]]:
         """For each sensor, how many of its readings were used, duplicates, outliers and so on."""
-        return {
-            name: {str(k): n for k, n in c.counts.items()}
-            for name, c in self._channels.items()
-            if name is not None
-        }
+        return {name: {str(k): n for k, n in c.counts.items()} for name, c in self._channels.items()}
 
-    def _channel(self, sensor: str | None) -> Channel | None:
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is wrong with the group as a whole just now, such as a model that does not fit."""
+        return self._centre.report(_NAME, self._time or 0.0).warnings
+
+    def _channel(self, name: str) -> Channel | None:
         """None for a sensor that is not `enabled`."""
-        if sensor not in self._channels and sensor not in self._group.sensors:
-            names = ", ".join(self._group.sensors)
+        if name in self._group.sensors:
+            return self._channels.get(name)
+        if name not in self._inputs:
             raise InputError(
-                "the model has no `input`" if sensor is None else f"no sensor {sensor!r}; there are {names}"
+                f"no sensor {name!r}; there are {', '.join([*self._group.sensors, *self._group.model.inputs])}"
             )
-        return self._channels.get(sensor)
+        return self._inputs[name]
 
     def _offer(
-        self, sensor: str | None, values: ArrayLike, t: float, now: float, accuracy: float | None
+        self,
+        sensor: str,
+        values: ArrayLike,
+        t: float,
+        now: float,
+        accuracy: float | None,
+        of_input: Channel | None = None,
     ) -> None:
-        channel, numbers = self._channel(sensor), np.asarray(values, float).ravel().tolist()
+        channel, numbers = of_input or self._channel(sensor), np.asarray(values, float).ravel().tolist()
         if channel is None:
             return
         if len(numbers) != channel.width:
-            raise InputError(f"{sensor or 'the input'} takes {channel.width} value(s), not {len(numbers)}")
+            raise InputError(
+                f"{'the input' if of_input and sensor == 'input' else sensor} takes {channel.width} value(s), not {len(numbers)}"
+            )
         self._move_to(now)
-        if sensor is not None and (convert := self._conversions.get(sensor)) is not None:
+        if of_input is None and (convert := self._conversions.get(sensor)) is not None:
             numbers, accuracy = (
                 [convert(number) for number in numbers],
                 accuracy and accuracy * abs(convert.gain),
@@ -226,14 +271,13 @@ class Fuser:
         if tick not in self._plants:
             if len(self._plants) > self._group.max_delay + abs(self._group.lag) + 4:
                 del self._plants[min(self._plants)]
-            self._plants[tick] = build_plant(
-                resolve(_validate(_at(self._described, tick * self._group.period)))
-            )
+            t = tick * self._group.period
+            self._plants[tick] = build_plant(resolve(varying.at(_validate(_at(self._described, t)), t)))
         return self._plants[tick]
 
-    def _forms(self, model: GroupModel, tick: int) -> Forms:
+    def _forms(self, model: GroupModel, tick: int, age: int) -> Forms:
         ahead = [self._plant_at(tick + step + 1) for step in range(-self._group.lag)]
-        forms = model.forms(self._plant_at(tick), ahead=ahead)
+        forms = model.forms(self._plant_at(tick).aged(age), ahead=ahead)
         if forms.system.loadings.shape != model.system.loadings.shape or (
             forms.system.sense.shape != model.system.sense.shape
         ):
@@ -242,6 +286,16 @@ class Fuser:
                 "shapes must stay, and a variance of fading or perturbation must not become or cease to be 0"
             )
         return forms
+
+
+def _with_patient_inputs(group: Group) -> Group:
+    """An input that a caller leaves out holds, unless it has a `timeout` of its own."""
+    model, forever = group.model, _PATIENT * group.period
+    inputs = {
+        name: own.model_copy(update={"timeout": own.timeout or forever}) for name, own in model.inputs.items()
+    }
+    control = model.input and model.input.model_copy(update={"timeout": model.input.timeout or forever})
+    return group.model_copy(update={"model": model.model_copy(update={"inputs": inputs, "input": control})})
 
 
 def validate(group: Mapping[str, Any]) -> Group:

@@ -20,12 +20,13 @@ def command(
 ) -> None:
     """Validate a configuration; say what is subscribed to and learned."""
     from fusiond.config.load import load_config, located
+    from fusiond.config.templates import fixed, sampled, templates
     from fusiond.daemon.mqtt import connection
     from fusiond.engine.centre import Centre
 
     settings = load_config(config)
     with located(config):
-        engine = Centre(settings.groups)
+        Centre(shown := fixed(sampled(settings).groups))
         if settings.broker is not None:
             connection.check(settings.broker)
         elif settings.embedded.model_fields_set:
@@ -39,12 +40,14 @@ def command(
     )
     print(f"broker: {broker}")
     _describe_brokers(settings)
-    for name, group in settings.groups.items():
+    for name, template in templates(settings.groups).items():
+        print(f"template {name}: it makes groups such as {template.sample()[0]}")
+    for name, group in shown.items():
         _describe(name, group)
     print(f"{config} is valid", flush=True)
     if listen:
         with located(config):
-            _listen(settings, engine, seconds)
+            _listen(settings, Centre(fixed(settings.groups)), seconds)
 
 
 def _describe_brokers(settings: "Config") -> None:
@@ -59,14 +62,24 @@ def _describe_brokers(settings: "Config") -> None:
 
 
 def _describe(name: str, group: "Group") -> None:
+    from fusiond.config.inputs import streams
+    from fusiond.config.states import value_names
     from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
     from fusiond.config.units import conversions, wanted_of
     from fusiond.engine.design import cautions
     from fusiond.model.group import GroupModel
+    from fusiond.model.lowering import cubature_reason
 
     blueprint = GroupModel(group)
     states = f"{blueprint.states} state{'' if blueprint.states == 1 else 's'}"
-    print(f"group {name}: every {group.period:g} s, {states}, {blueprint.fusion} fusion")
+    method = (
+        f"{states}, {blueprint.fusion} fusion" if group.formula is None else f"the formula {group.formula}"
+    )
+    print(f"group {name}: every {group.period:g} s, {method}")
+    if blueprint.equations is not None:
+        print(f"  uses the cubature filter, for {cubature_reason(blueprint.group)}")
+    elif isinstance(group.model.states, dict):
+        print("  its equations are linear, and use the exact filters")
     if follows := _follows(blueprint.group):
         print(f"  follows {follows}")
     converted = conversions(group)
@@ -84,13 +97,21 @@ def _describe(name: str, group: "Group") -> None:
         ):
             if place:
                 print(f"    it reads {what} [{', '.join(f'{number:.10g}' for number in place)}]")
+        if sensor.reads:
+            print(f"    it reads {', '.join(sensor.reads)}")
+        if sensor.covariance:
+            print(f"    it is a track, with its covariance in {sensor.covariance}")
         if key in converted:
             print(f"    its {sensor.unit} are converted to {wanted_of(group, sensor)}")
-    if group.model.input is not None:
-        print(f"  the input subscribes to {input_topic(name, group.model.input)}{_paths(group.model.input)}")
+    for stream in streams(blueprint.group, name):
+        if stream.kind in ("control", "other"):
+            title = "the input" if stream.name == "input" else f"input {stream.name}"
+            print(f"  {title} subscribes to {input_topic(name, stream.source)}{_paths(stream.source)}")
     learned = ", ".join(".".join(map(str, key)) for key in blueprint.learned)
     print(f"  learns {learned or 'nothing'}")
     print(f"  publishes {estimate_topic(name, group)}")
+    if names := value_names(group):
+        print(f"    with the values {', '.join(names)}")
     for caution in cautions(group):
         print(f"  warning: {caution}")
 

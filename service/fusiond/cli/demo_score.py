@@ -13,12 +13,13 @@ _REMEMBERED = 5_000  # ticks of truth kept for the page and for estimates that c
 class Score:
     """An RMSE is the root of the mean over ticks and states. That of a position is a distance."""
 
-    def __init__(self, period: float, sensors: list[str], dimensions: int) -> None:
-        """`dimensions` are those of a position, else 0. No sensor gives a position alone."""
+    def __init__(self, period: float, sensors: list[str], dimensions: int, turns: Array) -> None:
+        """`dimensions` are those of a position, else 0. No sensor gives a position alone. `turns` are by state."""
         self.estimates = 0
         self.newest: list[float] = []  # the position
         self.reasons: dict[str, str] = {}  # by sensor, why it was last distrusted
         self._dimensions = dimensions
+        self._turns = turns
         self._held = 0
         self._period = period
         self._sensors = sensors
@@ -78,8 +79,9 @@ class Score:
             squares = np.r_[np.sum(errors**2), np.full(len(self._sensors), np.nan)]
             self._held += bool(squares[0] <= block.uncertainty[0] ** 2)
         else:
-            assert block.local is not None
-            errors, P = np.vstack([block.x, block.local[0]]) - x, block.P[0]
+            local = np.full((len(self._sensors), len(x)), np.nan) if block.local is None else block.local[0]
+            errors, P = np.vstack([block.x, local]) - x, block.P[0]
+            errors -= self._turns * np.rint(errors / np.where(self._turns > 0, self._turns, 1.0))
             squares = np.mean(errors**2, axis=1)
         self._squares += np.nan_to_num(squares)
         self._counts += np.isfinite(squares)

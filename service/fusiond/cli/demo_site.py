@@ -13,10 +13,13 @@ from fusiond.config.load import load_config
 from fusiond.config.positions import anchors
 from fusiond.config.schema import Broker
 from fusiond.config.states import coordinate_names
+from fusiond.config.templates import sampled
 from fusiond.daemon.assignment import Assignment
 from fusiond.daemon.mqtt.connection import connect
 from fusiond.daemon.service import Service
 from fusiond.daemon.web.live import Live, Workshop
+from fusiond.model.equations import state_turns
+from fusiond.model.resolve import resolve
 from fusiond.records import Outcome
 from sensors_sim import Simulation, node
 from sensors_sim.faults import BLOCKED, FAULTS
@@ -43,13 +46,15 @@ class Site:
         self._split = split
         self._path = path
         self._seed = seed
-        example = load_config(path)
+        example = sampled(load_config(path))
         self.name, group = next(iter(example.groups.items()))
         self.group = _for_watching(group)
         self.speed = group.period / self.group.period  # as a multiple of real time
         self._config = example.model_copy(update={"broker": None, "groups": {self.name: self.group}})
         self.axes = coordinate_names(self.group)
-        self.score = Score(self.group.period, list(self.group.sensors), len(self.axes))
+        self.score = Score(
+            self.group.period, list(self.group.sensors), len(self.axes), state_turns(resolve(self.group))
+        )
         self.blocked: list[str] = []  # the anchors that the demo itself has blocked so far
         self._in_turn = anchors(self.group)  # those that it will, until the viewer takes over
         self._began: float | None = None

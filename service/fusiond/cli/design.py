@@ -57,15 +57,18 @@ def command(
 
     from fusiond.cli import design_floor
     from fusiond.config.load import load_config, located
+    from fusiond.config.templates import sampled
     from fusiond.formats.files import refuse_overwriting, replacing
     from fusiond.replay.canvas import format_of
 
-    kind, corners, groups = format_of(plot), _corners(floor), load_config(config).groups
+    kind, corners, groups = format_of(plot), _corners(floor), sampled(load_config(config)).groups
     refuse_overwriting([config], [plot])
     if only is not None:
         if only not in groups:
             raise InputError(f"{config}: has no group `{only}`; it has {', '.join(groups)}")
         groups = {only: groups[only]}
+    else:
+        groups = {name: group for name, group in groups.items() if group.formula is None}
     _check_options(config, list(groups.values()), plot, floor, height)
     with located(config):
         designs = _designs(config, groups, lag, corners, height)
@@ -92,7 +95,7 @@ def command(
         elif result.floor is not None:
             console.print(f"{name}: the same as {first[id(result)]}", style="bold")
         else:
-            console.print(f"{name}: {_heading(group)}", style="bold")
+            console.print(f"{name}: {_heading(group, result)}", style="bold")
             console.print(_table(group, result))
             if result.on_time is not None and _has_links(group) and group.estimator != "offline_gain":
                 console.print(f"With every sensor in every tick, trace P would be {result.on_time:.5g}.")
@@ -185,6 +188,7 @@ def _document(group: Group, result: Design) -> dict[str, Any]:
         "weights": result.weights,
         "without": result.without,
         "reasons": result.reasons,
+        **({"simulated": True} if result.simulated else {}),
         **({} if result.floor is None else {"floor": document(result.floor)}),
     }
 
@@ -194,9 +198,13 @@ def _has_links(group: Group) -> bool:
     return any(link.every > 1 or (link.age or link.delay or [1])[0] < 1 for link in links)
 
 
-def _heading(group: Group) -> str:
+def _heading(group: Group, result: Design) -> str:
+    from fusiond.engine.trial_runs import RUNS, TICKS
+
     role = "filter" if group.lag == 0 else "smoother" if group.lag > 0 else "predictor"
     links = "over the stated links" if _has_links(group) else "every sensor in every tick"
+    if result.simulated:
+        return f"error of the {role} (lag {group.lag}) in ticks {TICKS // 2} to {TICKS} of {RUNS} simulated runs, {links}"
     return f"steady-state error of the {role} (lag {group.lag}), {links}"
 
 

@@ -34,10 +34,11 @@ def command(
     import asyncio
 
     from fusiond.config.load import load_config, located
+    from fusiond.config.templates import sampled
     from fusiond.daemon.loop import run_loop
     from sensors_sim import Simulation
 
-    settings = load_config(config)
+    settings = sampled(load_config(config))
     paths = [path.resolve() for path in (config, output, truth) if path is not None]
     if len(set(paths)) < len(paths):
         raise InputError(f"{config}, --output and --truth must be different files")

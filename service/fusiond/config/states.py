@@ -16,6 +16,11 @@ def state_names(resolved: Group) -> list[str]:
     return list(model.states or names)
 
 
+def tabled_names(group: Group) -> list[str]:
+    """The `values` that are columns of every table. States that only a list names are so under `--full`."""
+    return value_names(group) if isinstance(group.model.states, dict) else list(group.derived)
+
+
 def value_names(group: Group) -> list[str]:
     """The keys of an estimate's `values`, for a group that is resolved or not."""
     model = group.model

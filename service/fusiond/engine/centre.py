@@ -38,7 +38,7 @@ class Centre(Role):
         sparse: Only the ticks near a reading are wanted, so a long gap is predicted over in one go.
         local: Estimates carry the local ones too.
         on_settled: Is given each filtered tick of each group, in order, once nothing can change it.
-        varying: Gives a single group's forms at each tick.
+        varying: Gives a single group's forms at each tick, and so many ticks after its first.
     """
 
     role = "centre"
@@ -52,14 +52,14 @@ class Centre(Role):
         sparse: bool = False,
         local: bool = False,
         on_settled: Callable[[Settled], None] | None = None,
-        varying: Callable[[GroupModel, int], Forms] | None = None,
+        varying: Callable[[GroupModel, int, int], Forms] | None = None,
     ) -> None:
         self._options, self._live, self._sparse = Options(remote, local, on_settled), live, sparse
         self._packets: dict[str, PacketIntake] = {}
         self._operands = Operands()
         super().__init__(groups, (REPEATS + _SLOW_PACKETS) * remote, varying is not None)
         if varying is not None and (linear := _linear(self._batches[0])) is not None:
-            linear.filters.varying = partial(_forms_of, varying, linear.models[0])
+            linear.filters.varying = partial(_forms_of, varying, linear)
 
     def _forms(self, member: Member) -> Forms | None:
         return member.model.forms(local=self._options.local) if member.model.choice.kind == "linear" else None
@@ -168,8 +168,10 @@ class Centre(Role):
         return fresh
 
 
-def _forms_of(varying: Callable[[GroupModel, int], Forms], model: GroupModel, row: int, tick: int) -> Forms:
-    return varying(model, tick)
+def _forms_of(
+    varying: Callable[[GroupModel, int, int], Forms], linear: LinearEstimator, row: int, tick: int
+) -> Forms:
+    return varying(linear.models[row], tick, max(tick - (linear.groups[row].origin or 0), 0))
 
 
 def _linear(batch: Batch) -> LinearEstimator | None:

@@ -10,6 +10,7 @@ from fusiond.config.group import Group, Link
 from fusiond.config.positions import has_anchors
 from fusiond.config.states import state_names
 from fusiond.config.units import group_unit
+from fusiond.engine import trial_runs
 from fusiond.engine.siting.doubts import doubts
 from fusiond.engine.siting.floor import Corners, FloorMap, floor_map
 from fusiond.errors import ConfigError
@@ -22,6 +23,7 @@ from fusiond.estimation.steady import steady_state
 from fusiond.estimation.system import with_lag
 from fusiond.estimation.weights import fusion_weights
 from fusiond.model.group import GroupModel
+from fusiond.model.lowering import may_need_cubature
 from fusiond.model.resolve import resolve
 
 _WEIGHTED: tuple[Fusion, ...] = ("matrix", "diagonal", "scalar")
@@ -46,6 +48,9 @@ class Design:
     reasons: dict[str, str] = field(default_factory=dict)
     on_time: float | None = None
     floor: FloorMap | None = None
+    simulated: bool = (
+        False  # the figures are mean square errors over simulated runs, with no gains or weights
+    )
 
     @property
     def trace(self) -> dict[str, Any]:
@@ -96,8 +101,10 @@ def design(
     if has_anchors(group):
         return _of_anchors(resolve(group), corners, height)
     model = GroupModel(group)
+    if model.in_time:
+        raise ConfigError(("model",), "varies with time, so it has no steady state to design")
     for key in model.learned:
-        if key[-1] not in ("offset", "scale"):
+        if key[-1] not in ("offset", "scale") and key[:2] != ("model", "parameters"):
             raise ConfigError(
                 key, "is to be learned, but a design needs its value: state it, or use `replay --learned`"
             )
@@ -106,6 +113,8 @@ def design(
             raise ConfigError(("sensors", name, "noise"), "is needed for a design: state the usual variance")
 
     names = list(group.sensors)
+    if model.equations is not None:
+        return _by_simulation(group, names)
     result = Design({"local": dict.fromkeys(names)})
     for kind in (*_WEIGHTED, "measurement"):
         try:
@@ -141,7 +150,28 @@ def design(
     return result
 
 
+def _by_simulation(group: Group, names: list[str]) -> Design:
+    others = [[other for other in names if other != name] for name in names] if names[1:] else []
+    together, *rest = trial_runs.errors(group, [names, *others, *([name] for name in names if names[1:])])
+    without, alone = (rest[: len(names)], rest[len(names) :]) if rest else ([None], [together])
+    result = Design(
+        {"local": dict(zip(names, alone, strict=True)), **dict.fromkeys(_WEIGHTED), "measurement": together},
+        without=dict(zip(names, map(_trace, without), strict=True)),
+        reasons=dict.fromkeys(_WEIGHTED, "the cubature filter has no local estimators to weight"),
+        simulated=True,
+    )
+    traces = {
+        "measurement": _trace(together),
+        **{f"without.{name}": own for name, own in result.without.items()},
+    }
+    traces |= {f"local.{name}": own for name, own in result.trace["local"].items()}
+    result.reasons |= {key: "no estimate came of the readings" for key, own in traces.items() if own is None}
+    return result
+
+
 def _refuse_unknowable(group: Group) -> None:
+    if group.formula is not None:
+        raise ConfigError(("formula",), "has no design of its own: choose one of its groups with --group")
     if group.model.preset == "location":
         raise ConfigError(
             ("model",),
@@ -169,7 +199,28 @@ def _of_anchors(resolved: Group, corners: Corners | None, height: float | None) 
 
 def cautions(group: Group) -> list[str]:
     """Doubts about a group that is valid, but is probably not what was meant."""
-    return [*_of_transition(group), *_of_places(group)]
+    return [*_of_transition(group), *_of_places(group), *_of_equations(group)]
+
+
+def _of_equations(group: Group) -> list[str]:
+    found = [
+        f"{title} listens to the wildcard {source.topic}, so every topic that matches sets the same value; name an input for each, or use `match`"
+        for title, source in [
+            ("the input", group.model.input),
+            *((f"input {n}", s) for n, s in group.model.inputs.items()),
+        ]
+        if source is not None and {"+", "#"} & set(source.topic or "") and not source.match
+    ]
+    try:
+        equations = GroupModel(group).equations if may_need_cubature(group) else None
+    except ConfigError:
+        return found  # whatever builds the group reports it, under the group's name
+    if equations is not None and (lost := equations.undetermined()):
+        found.append(
+            f"the sensors cannot determine {', '.join(lost)}, even together, so the estimate rests on `start` "
+            "and the rates there. Add a sensor that sees it"
+        )
+    return found
 
 
 def _of_places(group: Group) -> list[str]:

@@ -15,6 +15,7 @@ from fusiond.intake.timeline import Timeline
 from fusiond.records import Status
 
 _HELD = 4096  # messages that wait while the group sleeps
+_UNHEARD = 100  # ticks after which an input that has never spoken is silent, whatever its `timeout`
 _HABIT = 10  # messages that show whether an input is sent at a steady rate
 _IRREGULAR = 3.0  # its longest gap over its mean gap, from which it is taken to be sent on change
 _REMEMBERED = 2000  # messages over which its mean and variance are taken
@@ -103,7 +104,7 @@ class InputChannel(Channel):
         """A tick may be estimated before its input arrives, so an input is on time for one tick longer."""
         age, cadence = tick - self.heard, self.cadence
         if self.newest == NEVER:
-            return "silent" if age > (cadence.timeout if self._timed else SHORTEST_TIMEOUT) else "late"
+            return "silent" if age > min(cadence.timeout, _UNHEARD) else "late"
         if age <= 1:
             return "ok"
         if self.is_silent_after(age):

@@ -191,7 +191,7 @@ def equations(resolved: Group) -> Equations:
             reading_constants=readings.constants,
             balance_constants=balances.constants,
         ),
-        turns=np.array([TURNS[state.angle] for state in states]),
+        turns=state_turns(resolved),
         started=started,
         learns_drift=learns_drift,
         suspects=mismatch.suspects(noisy, np.isin(names, [name for tree in trees for name in tree.names])),
@@ -208,6 +208,14 @@ def equations(resolved: Group) -> Equations:
         reason = f"cannot determine {', '.join(lost)}, even together. Add a sensor that sees it, or give it a `start`"
         raise ConfigError(("sensors",), reason)
     return result
+
+
+def state_turns(resolved: Group) -> Array:
+    """By state: a whole turn, or 0 for one that is no angle."""
+    states, count = resolved.model.states, len(resolved.model.transition or ())
+    return np.array(
+        [TURNS[state.angle] for state in states.values()] if isinstance(states, dict) else [0.0] * count
+    )
 
 
 def sources_of_noise(transition: Array, noise: Array) -> Mask:

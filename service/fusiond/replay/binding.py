@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from fusiond.config import units
 from fusiond.config.group import Group, Sensor, Source
+from fusiond.config.inputs import streams
 from fusiond.config.positions import is_position
 from fusiond.errors import InputError
 from fusiond.formats.readings import Reader, Unusable
@@ -106,13 +107,15 @@ def configured(catalogue: Catalogue, group: Group, quantity: str | None = None) 
 
 
 def sources(group: Group) -> Iterator[tuple[str, Source, int]]:
-    """The name, the keys and the number of values of each sensor in use, and of the control input."""
+    """The name, the keys and the number of values of each sensor in use, and of each input."""
     resolved = resolve(group)
     for name, sensor in group.sensors.items():
         if sensor.enabled:
             yield name, sensor, len(resolved.sensors[name].observation or ())
-    if group.model.input is not None:
-        yield "input", group.model.input, len(group.model.input.matrix[0])
+    for stream in streams(resolved):
+        if stream.kind != "constant":
+            released = group.model.input if stream.kind == "control" else None
+            yield stream.name, released or stream.source, stream.width
 
 
 def _unit_doubts(recording: Recording, group: Group) -> Iterator[str]:
@@ -121,7 +124,7 @@ def _unit_doubts(recording: Recording, group: Group) -> Iterator[str]:
         return
     usual = units.group_unit(group)
     for name, source, width in sources(group):
-        if isinstance(source, Sensor) and source.observation is None and source.scale is None:
+        if isinstance(source, Sensor) and (source.observation, source.scale, source.reads) == (None,) * 3:
             usual = units.wanted_of(group, source) or usual
             written = recording.series[(columns_of(recording.names, name, source, width) or [0])[0]].unit
             usual = usual or written
@@ -164,6 +167,7 @@ def columns_of(names: Sequence[str], name: str, source: Source, width: int) -> l
         [name],
         *([f"{name}{mark}{i}" for i in range(width)] for mark in "._"),
         [f"{name}.{path}" for path in paths],
+        [f"{name.rpartition('.')[0]}.{path}" for path in paths],  # a track's covariance, as in left.P.0.1
         paths,
     ]
     for spelling in spellings:

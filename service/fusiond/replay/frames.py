@@ -10,7 +10,7 @@ import numpy as np
 
 from fusiond.api import validate
 from fusiond.config.group import Group
-from fusiond.config.states import coordinate_names, state_names
+from fusiond.config.states import coordinate_names, state_names, tabled_names
 from fusiond.engine.design import cautions
 from fusiond.errors import ConfigError, InputError
 from fusiond.estimation.linalg import Array
@@ -18,7 +18,7 @@ from fusiond.formats.estimates import coordinates
 from fusiond.formats.tables import quantities
 from fusiond.formats.tables.layout import is_time_name
 from fusiond.formats.tables.options import Options, chosen, listed
-from fusiond.formats.tables.output import coordinate_columns, estimate_columns, state_columns
+from fusiond.formats.tables.output import coordinate_columns, estimate_columns, state_columns, value_columns
 from fusiond.formats.tables.recording import Catalogue
 from fusiond.formats.tables.series import NO_MEASUREMENT, Level, Row, Series, distinct, mark_counts
 from fusiond.model.resolve import resolve
@@ -93,7 +93,9 @@ def fuse(
 
 def table_of(data: Any, time: Any) -> "_Table":
     pandas = sys.modules.get("pandas")
-    return _from_frame(data, time) if pandas and isinstance(data, pandas.DataFrame) else _from_array(data, time)
+    return (
+        _from_frame(data, time) if pandas and isinstance(data, pandas.DataFrame) else _from_array(data, time)
+    )
 
 
 class _Table:
@@ -238,7 +240,8 @@ class _Result:
         self._sensors = list(group.sensors)
         self._states = state_columns(state_names(resolve(group))) if full else []
         self._axes = coordinate_columns(coordinate_names(group), self._states)
-        self._extra = [*self._axes, *self._states]
+        self._values = value_columns(tabled_names(group), [*self._axes, *self._states])
+        self._extra = [*self._axes, *self._values, *self._states]
         self.figures = np.full((count, 3 + len(self._extra)), np.nan)
         self._statuses: list[Mapping[str, str]] = [dict.fromkeys(self._sensors, "silent")] * count
 
@@ -246,6 +249,8 @@ class _Result:
         if block is None:
             return
         extra = [coordinates(block, 0, index + 1)[index] for index in self._axes.values()]
+        named = {} if block.values is None else block.values[0]
+        extra += [named[name][part] if name in named else np.nan for name, part in self._values.values()]
         if self._states:
             states = np.column_stack([block.x[0], np.sqrt(block.P[0].diagonal().clip(0))])
             extra += [np.nan if block.spread is None else block.spread[0], *states.ravel()]

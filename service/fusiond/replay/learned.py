@@ -100,6 +100,8 @@ def moved(document: dict[str, Any], source: Path, destination: Path) -> dict[str
 
 
 def _simplest(value: Any) -> Any:
+    if isinstance(value, dict) and all(isinstance(part, float) for part in value.values()):
+        return {key: _simplest(part) for key, part in value.items()}
     inner = value = value if isinstance(value, dict) else np.asarray(value).tolist()  # no numpy scalars
     while isinstance(inner, list) and len(inner) == 1:
         inner = inner[0]

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import BinaryIO, Literal, Protocol, cast
 
 from fusiond.config.group import Group
-from fusiond.config.states import coordinate_names, state_names
+from fusiond.config.states import coordinate_names, state_names, tabled_names
 from fusiond.errors import InputError
 from fusiond.formats.estimates import encode, messages
 from fusiond.formats.files import replacing
-from fusiond.formats.tables.output import InOrder, TableWriter, coordinate_columns
+from fusiond.formats.tables.output import InOrder, TableWriter, coordinate_columns, value_columns
 from fusiond.formats.tables.recording import iso
 from fusiond.formats.tables.series import Row
 from fusiond.formats.tables.timeline import EARLIEST_EPOCH
@@ -71,7 +71,13 @@ def opened(path: Path | None, groups: Mapping[str, Group]) -> Iterator[BinaryIO]
         with draft.open("wb") as text:
             yield text
         _as_parquet(
-            draft, file, [c for g in groups.values() for c in coordinate_columns(coordinate_names(g))]
+            draft,
+            file,
+            [
+                c
+                for g in groups.values()
+                for c in (*coordinate_columns(coordinate_names(g)), *value_columns(tabled_names(g)))
+            ],
         )
 
 
@@ -119,8 +125,15 @@ class Rows:
             names = {tuple(state_names(resolve(group))) for group in groups.values()}
             states = list(*names) if len(names) == 1 else [f"x{i}" for i in range(max(map(len, names)))]
         axes = {name: coordinate_names(group) for name, group in groups.items()}
+        values = list(dict.fromkeys(name for group in groups.values() for name in tabled_names(group)))
         self._table = TableWriter(
-            file.write, sensors, states, axes=axes, grouped=len(groups) > 1, separator=separator
+            file.write,
+            sensors,
+            states,
+            axes=axes,
+            values=values,
+            grouped=len(groups) > 1,
+            separator=separator,
         )
         self._count = 0
 

@@ -97,7 +97,7 @@ class TableReplay:
 
     def _feeds_of(self, engine: Centre) -> list[Feed]:
         return [
-            feed(self._table.names, name or "input", source, channel, self._lines.get(name or "", SAME))
+            feed(self._table.names, channel.name, source, channel, self._lines.get(name or "", SAME))
             for _, name, source, channel in engine.sources()
         ]
 

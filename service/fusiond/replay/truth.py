@@ -17,6 +17,7 @@ from fusiond.formats.packet_log import MAX_LINE
 from fusiond.formats.tables.options import Options, listed, position
 from fusiond.formats.tables.series import Series
 from fusiond.formats.tables.table import Table
+from fusiond.model.equations import state_turns
 from fusiond.model.resolve import resolve
 from fusiond.position import earth
 from fusiond.records import Estimates
@@ -39,6 +40,7 @@ class Score:
         self._group, self._names = resolved, _scored(resolved)
         self._squares, self._counts = np.zeros((2, len(self._names)))
         self._normalised = self._covered = 0.0
+        self._turns = state_turns(resolved)
 
     def add(self, t: float, block: Estimates, row: int = 0) -> None:
         after = int(self._times.searchsorted(t))
@@ -52,6 +54,7 @@ class Score:
         error = block.x[row] - truth
         if turn := self._group.model.turn:
             error = (error + turn / 2) % turn - turn / 2
+        error -= self._turns * np.rint(error / np.where(self._turns > 0, self._turns, 1.0))
         known = np.abs(error) < 1e150
         self._covered += abs(error[0]) <= block.uncertainty[row]
         error = np.where(known, error, 0.0)

@@ -8,7 +8,18 @@ import numpy as np
 from fusiond.config.inputs import covariance_name
 from fusiond.errors import Key
 from fusiond.estimation import mismatch
-from fusiond.estimation.linalg import Z95, Array, Indices, Mask, Rows, diagonal, outer, propagate, symmetrise
+from fusiond.estimation.linalg import (
+    Z95,
+    Array,
+    Indices,
+    Mask,
+    Rows,
+    diagonal,
+    outer,
+    propagate,
+    reciprocal,
+    symmetrise,
+)
 from fusiond.estimation.stored import Saved
 from fusiond.estimators.cubature import belief as beliefs
 from fusiond.estimators.cubature import filter as steps
@@ -362,6 +373,17 @@ class CubatureEstimator(Estimator):
         warnings = wording.warnings(self.models[row], belief, group.predicted or 0)
         fault = bool(own["test"][mismatch.REPORTED].any())
         return Figures(float(total / count) if count > 1 else None, sensors, tuple(warnings.values()), fault)
+
+    def reach(self, row: int) -> Array:
+        own, equations = self._current(row)[0], self._plants.each[row]
+        control, n = self.window.control_before(row, self.groups[row].predicted or 0), self._plants.states
+        at = steps.with_inputs(own["mean"][None], None if control is None else control[None])[0]
+        H, P = (
+            np.nan_to_num(equations.readings.slopes(at, 1e-6 * np.abs(at) + 1e-7)[:, :n]),
+            own["covariance"][:n, :n],
+        )
+        result: Array = np.abs(H @ P[0]) * reciprocal(np.vecdot(H @ P, H))
+        return result
 
     def learned(self, row: int) -> dict[Key, Any]:
         own, equations = self._current(row)[0], self._plants.each[row]

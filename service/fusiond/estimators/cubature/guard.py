@@ -106,7 +106,9 @@ class Inquiry:
         value = int(run.argmax())
         repeated = run[value] > 1 and own["repeats"][value] >= run[value] - 1
         # Once the others have spoken against it, it takes their word for a jump to undo that.
-        if advantage < (LIMITS.contradicted if own["contradicted"][value] > 1 else -LIMITS.contradicted):
+        failed = own["test"][mismatch.REPORTED].any()
+        bar = LIMITS.contradicted if own["contradicted"][value] > 1 else -LIMITS.contradicted
+        if advantage < bar and (not failed or advantage <= -LIMITS.certain or self._is_redundant(value)):
             own["contradicted"] += disputed & self._case.present
             for value in np.flatnonzero(disputed & (own["contradicted"] >= LIMITS.convicted)).tolist():
                 calm = np.abs(own["gap"])[~disputed].max(initial=0.0) < LIMITS.lasting
@@ -117,7 +119,7 @@ class Inquiry:
             return
         noisy = own["rough"][value] > max(LIMITS.rough, own["power"][value])
         needed = LIMITS.doubtful_jump if unheard or repeated or noisy else LIMITS.lone_jump
-        if not repeated and own["test"][mismatch.REPORTED].any():
+        if failed and not repeated:
             needed = LIMITS.expected_jump
         if run[value] >= needed or (np.count_nonzero(disputed) > 1 and advantage > LIMITS.contradicted):
             self._follow(disputed, jump)
@@ -143,7 +145,7 @@ class Inquiry:
         residual, variance = self._residual[heard], self._variance[heard]
         faulty = _surprise(residual, np.diag(np.where(disputed[heard], residual**2, 0.0) + variance))
         jumped = _surprise(residual, seen[np.ix_(heard, heard)] + np.diag(variance))
-        advantage = faulty - jumped + LIMITS.fault_cost * (np.count_nonzero(disputed) - 1)
+        advantage = faulty - jumped + LIMITS.fault_cost * int(np.count_nonzero(disputed) - 1)
         misfit = residual @ invert(after := 4 * seen[np.ix_(heard, heard)] + np.diag(variance)) @ residual
         if misfit > LIMITS.second_gate**2 + len(after):  # no jump reconciles the sensors
             advantage = min(advantage, -LIMITS.certain)
@@ -181,14 +183,13 @@ class Inquiry:
         close = (np.abs(own["gap"]) < LIMITS.bias / 2) | (own["information"] > 1)
         well = judged & (own["agreed"] >= LIMITS.enough) & close
         verdict[well], own["gap"][well] = SOUND, 0.0
+        # A verdict that rests on the model of motion alone goes when that model fails, or its witnesses do.
+        failed, run = own["test"][mismatch.REPORTED].any(), np.abs(self._refused)
         for value in np.flatnonzero(
-            judged & ~well & case.present & (np.abs(self._refused) >= LIMITS.probation)
-        ):
-            alone = np.arange(len(verdict)) == value
-            own["disputed"][value] = case.tick - LIMITS.probation
-            jump, advantage, _ = self._test_jump(alone)
-            if advantage > -LIMITS.contradicted and not self._is_redundant(value):
-                self._follow(alone, jump)
+            judged & ~well & case.present & (run >= (1 if failed else LIMITS.probation))).tolist():
+            if not self._is_redundant(value) and (failed or not self._witnesses.any()):
+                alone = np.arange(len(verdict)) == value
+                self._follow(alone, self._test_jump(alone)[0])
         self._doubt_if_ambiguous(((verdict == FAULTY) | (verdict == SUSPECT)) & case.live)
 
     def _weigh_lasting_residuals(self) -> None:

@@ -18,7 +18,7 @@ class Thresholds(NamedTuple):
     )
     convicted: int = 8  # contradicted, that make a sensor faulty: fewer are a burst of spikes
     enough: int = 12  # that show a noise, a recovery, or a sensor that is stuck
-    probation: int = 120  # after which a faulty sensor that nothing contradicts is followed
+    probation: int = 120  # after which a faulty sensor is followed if no other is left
     # Lasting residuals
     memory: float = (
         20.0  # readings over which they are averaged: the mean of white ones has a deviation of 0.16

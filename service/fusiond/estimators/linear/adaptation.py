@@ -41,7 +41,7 @@ class ModelTest:
         system, core = self._filters.system(row), self._core
         self._noise[row], self._tests[:, row], self._told[row] = system.core_noise.diagonal(), 0.0, False
         noisy = sources_of_noise(system.step[:core, :core], system.core_noise)
-        self._suspects[row] = mismatch.suspects(noisy, system.sense[:, :core].any(axis=0))
+        self._suspects[row] = mismatch.suspects(noisy, np.abs(system.sense[:, :core]).sum(axis=0) > 0)
 
     def _test(self, row: int, tick: int | None = None) -> Array:
         tick = self._groups[row].predicted or 0 if tick is None else tick

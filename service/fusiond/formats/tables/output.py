@@ -31,6 +31,15 @@ def state_columns(names: Sequence[str]) -> list[str]:
     return columns
 
 
+def value_columns(names: Sequence[str], taken: Sequence[str] = ()) -> dict[str, tuple[str, int]]:
+    """What `values` add: each column with its name there, and 0 for the value or 1 for the uncertainty."""
+    columns: dict[str, tuple[str, int]] = {}
+    for name in names:
+        column = f"values.{name}" if name in _TAKEN else name
+        columns |= {column: (name, 0), f"{column}_uncertainty": (name, 1)}
+    return {column: own for column, own in columns.items() if column not in taken}
+
+
 def coordinate_columns(names: Sequence[str], taken: Sequence[str] = ()) -> dict[str, int]:
     """What a position adds, each with the index of its coordinate. `taken` are those that `--full` adds."""
     columns = {f"x{index}" if name in _TAKEN else name: index for index, name in enumerate(names)}
@@ -67,6 +76,8 @@ class InOrder:
 class TableWriter:
     """`axes` names the coordinates of each group that is a position, and they follow the statuses.
 
+    Each of the `values` comes next, with its uncertainty.
+
     With `states`, the spread and every state with its deviation come next.
 
     With `grouped`, a column names each row's group, and a group leaves empty what it does not have.
@@ -79,6 +90,7 @@ class TableWriter:
         states: Sequence[str] | None,
         *,
         axes: Mapping[str, Sequence[str]] | None = None,
+        values: Sequence[str] = (),
         grouped: bool = False,
         separator: str = ",",
     ) -> None:
@@ -86,7 +98,8 @@ class TableWriter:
         lead, extra = ["time", "group"][: 1 + grouped], [] if states is None else state_columns(states)
         self._axes = {group: coordinate_columns(names, extra) for group, names in (axes or {}).items()}
         self._places = list(dict.fromkeys(column for own in self._axes.values() for column in own))
-        extra = self._places + extra
+        self._values = value_columns(values, self._places + extra)
+        extra = [*self._places, *self._values, *extra]
         write(separator.join(map(cell, [*lead, *estimate_columns(sensors, extra, lead)])).encode() + b"\n")
         self._absent = separator.join(["", "", *["silent"] * len(sensors), *[""] * len(extra), ""])
         self._lines = InOrder(write)
@@ -111,6 +124,11 @@ class TableWriter:
             axes = self._axes.get(block.groups[row], {})
             place = coordinates(block, row, 1 + max(axes.values(), default=0))
             cells += [repr(place[axes[column]]) if column in axes else "" for column in self._places]
+        if self._values:
+            named = {} if block.values is None else block.values[row]
+            cells += [
+                repr(named[name][part]) if name in named else "" for name, part in self._values.values()
+            ]
         if self._states is not None:
             cells.append("" if block.spread is None else repr(float(block.spread[row])))
             for i in range(own := block.x.shape[1]):
