@@ -25,7 +25,7 @@ class Kind(NamedTuple):
     scales: bool = True  # the unit is the user's to choose
     guarded: bool = True
     fault: float = 1.0  # the size of an error that no sound sensor has
-    # Of the interval. A linear model that has been retuned meanwhile filters the recent ticks again as it is now.
+    # Of the interval. A linear model that has been retuned filters the recent ticks again as it is now.
     late_within: float = 1e-6
 
 

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusiond.config.group import Group
+from fusiond.engine.centre import Centre
 from tests.runs import fusiond
 from tests.scenes.scene import T0
 
@@ -66,7 +68,28 @@ def replay(group, messages, ticks):
     return Series(held(value), uncertainty, accused)
 
 
-def _figures(scene):
+def in_process(group, messages, ticks):
+    """The same as `replay`, for sensors that send bare numbers in the group's unit, and much quicker."""
+    centre, found = Centre({"g": Group.model_validate(group)}), {}
+    channels = {source.topic: channel for _, _, source, channel in centre.sources()}
+    for t, topic, y in sorted(messages):
+        found |= {block.tick: block for block in centre.advance(t)}
+        channels[topic].offer([y], None, t)
+    found |= {block.tick: block for block in centre.finish()}
+    blocks = [found.get(tick) for tick in ticks.tolist()]
+    value, uncertainty = np.array([(b.x[0, 0], b.uncertainty[0]) if b else (np.nan,) * 2 for b in blocks]).T
+    accused = {
+        name: np.array([bool(b) and name in b.reasons[0] for b in blocks]) for name in group["sensors"]
+    }
+    return Series(held(value), uncertainty, accused)
+
+
+def _typical(errors, forgiven):
+    errors = np.sort(np.abs(errors[np.isfinite(errors)]))
+    return errors[: len(errors) - forgiven].mean()
+
+
+def _figures(scene, replay, forgiven):
     messages = [(t, f"site/{name}", y) for t, name, y in scene.messages]
     value, uncertainty, accused = replay(scene.group, messages, T0 // scene.period + scene.tick)
     scored, turns = scene.tick >= SETTLING * scene.ticks, scene.group.get("model") == "angle"
@@ -78,10 +101,10 @@ def _figures(scene):
     single = {name: error(held(values)) for name, values in scene.plain.items()}
     sound, wrong = [name for name in single if name not in scene.broken], np.abs(error(value))
     with warnings.catch_warnings(action="ignore"):  # a tick before any sensor has spoken
-        plain = [np.nanmean(np.abs(f(list(single.values()), axis=0))) for f in (np.nanmean, np.nanmedian)]
+        plain = [_typical(f(list(single.values()), axis=0), forgiven) for f in (np.nanmean, np.nanmedian)]
     return [
         *plain,
-        np.nanmean(wrong),
+        _typical(wrong, forgiven),
         np.mean(wrong <= uncertainty[scored]),
         np.mean(wrong > 3 * uncertainty[scored]),
         np.nanmedian(uncertainty[scored]) / max(rms(single[name]) for name in sound or single),
@@ -90,6 +113,9 @@ def _figures(scene):
     ]
 
 
-def score(make, seeds):
-    mean, median, error, *rest = np.mean([_figures(make(seed)) for seed in seeds], axis=0).tolist()
+def score(make, seeds, replay=replay, forgiven=0):
+    """`forgiven`: so many of the worst ticks are left out of each answer's error."""
+    mean, median, error, *rest = np.mean(
+        [_figures(make(seed), replay, forgiven) for seed in seeds], axis=0
+    ).tolist()
     return Score(error / min(mean, median), *rest)

@@ -44,7 +44,7 @@ def find_unknowns(stated: Group, resolved: Group, plant: Plant) -> tuple[Unknown
         entries=tuple(entries),
         offsets=learned_offsets(stated),
         scales=tuple(sensor.scale == "learn" for sensor in sensors),
-        references=tuple(sensor.reference for sensor in sensors),
+        references=tuple(sensor.reference is True for sensor in sensors),
     )
     if unknowns.needs_moments:
         plant = _stable_placeholders(plant, unknowns)

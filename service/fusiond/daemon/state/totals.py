@@ -44,7 +44,7 @@ class TotalsFile:
 
     def read(self, files: Iterable[Path]) -> list[tuple[str, bytes]]:
         """The newest messages in each of these files. Those of this one stay in it."""
-        found = []
+        found: list[tuple[str, bytes]] = []
         for file in files:
             newest = dict(_pairs(file))
             found += newest.items()

@@ -76,7 +76,7 @@ class Line:
         return self.correction(self.pivot + (level - self.pivot - self.offset) / (1 + self.slope))
 
     def gain_and_offset(self, reading: float | None = None) -> tuple[float, float]:
-        """As the configuration has them: reading = gain · value + offset. They hold at `reading`, if given."""
+        """As the configuration has them: reading = gain · value + offset. At `reading`, if given."""
         if reading is not None and abs(reading - self.pivot) > self.reach:
             return 1.0, -self.correction(reading)
         gain = 1 / (1 + self.slope)

@@ -1,6 +1,6 @@
 """Every threshold of the level estimator, with its unit and its reason.
 
-`python -m tests.benchmarks.ablation` shows what each one earns.
+`python -m tests.benchmarks.sites --without all` shows what the rules behind them earn.
 """
 
 from dataclasses import dataclass

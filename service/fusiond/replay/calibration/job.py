@@ -46,10 +46,8 @@ def run(
     for note in [*site.notes, *(note for _, notes in results for note in notes)]:
         journal.warn(note)
     for own in studies:
-        error = np.sqrt(np.mean(own.fitted.errors**2))
-        journal.say(
-            f"{own.sensor.name} = {formula_text(own.entry)}; RMSE {error:.3g} out of sample, on {len(own.t):,} rows"
-        )
+        error = f"RMSE {np.sqrt(np.mean(own.fitted.errors**2)):.3g} out of sample, on {len(own.t):,} rows"
+        journal.say(f"{own.sensor.name} = {formula_text(own.entry)}; {error}")
     with replacing(output) as file:
         file.write(file_text(studies).encode())
         if page is not None:
