@@ -134,7 +134,7 @@ def _certainty(fit: Fit, least: float, best: float) -> float:
 
 
 def step_noise(fit: Fit) -> float:
-    """By the sensor that has seen the most of the real steps. Two that follow each other closely may be junk."""
+    """By the sensor that has seen the most of the real steps. Two in quick succession may be junk."""
     now, least = fit.block.ticks[-1], fit.limits.noise_memory
     rates = [0.0]
     for jumps in [t.jumps for t in fit.tracks if t and t.jumps]:
