@@ -193,6 +193,19 @@ def fix_variances(site: Site, belief: Belief) -> Array:
     return variances
 
 
+def coarseness(site: Site, belief: Belief) -> Array:
+    """(groups,): 1 where the readings are signals, or distances as coarse as those derived from signals. It
+    falls to 0 for finer distances, and is 0 in any group that is not `gridded`."""
+    if site.scheme.confined or not site.scheme.gridded:
+        return np.full(len(belief.mean), float(site.scheme.gridded))
+    slow = np.sqrt(slow_variances(site, belief)[:, 0])
+    if slow.max() < limits.COARSE_SLOW[0]:
+        return np.zeros(len(slow))
+    white = np.median(np.sqrt(belief.noise) / np.maximum(belief.heard, 1.0), axis=1)
+    shares: Array = np.interp(slow, limits.COARSE_SLOW, [0, 1]) * np.interp(white, limits.COARSE_WHITE, [0, 1])
+    return shares
+
+
 def liveliness(site: Site, belief: Belief) -> Array:
     """(groups, values): 1 for the newest reading, and less for each as it ages."""
     older = (belief.age - belief.age.min(axis=1, keepdims=True)) * site.scheme.period

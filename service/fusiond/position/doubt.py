@@ -22,6 +22,9 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
         own = own * np.maximum(_excess(site, belief), _surprise(belief))
     if scheme.on_earth:  # the filter takes a part of the shared error for noise, so the larger counts most
         own = np.sqrt(np.hypot(own**2, radius(_shared(site, belief)[:, None, None] * identity(2)) ** 2))
+    if scheme.gridded and not scheme.confined:
+        smoothed = np.interp(np.sqrt(belief.noise).mean(axis=1), limits.SMOOTHED, [limits.SMOOTHING_LAG, 0.0])
+        own = np.hypot(own, smoothed * np.linalg.norm(x[:, d : 2 * d], axis=1))
     if site.tolerances.any():
         own = np.hypot(own, _tolerance(site, belief, H[..., :d]))
     elsewhere = [belief.doubt]
@@ -56,11 +59,12 @@ def _undecided(site: Site, belief: Belief, H: Array) -> Array:
     if not against.any():
         return np.zeros(len(H))
     against &= ~frozen(site, belief)
+    is_erratic = (belief.disputed[..., 1] > 0) & (belief.steady[..., 1] < limits.CONFIRMED)
     live = liveliness(site, belief)
     # If it has never agreed, the offset that the others share has taken up one more of them.
     never = (against & (belief.readings - belief.disputed[..., 1] < 2 * limits.SETTLED)).any(axis=1)
     few = np.vecdot(live, ~against).round() <= site.scheme.dimensions + never
-    metres = against * live.round() * np.abs(belief.error) * reciprocal(np.linalg.norm(H, axis=-1))
+    metres = (against & ~is_erratic) * live.round() * np.abs(belief.error) * reciprocal(np.linalg.norm(H, axis=-1))
     furthest: Array = few * metres.max(axis=1)
     return furthest
 

@@ -63,11 +63,11 @@ def learn_scales(
 def _within_reason(site: Site, belief: Belief, proposed: Array, speed: Array) -> Array:
     """At rest the slow errors stand still, which does not make them small: they keep what they had."""
     scheme, moving = site.scheme, (speed > 0)[:, None]
-    scales: Array = np.maximum(proposed.clip(1.0 if scheme.confined else limits.SLOW_ERRORS[0], limits.SLOW_ERRORS[1]), belief.scales_moving * ~moving)
+    proposed = proposed.clip(*scheme.scale_range)
+    scales: Array = np.maximum(proposed, belief.scales_moving * ~moving)
     np.copyto(belief.scales_moving, scales, where=moving)
     if scheme.learns_pace:
-        pace = proposed[:, 0].clip(*limits.PACES if scheme.dimensions else limits.ANY_SCALE)
-        scales[:, 0] = np.maximum(pace, least_pace(site, belief, speed))
+        scales[:, 0] = np.maximum(proposed[:, 0], least_pace(site, belief, speed))
     return scales
 
 

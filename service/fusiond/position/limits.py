@@ -14,6 +14,8 @@ class Habit(NamedTuple, Generic[T]):
     white: T  # on the high side: too little noise refuses sound readings, too much only slows the start
     finest: T  # the least white noise that is believed, since a rounded reading at rest shows none
     slow: T
+    least_slow: T
+    most_slow: T
     way: T  # m, in a site of walking size: after it, other things lie in the path
     own: T  # of its offset
     shared: T  # of the offset that all of the kind have, since the tag has a part in it
@@ -21,11 +23,11 @@ class Habit(NamedTuple, Generic[T]):
 
 
 HABITS: Final = {
-    DISTANCE: Habit(0.2, 0.01, 0.1, 1.5, 0.15, 0.3, 0.0),  # m: UWB with antenna delays as they came
-    SIGNAL: Habit(4.0, 0.5, 3.0, 3.0, 3.0, 20.0, -60.0),  # dB: Bluetooth and Wi-Fi indoors
-    BEARING: Habit(3.0, 0.01, 1.0, 2.0, 2.0, 0.0, 0.0),  # degrees: an antenna array that was aligned by eye
-    FIX: Habit(5.0, 0.3, 3.0, inf, 0.0, 0.0, 0.0),  # m: a satellite receiver
-    PLAIN: Habit(1.0, 1e-6, 0.0, inf, 1.0, 0.0, 0.0),  # its unit is unknown
+    DISTANCE: Habit(0.2, 0.01, 0.1, 0.01, 100.0, 1.5, 0.15, 0.3, 0.0),  # m: UWB with antenna delays as they came
+    SIGNAL: Habit(4.0, 0.5, 3.0, 3.0, 8.0, 3.0, 3.0, 20.0, -60.0),  # dB: Bluetooth and Wi-Fi indoors
+    BEARING: Habit(3.0, 0.01, 1.0, 0.1, 30.0, 2.0, 2.0, 0.0, 0.0),  # degrees: an antenna array that was aligned by eye
+    FIX: Habit(5.0, 0.3, 3.0, 0.3, 10.0, inf, 0.0, 0.0, 0.0),  # m: a satellite receiver
+    PLAIN: Habit(1.0, 1e-6, 0.0, 0.0, 0.0, inf, 1.0, 0.0, 0.0),  # its unit is unknown
 }
 COARSE: Final = 1e-3  # of a large site's extent: the first guess at the noise of its distances
 SIGNALS: Final = -200.0, 0.0  # dBm: no receiver hears less, and 0 or more is their word for "unknown"
@@ -78,7 +80,11 @@ CENTROID_DECIBELS: Final = 12.5  # for each factor of 10 in weight, which makes 
 CENTROID_SHARES: Final = 0.95, 0.5  # of the estimate: at the first place, and after many
 DEVICE_PATH_LOSS: Final = 2.5, 0.2  # mean and deviation, where a device has derived a distance
 SPARE_RECEIVERS: Final = 6, 10  # beyond the dimensions: with more, the filter is better than the grid
-COARSE_DISTANCES: Final = 0.03, 0.06  # lasting error over distance: UWB has less, and Bluetooth more
+COARSE_SLOW: Final = 0.15, 0.25  # m of slow error: UWB has less, and distances from signals have more
+COARSE_WHITE: Final = 0.008, 0.015  # the same for white noise, as a share of the distance
+COARSE_GATE: Final = 0.7  # of such a distance: a shadow of 6 dB changes it by so much
+SMOOTHED: Final = 0.012, 0.02  # m of white noise: no radio measures so finely, unless it smooths its distances
+SMOOTHING_LAG: Final = 1.5  # seconds by which firmware's smoothing may then trail
 
 # Selecting. Deviations are those of a reading against the prediction and all the other readings.
 GATE: Final = 3.0  # deviations beyond which a reading counts for less
@@ -100,7 +106,6 @@ NOISE_MEMORY: Final = 50.0  # information, or about 100 readings
 FIRST_GUESS: Final = 1.0  # information that a habit counts for
 LONGEST_STEP: Final = 0.7  # in the logarithm, in one tick: the gradient holds no further
 PACES: Final = 1e-4, 1e4  # times the first guess; from below this, a start from rest would be missed
-SLOW_ERRORS: Final = 1e-2, 1e6  # times the first guess
 ANY_SCALE: Final = 1e-12, 1e12  # times the first guess, where the unit is unknown
 SETTLED: Final = 10  # readings after which a sensor is no longer `learning`
 
@@ -115,7 +120,6 @@ ELSEWHERE: Final = 12.0  # misfit by which another place must win: chance gives 
 OTHER_SIDE: Final = 6.0  # the same over the best place nearby, which chance seldom beats at all
 CONFIRMED: Final = 3  # searches in a row that must say so; wild readings seldom agree for so long
 YOUNG: Final = 100  # readings of a sensor, before which a wrong lock voids all the calibration
-ABSURD: Final = 12.0  # dB of slow error, twice what buildings give: all that was learned came of junk
 LOST: Final = 0.5  # of the distance to the anchors: with such a deviation, their slopes mean nothing
 VAGUE: Final = 25.0  # times the variance of a fix: the readings behind it are used again, and count once
 FLAT: Final = 0.25  # the anchors' thinnest spread over their widest: below it, a mirror image may fit

@@ -4,8 +4,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, identity
 from fusiond.position import earth, limits
-from fusiond.position.belief import NEVER, Belief, blank, liveliness, renew_slow_errors, slow_variances
-from fusiond.position.geometry import SIGNAL
+from fusiond.position.belief import NEVER, Belief, blank, liveliness, renew_slow_errors
 from fusiond.position.search import Fix, search
 from fusiond.position.site import Site
 
@@ -20,12 +19,7 @@ def find(site: Site, belief: Belief, present: Mask) -> None:
     if scheme.has_anchors and scheme.guard and not scheme.confined:
         spread = diagonal(belief.covariance)[:, :d].sum(axis=1)
         lost |= spread > limits.LOST**2 * _reach(site, belief.mean[:, :d])
-    shadows = slow_variances(site, belief) * (scheme.kinds[scheme.with_slow] == SIGNAL)
-    absurd = (shadows > limits.ABSURD**2).any(axis=1)
-    if len(rows := np.flatnonzero(absurd)):
-        heard = {name: getattr(belief, name)[rows] for name in ("heard", "stated", "age")}
-        belief.put(rows, blank(site.take(rows))._replace(**heard))
-    if len(rows := np.flatnonzero((lost | absurd) & present.any(axis=1))):
+    if len(rows := np.flatnonzero(lost & present.any(axis=1))):
         own, there = belief.take(rows), site.take(rows)
         if scheme.on_earth:
             newest = own.heard.reshape(len(rows), -1, 2)[np.arange(len(rows)), own.age.argmin(axis=1) // 2]

@@ -120,13 +120,24 @@ class Scheme:
         return np.array(rows, float).reshape(len(rows), len(kinds))
 
     @cached_property
+    def scale_range(self) -> Array:
+        """(2, scales): the least and the most of each."""
+        prior, at = self.habits, self.with_slow
+        bounds = (np.array([prior.least_slow[at], prior.most_slow[at]]) / prior.slow[at]) ** 2
+        bounds = (bounds[:, None] * self.scaled).max(axis=-1, initial=0.0)
+        if self.learns_pace:
+            bounds[:, 0] = limits.PACES if self.dimensions else limits.ANY_SCALE
+        return np.asarray(bounds)
+
+    @cached_property
     def habits(self) -> limits.Habit[Array]:
         """By value."""
         return limits.Habit(*np.array([limits.HABITS[value.kind] for value in self.values]).T)
 
     def errors(self) -> tuple[Array, Array]:
         """The mean and the covariance of the states after x, before any reading."""
-        (_, _, slow, _, own, shared, usual), at = self.habits, self.with_offset
+        prior, at = self.habits, self.with_offset
+        slow, own, shared, usual = prior.slow, prior.own, prior.shared, prior.usual
         alike = np.equal.outer(self.kinds[at], self.kinds[at])
         mean, deviation = np.array([limits.PATH_LOSS] * self.learns_path_loss).reshape(-1, 2).T
         blocks = [np.diag(own[at] ** 2) + alike * shared[at] ** 2, np.diag(slow[self.with_slow] ** 2)]

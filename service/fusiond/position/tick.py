@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask
 from fusiond.position import earth, grid, limits, lock, travel
-from fusiond.position.belief import NEVER, Belief, slow_variances
+from fusiond.position.belief import NEVER, Belief, coarseness
 from fusiond.position.confine import confine
 from fusiond.position.doubt import uncertainty
 from fusiond.position.filter import update
@@ -69,10 +69,7 @@ def _consult_grid(site: Site, belief: Belief, x: Array, P: Array, width: Array) 
     scheme, d = site.scheme, site.scheme.dimensions
     live = (belief.age * scheme.period < limits.AVERAGING[1]).sum(axis=1)
     shares = np.interp(live - d, limits.SPARE_RECEIVERS, [1.0, 0.0]) * (live > 0)
-    if not scheme.confined:
-        errors = np.sqrt(slow_variances(site, belief)[:, 0])
-        distances = np.linalg.norm(site.layout.places - x[:, None, :d], axis=-1).mean(axis=1)
-        shares *= np.interp(errors / distances, limits.COARSE_DISTANCES, [0.0, 1.0]) * (errors > 0.25)
+    shares *= coarseness(site, belief)
     for row in np.flatnonzero(shares):
         place, covariance, radius = grid.opinion(site, belief, row)
         width[row] += shares[row] * (radius - width[row])
