@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fusiond.config.formulas import link
 from fusiond.config.group import Group, Source
 from fusiond.config.inputs import streams
 from fusiond.engine import checkpoint
 from fusiond.engine.batch import Batch, Member, Parts
 from fusiond.errors import ConfigError, Key
+from fusiond.estimators.linear.adaptation import is_testable
 from fusiond.estimators.linear.filters import Plans
 from fusiond.intake.channel import Channel
 from fusiond.intake.grid import NEVER, Grid
@@ -40,6 +42,12 @@ def _kind(member: Member, forms: Forms | None) -> Hashable:
         tuple((stream.width, stream.kind) for stream in streams(config)),
         (bool(unknowns), bool(unknowns.entries), any(unknowns.offsets)),
         (model.system.size, model.system.core, model.plant.control.shape[1]),
+        (model.equations and model.equations.shape, model.quantities and model.quantities.shape),
+        (
+            model.formula and model.formula.depth,
+            model.varying,
+            model.choice.kind == "linear" and is_testable(model),
+        ),
         forms and tuple(form and form.signature for form in forms[2:]),
     )
 
@@ -57,11 +65,12 @@ class Role(ABC):
         self._events: list[Event] = []
         self._touched: dict[str, None] = {}  # the groups that have had news since the last `advance`
         self._batches: list[Batch] = []
+        self._resumed: set[Batch] = set()  # with a group that has been restored since the last `advance`
         self._alike: dict[Hashable, list[Batch]] = {}
         self._homes: dict[str, tuple[Batch, GroupIntake]] = {}
 
         kinds: dict[Hashable, tuple[list[Member], Plans]] = {}
-        for name, group in groups.items():
+        for name, group in link(groups).items():
             if (member := self._member(name, model_of(name, group, varying))) is not None:
                 forms = self._forms(member)  # one group's at a time: a thousand need never exist at once
                 alike, plans = kinds.setdefault(_kind(member, forms), ([], Plans()))
@@ -141,9 +150,10 @@ class Role(ABC):
 
     def _due(self, now: float) -> Iterator[tuple[Batch, int, list[GroupIntake]]]:
         """Ticks in order, each with its groups. The caller steps them."""
-        if now < self._latest - _STEP_BACK:
-            for batch in self._batches:
+        if (stepped_back := now < self._latest - _STEP_BACK) or self._resumed:
+            for batch in self._batches if stepped_back else self._resumed:
                 batch.schedule.notice_step_back(now)
+            self._resumed = set()
             self.deadline = min(self.deadline, now)
         self._latest, overdue = now, now >= self.deadline
         work: dict[Batch, list[GroupIntake]] = (
@@ -156,7 +166,10 @@ class Role(ABC):
                 batch, group = self._homes[name]
                 work.setdefault(batch, []).append(group)
         self._touched.clear()
-        for batch, candidates in work.items():
+        # A formula comes after the groups that it names.
+        for batch, candidates in (
+            sorted(work.items(), key=lambda item: item[0].depth) if len(work) > 1 else work.items()
+        ):
             for tick, groups in batch.schedule.due(now, candidates):
                 yield batch, tick, groups
         deadline = inf if overdue or len(work) == len(self._batches) else self.deadline
@@ -165,7 +178,7 @@ class Role(ABC):
         self.deadline = deadline
 
     def _idle(self, now: float) -> bool:
-        return not self._touched and self._latest - _STEP_BACK <= now < self.deadline
+        return not (self._touched or self._resumed) and self._latest - _STEP_BACK <= now < self.deadline
 
     def interrupt(self) -> None:
         """The process has not been listening. Until a sensor speaks again it is `late`, and holds nothing."""
@@ -189,7 +202,7 @@ class Role(ABC):
             values, stamp, arrival = channel.last or ([nan], nan, heard)
             since = intake.since(sensor)
             sensors[channel.name] = SensorReport(
-                channel.status if awake else "silent",
+                intake.statuses[channel.name] if awake or channel.visits else "silent",
                 channel.counts,
                 reading=_finite(values[0]),
                 age=_finite(max(now - arrival, 0.0)),
@@ -198,6 +211,7 @@ class Role(ABC):
                 since=None if since is None else since * intake.config.period,
                 **{name: _finite(figure) for name, figure in own._asdict().items()},
             )
+        corrections = batch.corrections.get(intake.row)
         newest = batch.publisher.newest(intake.row)
         value, std, uncertainty = newest or (None, None, None)
         count = batch.publisher.count(intake.row)
@@ -209,19 +223,28 @@ class Role(ABC):
             figures.consistency,
             sensors,
             uncertainty,
-            (*figures.warnings, *intake.input_warnings),
-            inputs=intake.input_statuses,
+            (
+                *figures.warnings,
+                *(corrections.warnings if corrections else ()),
+                *intake.input_warnings,
+                *filter(None, [batch.publisher.undefined.get(intake.row)]),
+            ),
+            batch.publisher.values(intake.row),
+            intake.input_statuses,
+            figures.model_fault,
         )
 
     def learned(self, group: str) -> dict[Key, Any]:
         """The learned values in use, by their keys in the group's configuration."""
         batch, intake = self._homes[group]
-        values = batch.estimator.learned(intake.row)
+        values = batch.models[intake.row].as_written(batch.estimator.learned(intake.row))
         keys = batch.models[intake.row].learned if values else []
         for name, sensor in intake.config.sensors.items():  # a gain may be learned unasked, where one shows
             if sensor.scale is None and any(gain != 1 for gain in values.get(("sensors", name, "scale"), ())):
                 keys.append(("sensors", name, "scale"))
-        return {key: values[key] for key in keys if key in values}
+        keys += [key for key in values if key[-1] == "calibration"]
+        values = {key: values[key] for key in keys if key in values}
+        return batch.corrections[intake.row].export(values) if intake.row in batch.corrections else values
 
     def state(self, name: str) -> dict[str, Any]:
         """A group's estimate and learned parameters, as plain data."""
@@ -249,7 +272,7 @@ class Role(ABC):
             except checkpoint.DAMAGE:
                 batch.forget(group.row)
                 reasons[name] = "its checkpoint is damaged"
-        self._latest = inf  # the clock may have stepped back since
+        self._resumed |= {self._homes[name][0] for name in names}  # the clock may have stepped back since
         self._touched |= {name: None for name in names if self._homes[name][1].next is not None}
         if self._touched:
             self.deadline = -inf

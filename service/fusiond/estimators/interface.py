@@ -56,6 +56,7 @@ class Posterior(NamedTuple):
     local: Array | None = None
     places: list[list[float]] | None = None
     lasting: list[float] | None = None
+    widths: Array | None = None  # each state's `uncertainty`; by default from P and that of the first
 
     def only(self, kept: Mask) -> "Posterior":
         return Posterior._make(
@@ -88,6 +89,7 @@ class Estimator(ABC):
     def __init__(self, window: Window, models: list[GroupModel]) -> None:
         self.window, self.groups, self.models = window, window.groups, models
         self.failed: dict[int, str] = {}  # by row: why the engine must start the group again
+        self.withheld: dict[int, str] = {}  # by row: why a group that runs on has no estimate in this tick
 
     @contextmanager
     def isolating(self, row: int) -> Iterator[None]:
@@ -144,6 +146,10 @@ class Estimator(ABC):
 
     @abstractmethod
     def figures(self, row: int) -> Figures: ...
+
+    def reach(self, row: int) -> Array:
+        """By value: how far the first state is off for each unit by which that value is."""
+        return np.ones(self.window.raw.shape[2])
 
     def learned(self, row: int) -> dict[Key, Any]:
         """By the keys of the configuration; it may hold stated values too."""

@@ -51,7 +51,7 @@ class Channel(Queue):
     __slots__ = (
         "_arrival", "_clock", "_column", "_crowds", "_grid", "_heed", "_kept", "_mode", "_special", "_stamp",
         "_stated", "_steady", "_values", "arrivals", "cadence", "enabled", "fast_until", "heard", "holds",
-        "interrupted", "name", "offline", "reason", "status", "variances", "verdict",
+        "interrupted", "name", "newest_only", "offline", "reason", "status", "variances", "verdict", "visits",
     )  # fmt: skip
     takes_old_readings = False  # those from before the group's first tick
 
@@ -70,8 +70,9 @@ class Channel(Queue):
         self.variances: dict[int, float] | None = {} if sensor and sensor.accuracy else None  # by tick
         # For offline_gain: by the tick of arrival, the tick of the newest reading.
         self.arrivals: dict[int, int] | None = {} if config.estimator == "offline_gain" else None
+        self.newest_only = config.late == "newest" or bool(sensor and sensor.covariance)
         self._special = (
-            config.late == "newest"
+            self.newest_only
             or config.within_tick == "mean"
             or (self.variances, self.arrivals) != (None, None)
         )
@@ -83,6 +84,7 @@ class Channel(Queue):
         self._steady = False  # as `Cadence.note` last said
         self.heard = self.fast_until = NEVER
         self.offline = not self.enabled
+        self.visits = False  # it is a spot reference, whose absence is no fault
         self.interrupted = False  # fusiond has not been listening at some time since its newest reading
         self.status: Status = "late" if self.enabled else "silent"
         self.verdict: Status | None = None  # learning, stuck or faulty
@@ -225,6 +227,7 @@ class Channel(Queue):
             "heard": self.heard,
             "newest": self.newest,
             "pending": [[tick, pack(y), variances.get(tick, 0.0)] for tick, y in self.pending.items()],
+            "interrupted": self.interrupted,
             "wrong_clock": self._clock is not None and self._clock.wrong,
         }
 
@@ -235,6 +238,7 @@ class Channel(Queue):
         self.cadence.restore(mean, longest)
         self.heard = checked_tick(saved["heard"])
         self.newest = self.changed = checked_tick(saved["newest"])
+        self.interrupted = bool(saved.get("interrupted"))
         if saved["wrong_clock"] and self._mode == "auto":
             self._clock, self._heed = ClockWatch(self._grid.period, wrong=True), True
         for tick, data, variance in saved["pending"] if self.enabled else ():
@@ -282,7 +286,8 @@ class Channel(Queue):
             in_range = -1 <= self._grid.tick - self._grid.nearest(stamp) <= self._group.config.max_delay
             if self._mode == "auto" and (self._heed or not in_range):
                 self._clock = self._clock or ClockWatch(period, proven=self._values is not None)
-                if (news := self._clock.note(float(stamp), now, in_range)) is not None:
+                newest = inf if self.newest == NEVER else self.newest * period
+                if (news := self._clock.note(float(stamp), now, in_range, newest)) is not None:
                     self._group.tell("clock", self.name or None, news)
                 self._heed = not self._clock.idle
             if self._clock is None or self._clock.trusted:
@@ -304,11 +309,7 @@ class Channel(Queue):
     def _admit(self, tick: int, arrival: int, accuracy: float | None) -> bool:
         if self.arrivals is not None:
             self._note_arrival(tick, arrival)
-        elif (
-            self._group.config.late == "newest"
-            and tick <= arrival
-            and not self._outruns_rivals(tick, arrival)
-        ):
+        elif self.newest_only and tick <= arrival and not self._outruns_rivals(tick, arrival):
             return False
         if self.variances is not None:
             if accuracy is not None and 0 <= accuracy < LIMIT:

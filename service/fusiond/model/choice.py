@@ -17,7 +17,7 @@ class Family(NamedTuple):
 
 
 class Choice(NamedTuple):
-    kind: Literal["level", "linear", "nonlinear"]
+    kind: Literal["level", "linear", "nonlinear", "cubature", "formula"]
     # Under a linear model, these are judged against each other before the filters see them.
     families: tuple[Family, ...] = ()
     # The families also learn all the offsets and gains, and the filters need no guard of their own.
@@ -33,7 +33,9 @@ def choose(resolved: Group, plant: Plant, unknowns: Unknowns) -> Choice:
     """For a linear plant. One that leaves nothing to learn, or has no guard, runs exactly as it is stated."""
     if resolved.model.preset in ("angle", "counter"):
         return Choice("level")
-    if not (resolved.guard and unknowns) or unknowns.needs_moments:
+    # A calibration states an error that lasts, which the exact filters cannot allow for.
+    calibrated = any(sensor.calibration or sensor.correct_by for sensor in resolved.sensors.values())
+    if not (resolved.guard and (unknowns or calibrated)) or unknowns.needs_moments:
         return Choice("linear")
     alike: dict[bytes, list[int]] = {}
     for place, sensor in enumerate(plant.sensors):

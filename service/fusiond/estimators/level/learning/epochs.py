@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation.linalg import Array
-from fusiond.estimators.level.records import TINY
+from fusiond.estimators.level.records import TINY, Line
 
 COUNT, LEVEL, GAP, LEVEL_VARIANCE, COVARIANCE, GAP_VARIANCE = range(6)
 
@@ -56,6 +56,10 @@ class Fit(NamedTuple):
     epochs: int
     readings: float
 
+    def line(self) -> Line:
+        """As it is, for any level."""
+        return Line(self.pivot, self.offset, self.slope, inf, self.scatter / self.epochs, self.slope_variance)
+
 
 def fit(epochs: Array, noise: float, through_zero: bool = False, drifting: bool = False) -> Fit:
     """Levels that differ only by what white `noise` leaves in an epoch say nothing of the slope. Nor, if the
@@ -89,6 +93,11 @@ def spoilt(epochs: Array, sign: float, deviations: float) -> float:
     errors = sign * (epochs[:, GAP] - found.offset - found.slope * (epochs[:, LEVEL] - found.pivot))
     last_sound = np.flatnonzero(errors <= deviations * found.scatter**0.5).max(initial=0)
     return float(epochs[max(last_sound + 1, len(older)) :, COUNT].sum())
+
+
+def aged(epochs: Array, pairs: float) -> Array:
+    """Less the newest pairs of a long record. They wait, so that a drift shows before it is learned."""
+    return retracted(epochs, pairs) if epochs[:, COUNT].sum() > 4 * pairs else epochs
 
 
 def retracted(epochs: Array, pairs: float) -> Array:
