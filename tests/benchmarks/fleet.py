@@ -45,7 +45,12 @@ def making(count, ticks):
     yield f"Memory for each group after {ticks} ticks", f"{(megabytes() - before) / count:.3f} MB", "under 0.25 MB"
 
 
-def backfill(folder, freezers, singly):
+def counted(daemon):
+    readings = [s for s in daemon.samples() if s.name == "fusiond_readings_total" and "site" in s.labels]
+    return sum(s.value for s in readings if s.labels["outcome"] in ("used", "outlier"))
+
+
+def backfill(folder, freezers, singly, seconds):
     """A day of readings a minute apart, from each probe at once, beside a group with a tick every second."""
     groups = template(backfill="2d", **WATCHED) | {"clock": {"period": 1, "sensors": {"a": {}}}}
     rng, names = np.random.default_rng(0), [topic(p, freezer=n) for n in range(freezers) for p in "123"]
@@ -65,8 +70,14 @@ def backfill(folder, freezers, singly):
             for name, buffer in zip(names, buffers, strict=True)
             for payload in (buffer if singly else [buffer])
         ]
-        began, tick, sent = time.time(), round(time.time()), []
-        while messages or tick < began + 10 or tick % 5 or daemon.metric("fusiond_revisions_pending"):
+        sent = []
+        for tick in range(first := round(time.time()) + 1, first + 3):  # the live group is running before the flood
+            time.sleep(max(0, tick - time.time()))
+            live.publish("fusiond/clock/sensor/a", {"t": tick, "y": rng.normal()})
+        began, before = time.time(), counted(daemon)
+        while tick < began + seconds and (
+            messages or tick < began + 10 or tick % 5 or daemon.metric("fusiond_revisions_pending")
+        ):
             tick = max(tick + 1, round(time.time()))
             while messages and time.time() < tick:
                 loggers.publish(*messages.pop())
@@ -77,11 +88,11 @@ def backfill(folder, freezers, singly):
         time.sleep(1)
         heard = {json.loads(payload)["t"]: at for at, _, payload in live.messages}
         delays = [heard[tick] - at for tick, at in sent if tick in heard]
-        used = sum(daemon.metric("fusiond_readings_total", site="north", outcome=o) for o in ("used", "outlier"))
         yield "Longest delay of a live estimate", f"{max(delays):.2f} s", "under 1 s"
+        yield "The same, the median", f"{np.median(delays):.2f} s", ""
         yield "Live ticks lost", len(sent) - len(delays), "0"
-        yield "Old readings that reached the record", f"{used - len(names):,.0f} of {1440 * len(names):,}", "all"
-        yield "Time until every record is revised", f"{took:.0f} s", ""
+        yield "Old readings that reached the record", f"{counted(daemon) - before:,.0f} of {1440 * len(names):,}", "all"
+        yield "Time until every record is revised, or --seconds", f"{took:.0f} s", ""
         resident = daemon.metric("process_resident_memory_bytes") / 1e6
         yield "The process's memory afterwards", f"{resident:.0f} MB", ""
 
@@ -93,12 +104,13 @@ def main():
     parser.add_argument("--ticks", type=int, default=20)
     parser.add_argument("--freezers", type=int, default=200)
     parser.add_argument("--singly", action="store_true", help="send each old reading in a message of its own")
+    parser.add_argument("--seconds", type=float, default=900, help="stop the backfill after so long")
     options, header = parser.parse_args(), ["Figure", "Measured", "Target"]
     if options.part != "backfill":
         print_table(f"{options.groups:,} groups of three probes", header, making(options.groups, options.ticks))
     if options.part != "making":
         with tempfile.TemporaryDirectory() as folder:
-            rows = backfill(Path(folder), options.freezers, options.singly)
+            rows = backfill(Path(folder), options.freezers, options.singly, options.seconds)
             print_table(f"A day's backfill from {options.freezers} freezers", header, rows)
 
 
