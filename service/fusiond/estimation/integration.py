@@ -14,7 +14,7 @@ Rate = Callable[[Array], Array]  # (variables, …) → (states, …)
 
 # Of the step's length plus the state's deviation: the error of the midpoint rule in an explicit step. That of the
 # Runge–Kutta step itself is about its square.
-EXPLICIT_TOLERANCE = 3e-3
+EXPLICIT_TOLERANCE = 1e-3
 _IMPLICIT_TOLERANCE = 1e-4  # of the same: the error of the third order, in a step of the fourth
 _MOST_IMPLICIT_STEPS = 200  # in a tick: beyond them, the solution is taken to have no finite value
 _SERIES = 7  # terms, over a step with ‖A h‖ ≤ 1/8: the rest is below 10⁻⁹

@@ -106,6 +106,7 @@ class Inquiry:
         value = int(run.argmax())
         repeated = run[value] > 1 and own["repeats"][value] >= run[value] - 1
         # Once the others have spoken against it, it takes their word for a jump to undo that.
+        repeated |= len(set(own["last"][disputed].tolist())) < np.count_nonzero(disputed)  # an error code
         failed = own["test"][mismatch.REPORTED].any()
         bar = LIMITS.contradicted if own["contradicted"][value] > 1 else -LIMITS.contradicted
         if advantage < bar and (not failed or advantage <= -LIMITS.certain or self._is_redundant(value)):
@@ -121,7 +122,8 @@ class Inquiry:
         needed = LIMITS.doubtful_jump if unheard or repeated or noisy else LIMITS.lone_jump
         if failed and not repeated:
             needed = LIMITS.expected_jump
-        if run[value] >= needed or (np.count_nonzero(disputed) > 1 and advantage > LIMITS.contradicted):
+        agreed = np.count_nonzero(disputed) > 1 and advantage > LIMITS.contradicted and not repeated
+        if run[value] >= needed or agreed:
             self._follow(disputed, jump)
         else:
             self._doubt(np.sqrt(jump.diagonal()))
@@ -186,7 +188,8 @@ class Inquiry:
         # A verdict that rests on the model of motion alone goes when that model fails, or its witnesses do.
         failed, run = own["test"][mismatch.REPORTED].any(), np.abs(self._refused)
         for value in np.flatnonzero(
-            judged & ~well & case.present & (run >= (1 if failed else LIMITS.probation))).tolist():
+            judged & ~well & case.present & (run >= (1 if failed else LIMITS.probation))
+        ).tolist():
             if not self._is_redundant(value) and (failed or not self._witnesses.any()):
                 alone = np.arange(len(verdict)) == value
                 self._follow(alone, self._test_jump(alone)[0])
