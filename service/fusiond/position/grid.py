@@ -53,6 +53,13 @@ def average(site: Site, belief: Belief, readings: Array, previous: Array) -> Non
     """Take a tick's readings into a short and a long running mean. `previous` has each receiver's last."""
     now, period = Averages(*belief.averages.swapaxes(0, 1)), site.scheme.period
     heard, decibels = np.isfinite(readings), _in_decibels(site, readings)
+    jumps = np.where(heard & (now.long_count > 0), decibels - now.short, np.nan)
+    is_far = np.abs(np.nansum(np.sign(jumps) * (np.abs(jumps) > limits.WILD_SIGNAL), axis=1))
+    for row in np.flatnonzero((is_far == heard.sum(axis=1)) & (is_far > site.scheme.dimensions) & site.scheme.confined):
+        # Every receiver has jumped the same way: the tag has another power, or is in a bag.
+        for level in (now.short[row], now.long[row], now.kept[row], belief.radio_mean[row, :-1]):
+            level += np.nanmean(jumps[row])
+        belief.radio_covariance[row, :-1, :-1] += limits.SHADOW**2
     changes = np.minimum((decibels - _in_decibels(site, previous)) ** 2 / 2, limits.WILD_SIGNAL**2)
     now.noise[...] += np.where(heard & (now.long_count > 0), changes - now.noise, 0.0) / limits.SCATTER_MEMORY
     # Readings that a device has smoothed scatter little, and need less averaging.

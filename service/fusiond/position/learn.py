@@ -16,9 +16,10 @@ from fusiond.position.site import Site
 
 def learn_noise(site: Site, belief: Belief, linear: Linear, selection: Selection) -> None:
     """A reading beyond the gate counts by its change alone, and a disputed sensor's not at all, so that
-    a blocked path is not taken for noise."""
+    a blocked path is not taken for noise. So does every fix, or a slow walk would be."""
     scheme, scores, doubted = site.scheme, selection.scores, selection.doubted
-    squares = np.where(doubted, np.minimum((scores - belief.score) ** 2 / 2, scores**2), scores**2)
+    changes = (scores - belief.score) ** 2 / 2
+    squares = changes if scheme.travels else np.where(doubted, np.minimum(changes, scores**2), scores**2)
     precisions = np.where(doubted, (scores / selection.errors) ** 2, diagonal(selection.known.inverse))
     shares = belief.noise * precisions * (linear.present & (belief.disputed[..., 0] == 0))
     score = shares * (np.minimum(squares, limits.GATE**2) - 1) / 2

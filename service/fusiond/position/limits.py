@@ -83,8 +83,8 @@ SPARE_RECEIVERS: Final = 6, 10  # beyond the dimensions: with more, the filter i
 COARSE_SLOW: Final = 0.15, 0.25  # m of slow error: UWB has less, and distances from signals have more
 COARSE_WHITE: Final = 0.008, 0.015  # the same for white noise, as a share of the distance
 COARSE_GATE: Final = 0.7  # of such a distance: a shadow of 6 dB changes it by so much
-SMOOTHED: Final = 0.012, 0.02  # m of white noise: no radio measures so finely, unless it smooths its distances
-SMOOTHING_LAG: Final = 1.5  # seconds by which firmware's smoothing may then trail
+SMOOTHED: Final = 0.0105, 0.0135  # m of white noise: no radio measures so finely, unless it smooths its distances
+SMOOTHING_LAG: Final = 2.0  # seconds by which firmware's smoothing may then trail
 
 # Selecting. Deviations are those of a reading against the prediction and all the other readings.
 GATE: Final = 3.0  # deviations beyond which a reading counts for less

@@ -73,7 +73,7 @@ def select(site: Site, belief: Belief, linear: Linear, refused: Mask) -> Selecti
     wary = belief.suspicion > limits.CLEARED
     gates = np.where(wary, limits.READMISSION, limits.GATE if site.scheme.guard else np.inf)
     if site.scheme.gridded and not site.scheme.confined:  # coarse distances err in proportion to their length
-        ordinary = limits.COARSE_GATE * coarseness(site, belief)[:, None] * np.abs(belief.heard)
+        ordinary = limits.COARSE_GATE * coarseness(site, belief)[:, None] * np.maximum(belief.heard, belief.heard - errors)
         gates = np.where(np.abs(errors) < ordinary, np.inf, gates)
     while not site.scheme.travels and len(rows := np.flatnonzero(((np.abs(scores) > gates) & ~judged).any(axis=1))):
         at = rows, (np.abs(scores[rows]) / gates[rows] * ~judged[rows]).argmax(axis=1)

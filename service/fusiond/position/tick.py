@@ -54,6 +54,7 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
         learn_scales(site, belief, linear, selection, closed, renewed)
     width = uncertainty(site, belief, linear.form.theta[:, -len(scheme.values) :], x, P)
     if scheme.travels:
+        travel.fold_common_error(site, belief, x)
         x, P, reach = travel.extrapolate(site, belief, x, P)
         width = np.hypot(width, reach) + travel.alternative(site, belief)
     if scheme.gridded:

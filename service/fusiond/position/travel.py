@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask, diagonal, identity
+from fusiond.estimation.linalg import Array, Mask, diagonal, identity, reciprocal
 from fusiond.position import limits
 from fusiond.position.belief import NEVER, Belief, Trip, fix_variances, white_variances
 from fusiond.position.linearise import in_plane
@@ -71,12 +71,15 @@ def _predict_one(site: Site, belief: Belief, readings: Array, previous: Array) -
         return usable, vague
     else:
         apart = ((fixes - fixes[leader]) ** 2).sum(axis=1) / (variances + variances[leader])
-        refused, model = usable & (apart > limits.REFUSAL**2), _weigh(belief, spreads[:, leader], squares[:, leader])
+        refused = usable & (apart > limits.REFUSAL**2)
+        # Where a walk of one interval is lost in the noise, only a velocity can show it.
+        shows_rest = (limits.WALK * trip.elapsed) ** 2 > white[2 * leader] / 4
+        model = _weigh(belief, spreads[:, leader], np.r_[squares[0, leader] if shows_rest else np.inf, squares[1:, leader]])
         if is_far or is_coarse[leader]:  # it has flown, or the track is lost: start again there
             model, velocity = -1, (fixes[leader] - belief.mean[0, :2]) / trip.elapsed
             means[-1, :2], means[-1, 2:4] = fixes[leader], velocity * (np.hypot(*velocity) < limits.AIRLINER)
-        elif model == 0:  # the median of this χ² is 2 ln 2
-            share = trip.white_share * limits.SHARE_STEP ** np.sign(squares[0, leader] - 2 * np.log(2))
+        elif model <= 1:  # the median of this χ² is 2 ln 2
+            share = trip.white_share * limits.SHARE_STEP ** np.sign(squares[model, leader] - 2 * np.log(2))
             trip = trip._replace(white_share=np.clip(share, limits.LEAST_WHITE_SHARE, 1.0))
     if (used := usable & ~refused).any():
         best = int(np.where(used, variances, np.inf).argmin())
@@ -150,6 +153,18 @@ def _after(trip: Trip, belief: Belief, step: Array, variance: float, is_moving: 
     jump = length * (is_unconfirmed and trip.elapsed < limits.SETTING_OFF)
     rested = (trip.rested + trip.elapsed) * (not is_clear)
     return Trip(0.0, trip.elapsed, variance, persistence, speed, stride, quiet, jump, 0.0, rested, trip.white_share)
+
+
+def fold_common_error(site: Site, belief: Belief, x: Array) -> None:
+    """A slow error that all receivers share cannot be told from motion, so it goes into the position."""
+    if len(slows := site.scheme.slows):
+        weights = (belief.age < NEVER) * (belief.refused == 0) / np.maximum(belief.interval, belief.age)
+        weights, errors = weights[:, ::2], np.zeros(belief.age.shape)
+        errors[:, site.scheme.with_slow] = belief.mean[:, slows]
+        common = np.vecmat(weights, errors.reshape(len(x), -1, 2)) * reciprocal(weights.sum(axis=1))[:, None]
+        belief.mean[:, slows] -= np.tile(common, len(slows) // 2)
+        belief.mean[:, :2] += common
+        x[:, :2] += common
 
 
 def extrapolate(site: Site, belief: Belief, x: Array, P: Array) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask
 from fusiond.position import limits
-from fusiond.position.belief import Belief, lasting
+from fusiond.position.belief import Belief, coarseness, lasting
 from fusiond.position.geometry import BEARING, DISTANCE, FIX, PLAIN, SIGNAL
 from fusiond.position.select import frozen
 from fusiond.position.site import Scheme, Site
@@ -23,7 +23,8 @@ def verdicts(site: Site, belief: Belief, before: Indices) -> Indices:
     learns[scheme.with_offset] = True
     found = LEARNING * (learns & (belief.readings < limits.SETTLED))
     if scheme.guard:
-        found = np.maximum(found, NOISY * _noisy(scheme, belief, before))
+        is_fine = (coarseness(site, belief)[:, None] == 0) | scheme.confined  # else noise grows with distance
+        found = np.maximum(found, NOISY * (_noisy(scheme, belief, before) & is_fine))
         found = np.maximum(
             found, np.where(frozen(site, belief), STUCK, DISPUTED) * (belief.disputed[..., 0] > 0)
         )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fusiond.config.group import Distribution, Group
-from fusiond.config.positions import is_linearised
+from fusiond.config.positions import anchors, is_linearised
 from fusiond.errors import InputError, Key
 from fusiond.estimation import smoother
 from fusiond.estimation.level_smoother import smooth_level
@@ -22,6 +22,7 @@ from fusiond.estimation.system import System, lower
 from fusiond.model.plant import build_plant
 from fusiond.model.resolve import resolve
 from fusiond.records import Estimates, Settled, Status
+from fusiond.replay.track_smoother import TrackSmoother
 
 MAX_BYTES = 1 << 30  # of the smoother's matrices
 _VAGUE = 1e6  # times the natural variance of a state that nothing is known of
@@ -41,17 +42,25 @@ def filtering(name: str, group: Group) -> Group:
             f"{name}: --smooth cannot go with `model: counter`: a total is read exactly, and smoothing it "
             "would move a part of each rise to before it happened"
         )
-    if group.model.preset == "location":
+    if is_linearised(group) and not _is_reversible(group):
         raise InputError(
-            f"{name}: --smooth cannot go with `model: location`, and nor can `lag`; leave it out"
-        )
-    if is_linearised(group):
-        raise InputError(
-            f"{name}: --smooth cannot go with anchors or a function. Give the group a `lag` instead: with "
-            "`lag: 10`, each estimate also uses the next 10 ticks"
+            f"{name}: --smooth cannot go with a function, or with a position that has its own `transition`, an "
+            "input or other sensors. Give the group a `lag` instead: with `lag: 10`, each estimate also uses "
+            "the next 10 ticks"
         )
     fusion = resolve(group).fusion if group.estimator != "kalman" else group.fusion
     return group.model_copy(update={"lag": 0, "estimator": "kalman", "fusion": fusion})
+
+
+def _is_reversible(group: Group) -> bool:
+    """Whether it is a position whose model holds backward in time too."""
+    model = group.model
+    is_located = model.preset == "location" or len(anchors(group)) == len(group.sensors)
+    return is_located and model.transition is None and model.input is None
+
+
+def smoother_for(name: str, group: Group) -> "Hindsight | TrackSmoother":
+    return TrackSmoother(name, group) if is_linearised(group) else Hindsight(name, group)
 
 
 class Hindsight:

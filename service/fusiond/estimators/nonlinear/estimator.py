@@ -8,7 +8,7 @@ import numpy as np
 from fusiond.errors import Key
 from fusiond.estimation.linalg import Array, reciprocal
 from fusiond.estimation.stored import Saved
-from fusiond.estimators.interface import Estimator, Match, Posterior
+from fusiond.estimators.interface import Estimator, Match, Options, Posterior
 from fusiond.estimators.nonlinear.places import Places
 from fusiond.estimators.nonlinear.tracks import Tracks
 from fusiond.estimators.wording import OwnUnit
@@ -18,14 +18,16 @@ from fusiond.position import verdicts
 from fusiond.position.belief import Belief, slow_variances
 from fusiond.position.select import possible
 from fusiond.position.tick import Outcome
-from fusiond.records import Figures, SensorFigures
+from fusiond.records import Figures, SensorFigures, Settled
 
 _UNFIT = "the distances fit no position well: check the anchors' places, topics and units"
 
 
 class NonlinearEstimator(Estimator):
-    def __init__(self, window: Window, models: list[GroupModel]) -> None:
+    def __init__(self, window: Window, models: list[GroupModel], options: Options | None = None) -> None:
         super().__init__(window, models)
+        self._on_settled = options and options.on_settled
+        self._unsettled: list[dict[int, Settled]] = [{} for _ in models]  # by row, then tick
         self.tracks = Tracks(models, depth=self.groups[0].window + 2)
         self._scheme, self._all = self.tracks.site.scheme, np.arange(len(models))
         self._places = Places(len(models)) if self._scheme.on_earth else None
@@ -62,6 +64,28 @@ class NonlinearEstimator(Estimator):
             for sensor, channel in enumerate(group.channels):
                 if refused[place, channel.span].any():
                     intake.refuse(group, sensor, readings.tick)
+        if self._on_settled is not None:
+            self._keep(readings._replace(values=values), outcome)
+
+    def _keep(self, readings: Readings, outcome: Outcome) -> None:
+        """A tick is settled once no late reading can reach it."""
+        rows, tick, values, stated, control = readings
+        for place, row in enumerate(self._all[rows].tolist()):
+            variances = np.zeros(values.shape[1]) if stated is None else stated[place].copy()
+            own = None if control is None else control[place].copy()
+            name, believed = self.groups[row].name, outcome.believed[place]
+            self._unsettled[row][tick] = Settled(name, tick, values[place], believed, variances, own, 0.0)
+            self._settle(row, tick - self.groups[row].window)
+
+    def _settle(self, row: int, before: float) -> None:
+        ticks = self._unsettled[row]
+        for tick in sorted(tick for tick in ticks if tick < before):
+            assert self._on_settled is not None
+            self._on_settled(ticks.pop(tick))
+
+    def flush(self) -> None:
+        for row in range(len(self.models)):
+            self._settle(row, np.inf)
 
     def conclude(self, intake: Intake) -> Posterior:
         assert self._newest is not None
@@ -139,14 +163,17 @@ class NonlinearEstimator(Estimator):
             return {}
         (belief, offsets, _, noise), scheme = known, self._scheme
         values: dict[Key, Any] = {}
-        if scheme.learns_pace:
+        # A position's noises change with the place and the motion. Stated, they would count as white and
+        # steady, and the radius would be too small.
+        if scheme.learns_pace and not scheme.dimensions:
             guess = self.tracks.site.form.noise[row, : -len(noise), : -len(noise)]
             values["model", "process_noise"] = (guess * belief.scales[0, 0]).tolist()
         if scheme.path_loss is not None:
             values["model", "path_loss"] = float(belief.mean[0, scheme.path_loss])
         for channel in self.groups[row].channels:
             if belief.readings[0, channel.span].any():
-                values["sensors", channel.name, "noise"] = np.diag(noise[channel.span]).tolist()
+                if not scheme.dimensions:
+                    values["sensors", channel.name, "noise"] = np.diag(noise[channel.span]).tolist()
                 values["sensors", channel.name, "offset"] = offsets[channel.span].tolist()
         return values
 
