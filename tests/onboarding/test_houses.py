@@ -46,7 +46,7 @@ def test_each_room_and_quantity_gets_a_group_whose_sensors_yield(tmp_path, house
 def test_units_hold_availability_and_period_are_set(tmp_path):
     groups = load_config(proposed(tmp_path, traffic(houses.announced_house))).groups
     office = groups["office_temperature"]
-    assert (office.period, office.timeout, office.output.unit) == (10, 7200, "°C")
+    assert (office.period, office.timeout, office.output.unit) == (10, None, "°C")
     assert [(sensor.unit, sensor.hold, sensor.availability) for sensor in office.sensors.values()] == [
         ("°C", True, "zigbee2mqtt/Aqara 2/availability"),
         ("°F", False, "tele/tasmota_A1B2C3/LWT"),

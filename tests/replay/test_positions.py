@@ -16,6 +16,7 @@ from fusiond.errors import InputError
 from fusiond.formats.packet_log import line
 from fusiond.replay.job import Job
 from sensors_sim import Simulation
+from tests.formats.test_reported_files import gpx
 from tests.runs import fusiond
 
 GUIDE = Path(__file__).parents[2] / "docs" / "positions.md"
@@ -147,8 +148,28 @@ def test_an_array_of_distances_gives_each_coordinate_once():
     assert list(full)[6:11] == ["spread", "x", "x_std", "y", "y_std"]
 
 
-@pytest.mark.parametrize(("group", "said"), [(HALL, "a `lag` instead"), (PHONE, "model: location")])
-def test_smoothing_is_refused(tmp_path, group, said):
+@pytest.mark.parametrize(("group", "every"), [(HALL, 1), (PHONE | {"timeout": "1h"}, 6)], ids=["hall", "phone"])
+def test_smoothing_lowers_the_error_and_keeps_the_radius(tmp_path, capsys, group, every):
+    config, log = configured(tmp_path, g=group), tmp_path / "log.jsonl"
+    truth, packets = simulated(config, 300)
+    log.write_bytes(b"".join(line(*packet) for packet in packets[::every]))
+    head = ["time", "x", "y"] if group is HALL else ["time", "lat", "lon"]
+    truths, scores = written(tmp_path / "truth.csv", head, [(t, *at) for t, at in truth.items()]), []
+    for smooth in (False, True):
+        Job(log, config, tmp_path / "out.csv", truth=truths, smooth=smooth).run()
+        scores.append(scored(capsys.readouterr().err))
+    assert scores[1][0] < 0.8 * scores[0][0] and scores[1][1] > 0.9
+
+
+def test_smoothing_a_model_that_cannot_run_backward_is_refused(tmp_path):
     (tmp_path / "log.jsonl").write_bytes(line(17e8, "any", 1))
-    with pytest.raises(InputError, match=said):
+    group = HALL | {"sensors": HALL["sensors"] | {"wheel": {"observation": [0, 0, 1, 0]}}}
+    with pytest.raises(InputError, match="a `lag` instead"):
         Job(tmp_path / "log.jsonl", configured(tmp_path, g=group), smooth=True).run()
+
+
+def test_a_gpx_file_needs_no_configuration(tmp_path):
+    (tmp_path / "walk.gpx").write_text(gpx())
+    Job(tmp_path / "walk.gpx", output=tmp_path / "out.csv", smooth=True, report=tmp_path / "r.html").run()
+    last = pd.read_csv(tmp_path / "out.csv").iloc[-1]
+    assert [last.latitude, last.longitude] == pytest.approx([47.0022, 9.0011], abs=3e-5)

@@ -58,10 +58,12 @@ def command(
         file.write(draft.configuration(_written(settings) if settings else None, proposals).encode())
     show("")
     for proposal in draft.active(proposals):
-        show(f"group {proposal.name}: {', '.join(sensor.name for sensor in proposal.entered)}")
-    unsure = sum(len(each.sensors) - (0 if each.doubt else len(each.entered)) for each in proposals)
-    if unsure:
-        show(f"commented out, each with the reason: {unsure} more")
+        sensors = ", ".join(sensor.name for sensor in proposal.entered)
+        show(f"group {proposal.name}: {proposal.remark if proposal.fleet else sensors}")
+    for line in draft.tally(fields, proposals):
+        show(line)
+    if survey.is_full:
+        show("there was more traffic than `init` keeps, so some topics were passed over; --topic narrows it")
     if str(output) != "-":
         secret = f", set {_PASSWORD}" if settings and settings.password else ""
         show(f"Wrote {output}. Check its groups{secret}, then: fusiond run {output}")

@@ -7,7 +7,7 @@ from typing import Any
 
 from fusiond.formats import paths
 from fusiond.formats.readings import printable
-from fusiond.onboarding.candidates import left_out
+from fusiond.onboarding.candidates import candidates, left_out
 from fusiond.onboarding.fields import Field
 from fusiond.onboarding.proposal import Proposal
 
@@ -41,6 +41,25 @@ def active(proposals: list[Proposal]) -> list[Proposal]:
     return [proposal for proposal in proposals if not proposal.doubt]
 
 
+def _spare(proposals: list[Proposal]) -> list[Proposal]:
+    return [proposal for proposal in proposals if proposal.doubt][:_MAX_SPARE]
+
+
+def tally(fields: list[Field], proposals: list[Proposal]) -> list[str]:
+    """Sentences on the sensors that were found and are not entered."""
+    entered = {id(each.field) for one in active(proposals) for each in one.fleet or one.entered}
+    written = {id(each.field) for one in active(proposals) + _spare(proposals) for each in one.sensors}
+    known = entered | written
+    absent = [each.field.topic for each in candidates(fields) if id(each.field) not in known]
+    lines = [f"commented out, each with the reason: {count:,} more"] if (count := len(written - entered)) else []
+    if absent:
+        lines.append(
+            f"not in the file: {len(absent):,} more, such as {printable(absent[0])[:80]}; "
+            "--topic narrows the search, and a template covers many like devices"
+        )
+    return lines
+
+
 def configuration(broker: dict[str, str] | None, proposals: list[Proposal]) -> str:
     """The values of `broker` are written as they are, so that one may be a ${VARIABLE}."""
     lines = [
@@ -56,7 +75,7 @@ def configuration(broker: dict[str, str] | None, proposals: list[Proposal]) -> s
     lines += ["# home_assistant: true  # announce the estimates to Home Assistant", "groups:"]
     for proposal in active(proposals):
         lines += _group(proposal)
-    if spare := [proposal for proposal in proposals if proposal.doubt][:_MAX_SPARE]:
+    if spare := _spare(proposals):
         lines += [
             "",
             "# These are left out, each for the reason given. Remove the first # of each line to use one.",

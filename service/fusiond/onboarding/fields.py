@@ -129,6 +129,10 @@ class Survey:
         self._bytes = 0
         self.messages = 0
 
+    @property
+    def is_full(self) -> bool:
+        return self._bytes > MAX_BYTES or len(self._topics) >= MAX_TOPICS
+
     def hear(self, heard: Heard) -> None:
         self.messages += 1
         if self._bytes > MAX_BYTES or len(heard.payload) > 1 << 16 or len(heard.topic) > 500:

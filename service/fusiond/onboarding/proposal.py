@@ -5,12 +5,13 @@ A wrong group gives a confident wrong number, so whatever is unsure carries a `d
 
 from bisect import bisect_left
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
 
 from fusiond.onboarding.candidates import Candidate, candidates
 from fusiond.onboarding.fields import BURST, Field
+from fusiond.onboarding.fleets import fleets
 from fusiond.onboarding.quantities import POSITION, Quantity
 from fusiond.onboarding.words import identifier
 
@@ -18,6 +19,7 @@ MAX_SENSORS, MAX_SINGLES = 25, 50
 DEFAULT_PERIOD = 30.0
 _PERIODS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
 _LONGEST_WITH_HOLD = 60.0  # seconds of a period: a report of a change should show soon
+_HOLD_FOR = 7500.0  # seconds for which a sensor with `hold` may say nothing by default
 _SAME_LOAD = 0.03  # share within which two meters of one load agree
 _ECHOES, _ECHOED_VALUES = 5, 3  # readings, and different ones, that two sound sensors do not share by chance
 _LONE = "one sensor only"
@@ -30,6 +32,7 @@ class Proposal:
     doubt: str = ""  # why the whole group is not entered
     remark: str = ""
     of_room: bool = False
+    fleet: list[Candidate] = field(default_factory=list)  # of a template: those that it was made from
 
     @property
     def quantity(self) -> Quantity:
@@ -50,18 +53,21 @@ class Proposal:
 
     @property
     def period(self) -> float:
-        usual = min(self.interval or DEFAULT_PERIOD, _LONGEST_WITH_HOLD if self.timeout else float("inf"))
+        holds = any(sensor.origin.quiet for sensor in self.entered)
+        usual = min(self.interval or DEFAULT_PERIOD, _LONGEST_WITH_HOLD if holds else float("inf"))
         return min(_PERIODS, key=lambda period: max(period / usual, usual / period))
 
     @property
     def timeout(self) -> float:
-        return max(sensor.origin.quiet for sensor in self.entered)
+        """0 for none. A group's timeout is every sensor's, so it suits only sensors that are all so quiet."""
+        quiet = [sensor.origin.quiet for sensor in self.entered]
+        return max(quiet) if min(quiet) > _HOLD_FOR else 0.0
 
     @property
     def unit(self) -> str | None:
         """The commonest of those stated. In a room a guess will do, since its air has usual values."""
         counts = Counter(
-            each.unit for each in self.entered if each.unit and (self.of_room or not each.guessed)
+            each.unit for each in self.entered if each.unit and (self.of_room or self.fleet or not each.guessed)
         )
         return max(counts, key=lambda unit: (counts[unit], unit in self.quantity.units[:1]), default=None)
 
@@ -77,6 +83,12 @@ class Proposal:
 def propose(fields: list[Field]) -> list[Proposal]:
     """Groups, those to be entered first."""
     found = candidates(fields)
+    templates = [
+        Proposal(name, [sensor], remark=f"a template for {len(members):,} sensors in {count:,} groups", fleet=members)
+        for name, sensor, members, count in fleets(found)
+    ]
+    covered = {id(member) for template in templates for member in template.fleet}
+    found = [candidate for candidate in found if id(candidate) not in covered]
     by_rooms = _has_rooms(found)
     kinds: dict[tuple[str, str, str], list[Candidate]] = {}
     for candidate in found:
@@ -102,9 +114,10 @@ def propose(fields: list[Field]) -> list[Proposal]:
         _number_repeats(proposal.sensors)
         _doubt_echoes(proposal.sensors)
     # A position's own group is of use, so it is no reason to leave the other single sensors out.
-    if all(proposal.doubt or proposal.quantity == POSITION for proposal in proposals):
+    if not templates and all(proposal.doubt or proposal.quantity == POSITION for proposal in proposals):
         singles = [Proposal(_own_name(each), [each]) for each in found[:MAX_SINGLES]]
         proposals = singles + [proposal for proposal in proposals if len(proposal.sensors) > 1]
+    proposals += templates
     for proposal in proposals:
         _write_units(proposal)
     proposals.sort(
