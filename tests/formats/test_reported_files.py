@@ -141,7 +141,7 @@ def opendocument(path):
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr(
             "content.xml",
-            f'<office:document-content {spaces}><office:body><office:spreadsheet>'
+            f"<office:document-content {spaces}><office:body><office:spreadsheet>"
             f'<table:table table:name="log">{body}</table:table>'
             "</office:spreadsheet></office:body></office:document-content>",
         )

@@ -44,5 +44,7 @@ def test_devices_on_one_topic_are_captured_by_their_id(tmp_path):
 
 
 def test_sensors_that_are_not_written_are_counted(tmp_path):
-    groups, said = drafted(tmp_path, [(f"plant/m{i}", {f"q{chr(97 + i // 26)}{chr(97 + i % 26)}": 5}) for i in range(70)])
+    groups, said = drafted(
+        tmp_path, [(f"plant/m{i}", {f"q{chr(97 + i // 26)}{chr(97 + i % 26)}": 5}) for i in range(70)]
+    )
     assert len(groups) == 50 and said[0].startswith("not in the file: 20 more")

@@ -91,7 +91,9 @@ def ranges(random, ticks):
     if fault == "wild":
         y[since:, one] = random.uniform(*random.choice([(30, 250), (0, 30)]), ticks - since)
     elif fault == "blocked":
-        y[:, one] += spells(random, ticks, (50, 300), (20, 200)) * random.normal(random.uniform(0.5, 3), 0.2, ticks)
+        y[:, one] += spells(random, ticks, (50, 300), (20, 200)) * random.normal(
+            random.uniform(0.5, 3), 0.2, ticks
+        )
     elif fault == "spikes":
         y += lagged((random.random(y.shape) < 0.004) * random.uniform(50, 200, y.shape) * (y != y[0]), 4)
     elif fault == "frozen":
@@ -193,15 +195,21 @@ def fixes(random, ticks):
         y += spells(random, ticks, (40, 150), (1, 3))[:, None] * random.normal(0, 120, y.shape)
         states = False
     sent, last = np.zeros(ticks, bool), -ticks
-    every = {"every second": 1, "often": random.choice([1, 3]), "rarely": random.choice([12, 30])}.get(manner, random.choice([90, 360]))
+    every = {"every second": 1, "often": random.choice([1, 3]), "rarely": random.choice([12, 30])}.get(
+        manner, random.choice([90, 360])
+    )
     far, soonest = random.choice([50, 200, 500]) if "moving" in manner else np.inf, random.choice([1, 3, 6])
     for tick in range(ticks):
-        if tick - last >= every or (tick - last >= soonest and np.linalg.norm(track[tick] - track[last]) > far):
+        if tick - last >= every or (
+            tick - last >= soonest and np.linalg.norm(track[tick] - track[last]) > far
+        ):
             sent[last := tick] = True
     readings = [np.where(sent[:, None], y, np.nan)]
     if manner == "often" and fault in ("stale", "left behind"):
         other = track[np.maximum(np.arange(ticks) - random.integers(20, 90), 0)] * (fault == "stale")
-        readings.append(np.where(np.arange(ticks)[:, None] % random.choice([12, 30]) == 0, received(other), np.nan))
+        readings.append(
+            np.where(np.arange(ticks)[:, None] % random.choice([12, 30]) == 0, received(other), np.nan)
+        )
     elif fault in ("stale", "left behind"):
         fault = ""
     keys = ({"accuracy": "acc"} if states else {}) | ({"hold": True} if "hold" in manner else {})
@@ -241,7 +249,10 @@ def newest_fixes(journey):
     for tick, sensor in np.argwhere(np.isfinite(journey.readings[..., 0])):
         plain[tick] = fix = journey.readings[tick, sensor]
         if journey.accuracy is None or journey.accuracy[tick, sensor] <= 200:
-            is_far = last is not None and np.linalg.norm(fix - careful[last]) > 60 * journey.group["period"] * (tick - last) + 100
+            is_far = (
+                last is not None
+                and np.linalg.norm(fix - careful[last]) > 60 * journey.group["period"] * (tick - last) + 100
+            )
             if not 0 < (doubted := (doubted + 1) * is_far) < 3:
                 careful[last := tick] = fix
     return held(plain), held(careful)
@@ -252,11 +263,19 @@ def solutions(journey, every):
     distances beyond the floor or, for signals, the centroid weighted by the last ten readings' power."""
     sensors, dimensions = list(journey.group["sensors"].values()), journey.truth.shape[1]
     key = next(iter(sensors[0]))
-    places, y = np.array([sensor[key] for sensor in sensors]), np.column_stack([*map(held, journey.readings.T)])
-    axes = np.linspace(places.min(axis=0), places.max(axis=0), 25 if key == "signal_at" else 120).T[:dimensions]
+    places, y = (
+        np.array([sensor[key] for sensor in sensors]),
+        np.column_stack([*map(held, journey.readings.T)]),
+    )
+    axes = np.linspace(places.min(axis=0), places.max(axis=0), 25 if key == "signal_at" else 120).T[
+        :dimensions
+    ]
     grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, dimensions)
     h = distances(np.c_[grid, np.ones(len(grid))][:, : places.shape[1]], places)
-    h = {"signal_at": -25 * np.log10(np.maximum(h, 0.5)), "bearing_from": bearings(grid, places[:, :dimensions])}.get(key, h)
+    h = {
+        "signal_at": -25 * np.log10(np.maximum(h, 0.5)),
+        "bearing_from": bearings(grid, places[:, :dimensions]),
+    }.get(key, h)
 
     def best(row, most=np.inf):
         miss = h[:, row < most] - row[row < most]
@@ -268,7 +287,9 @@ def solutions(journey, every):
         return plain, np.array([best(row, 1.5 * h.max()) for row in y[every]])
     for column, own in zip(y.T, journey.readings.T, strict=True):
         heard = own[known := np.isfinite(own)]
-        column[known] = np.convolve(np.r_[heard, 0], np.ones(10))[: len(heard)] / np.arange(1, len(heard) + 1).clip(0, 10)
+        column[known] = np.convolve(np.r_[heard, 0], np.ones(10))[: len(heard)] / np.arange(
+            1, len(heard) + 1
+        ).clip(0, 10)
         column[:] = held(np.where(known, column, np.nan))
     weights = np.nan_to_num(10 ** (y[every] / 12.5)) + 1e-30
     return plain, (weights @ places / weights.sum(axis=1, keepdims=True))[:, :dimensions]
@@ -283,7 +304,8 @@ class Result(NamedTuple):
 def follow(journeys):
     """All in one engine for each period, so that like groups are stepped together."""
     results = [
-        Result(np.nan * j.truth, np.nan * j.truth[:, 0], np.zeros(j.readings.shape[:2], bool)) for j in journeys
+        Result(np.nan * j.truth, np.nan * j.truth[:, 0], np.zeros(j.readings.shape[:2], bool))
+        for j in journeys
     ]
     for period in {journey.group["period"] for journey in journeys}:
         own = {str(i): j for i, j in enumerate(journeys) if j.group["period"] == period}
@@ -292,7 +314,9 @@ def follow(journeys):
         for name, sensor, _, channel in centre.sources():
             y, stated = own[name].readings[:, int(sensor[1:])], own[name].accuracy
             y = to_degrees(y) if y.ndim == 2 else y[:, None]
-            feeds.append((channel, y.tolist(), [None] * len(y) if stated is None else stated[:, int(sensor[1:])]))
+            feeds.append(
+                (channel, y.tolist(), [None] * len(y) if stated is None else stated[:, int(sensor[1:])])
+            )
         for tick in range(len(feeds[0][1])):
             time = START + tick * period
             for channel, y, stated in feeds:
@@ -302,7 +326,11 @@ def follow(journeys):
                 for row, name in enumerate(block.groups):
                     places, radii, blamed = results[int(name)]
                     is_location = block.places is not None
-                    places[tick] = to_metres(np.array(block.places[row])) if is_location else block.x[row, : places.shape[1]]
+                    places[tick] = (
+                        to_metres(np.array(block.places[row]))
+                        if is_location
+                        else block.x[row, : places.shape[1]]
+                    )
                     radii[tick] = block.uncertainty[row]
                     blamed[tick] = [status in ("stuck", "faulty") for status in block.sensors[row].values()]
     return [Result(held(places), held(radii), blamed) for places, radii, blamed in results]

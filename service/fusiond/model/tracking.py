@@ -39,7 +39,7 @@ def scheme(group: Group) -> site.Scheme:
         states=len(model.transition or ()),
         dimensions=(model.dimensions or 0) if positions.is_position(group) else 0,
         values=tuple(values),
-        learns_pace=model.process_noise == "learn" and not travels,
+        learns_process_noise=model.process_noise == "learn" and not travels,
         learns_path_loss=model.path_loss == "learn" and any(value.kind == SIGNAL for value in values),
         guard=group.guard,
         confined=is_free and kinds == {SIGNAL},
@@ -51,7 +51,7 @@ def scheme(group: Group) -> site.Scheme:
 
 def learned_keys(group: Group, own: site.Scheme) -> list[Key]:
     names = list(group.sensors)
-    keys: list[Key] = [("model", "process_noise")] * own.learns_pace
+    keys: list[Key] = [("model", "process_noise")] * own.learns_process_noise
     keys += [("model", "path_loss")] * own.learns_path_loss
     for key in ("noise", "offset"):
         keys += dict.fromkeys(

@@ -51,7 +51,9 @@ def tally(fields: list[Field], proposals: list[Proposal]) -> list[str]:
     written = {id(each.field) for one in active(proposals) + _spare(proposals) for each in one.sensors}
     known = entered | written
     absent = [each.field.topic for each in candidates(fields) if id(each.field) not in known]
-    lines = [f"commented out, each with the reason: {count:,} more"] if (count := len(written - entered)) else []
+    lines = (
+        [f"commented out, each with the reason: {count:,} more"] if (count := len(written - entered)) else []
+    )
     if absent:
         lines.append(
             f"not in the file: {len(absent):,} more, such as {printable(absent[0])[:80]}; "

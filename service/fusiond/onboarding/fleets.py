@@ -27,7 +27,9 @@ class Fleet(NamedTuple):
 def fleets(found: list[Candidate]) -> Iterator[Fleet]:
     shapes: dict[object, list[Candidate]] = {}
     for each in found:
-        keys = {key: value for key, value in each.keys.items() if key not in ("topic", "match", "availability")}
+        keys = {
+            key: value for key, value in each.keys.items() if key not in ("topic", "match", "availability")
+        }
         if each.field.values and not (each.group or each.origin.ranges or each.quantity.scope == "load"):
             shape = each.quantity.name, each.unit, repr(keys), len(_parts(each)), *each.keys.get("match", ())
             shapes.setdefault(shape, []).append(each)

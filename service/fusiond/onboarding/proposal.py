@@ -67,7 +67,9 @@ class Proposal:
     def unit(self) -> str | None:
         """The commonest of those stated. In a room a guess will do, since its air has usual values."""
         counts = Counter(
-            each.unit for each in self.entered if each.unit and (self.of_room or self.fleet or not each.guessed)
+            each.unit
+            for each in self.entered
+            if each.unit and (self.of_room or self.fleet or not each.guessed)
         )
         return max(counts, key=lambda unit: (counts[unit], unit in self.quantity.units[:1]), default=None)
 
@@ -84,7 +86,12 @@ def propose(fields: list[Field]) -> list[Proposal]:
     """Groups, those to be entered first."""
     found = candidates(fields)
     templates = [
-        Proposal(name, [sensor], remark=f"a template for {len(members):,} sensors in {count:,} groups", fleet=members)
+        Proposal(
+            name,
+            [sensor],
+            remark=f"a template for {len(members):,} sensors in {count:,} groups",
+            fleet=members,
+        )
         for name, sensor, members, count in fleets(found)
     ]
     covered = {id(member) for template in templates for member in template.fleet}

@@ -1,4 +1,4 @@
-"""All that is known of some targets before a tick's readings. A late reading goes back to an earlier one."""
+"""The filter's state for some targets before a tick's readings. A late reading goes back to an earlier one."""
 
 from typing import Any, NamedTuple
 
@@ -48,33 +48,33 @@ class Belief(NamedTuple):
     frame: Array  # (3, 3): for a location, the plane that the mean lies in
     # Learning
     scales: Array  # (scales,): the process noise and the slow errors, as multiples of the first guess
-    scales_known: Array  # (scales,): information
+    scale_information: Array  # (scales,): Fisher's, about the logarithm of each
     scales_moving: Array  # (scales,): as they were when the target last moved
-    mean_slopes: Array  # (scales, size): by the logarithm of each scale
+    mean_slopes: Array  # (scales, size): derivatives by the logarithm of each scale
     covariance_slopes: Array  # (scales, size, size)
     noise: Array  # (values,): the white variance, where it is learned
-    noise_known: Array  # (values,): information
+    noise_information: Array  # (values,): Fisher's, about its logarithm
     # Each value's record
-    heard: Array  # the newest reading
+    newest: Array  # the newest reading
     repeats: Array  # how often that has come again, to the digit
     usual_repeats: Array  # the running mean of that, over the values that it has left
     stated: Array  # the variance that it came with
     age: Array  # its age in ticks
     interval: Array  # ticks between the newest two
     readings: Array  # how many there have been
-    score: Array  # the newest, in deviations from what the prediction and the others say
+    score: Array  # the newest one's leave-one-out residual, in standard deviations
     error: Array  # the same in its unit
-    usual: Array  # the long mean of its offset and slow error together
-    fadings: Array  # how many slow errors that mean is of
-    suspicion: Array  # the recent share of readings beyond the gate
-    disputed: Array  # (values, 2): the seconds and the readings for which it has been suspect
+    mean_error: Array  # the long-run mean of its offset plus its slow error
+    mean_error_count: Array  # how many independent slow errors are in that mean
+    outlier_rate: Array  # the recent share of readings beyond the gate
+    faulty_for: Array  # (values, 2): the seconds and the readings for which that share has been high
     refused: Array  # 1 if its newest reading was not believed
-    steady: Array  # (values, 2): the same, since its error last changed by more than noise
-    # The lock
-    basis: Array  # how many values the last fix rested on; 0 while there is none
-    ticks: Array  # since that fix
-    rivalry: Array  # searches in a row that have found a better place
-    doubt: Array  # metres to that place
+    steady_for: Array  # (values, 2): the same, since its error last changed by more than noise
+    # Acquisition
+    fix_values: Array  # how many values the last fix rested on; 0 while there is none
+    since_search: Array  # since that fix
+    better_fixes: Array  # searches in a row that have found a better place
+    alternative: Array  # metres to that place
     mirrored: Array  # 1 while the mirror image of the position is as likely
     consistency: Array  # the running mean of the squared scores
     # For `travel.py`; empty in other groups
@@ -110,13 +110,13 @@ def blank(site: Site) -> Belief:
         covariance=covariance,
         frame=np.eye(3),
         scales=np.ones(scales),
-        scales_known=np.full(scales, limits.FIRST_GUESS),
+        scale_information=np.full(scales, limits.PRIOR_INFORMATION),
         scales_moving=np.ones(scales),
         mean_slopes=np.zeros((scales, size)),
         covariance_slopes=np.zeros((scales, size, size)),
-        noise=scheme.learns_noise * scheme.habits.white**2,
-        noise_known=nothing + limits.FIRST_GUESS,
-        heard=nothing,
+        noise=scheme.learns_noise * scheme.priors.white**2,
+        noise_information=nothing + limits.PRIOR_INFORMATION,
+        newest=nothing,
         repeats=nothing,
         usual_repeats=nothing + 1,
         stated=nothing,
@@ -125,16 +125,16 @@ def blank(site: Site) -> Belief:
         readings=nothing,
         score=nothing,
         error=nothing,
-        usual=nothing,
-        fadings=nothing + limits.FIRST_GUESS,
-        suspicion=nothing,
-        disputed=np.zeros((values, 2)),
+        mean_error=nothing,
+        mean_error_count=nothing + limits.PRIOR_INFORMATION,
+        outlier_rate=nothing,
+        faulty_for=np.zeros((values, 2)),
         refused=nothing,
-        steady=np.zeros((values, 2)),
-        basis=zero,
-        ticks=zero,
-        rivalry=zero,
-        doubt=zero,
+        steady_for=np.zeros((values, 2)),
+        fix_values=zero,
+        since_search=zero,
+        better_fixes=zero,
+        alternative=zero,
         mirrored=zero,
         consistency=zero + 1,
         trip=np.array(Trip(0, 0, 0, 0, *limits.FIRST_TRIP, 0, 0, 0, 0, 0.5) * scheme.travels, float),
@@ -145,19 +145,21 @@ def blank(site: Site) -> Belief:
         radio_places=np.array([0.0, limits.OUTSIDE] * scheme.gridded),
     )
     belief = Belief(*[np.repeat(array[None], groups, axis=0) for array in one])
-    coarse = (limits.COARSE * limits.CROSSING * site.speed[:, None]) ** 2 * (scheme.kinds == DISTANCE)
+    coarse = (limits.LARGE_SITE_NOISE * limits.CROSSING_TIME * site.speed[:, None]) ** 2 * (
+        scheme.kinds == DISTANCE
+    )
     belief.noise[...] = np.maximum(belief.noise, coarse * scheme.learns_noise)
     renew_slow_errors(site, belief)
     if scheme.gridded:
         belief.radio_mean[...], belief.radio_covariance[...] = radio_prior(site)
-        Averages(*belief.averages.swapaxes(0, 1)).noise[...] = limits.HABITS[SIGNAL].white ** 2
+        Averages(*belief.averages.swapaxes(0, 1)).noise[...] = limits.ERROR_PRIORS[SIGNAL].white ** 2
     return belief
 
 
 def radio_prior(site: Site, common: float | None = None) -> tuple[Array, Array]:
     """The mean and the covariance of the grid's offsets and path loss. `common` replaces the deviation of the
     offset that all receivers share. A stated number may come from another tag, so it is only a good guess."""
-    scheme, prior, count = site.scheme, limits.HABITS[SIGNAL], len(site.scheme.values)
+    scheme, prior, count = site.scheme, limits.ERROR_PRIORS[SIGNAL], len(site.scheme.values)
     mean, learned = np.zeros((len(site.speed), count + 1)), np.zeros(count)
     if scheme.kinds[0] == SIGNAL:
         learned[scheme.with_offset] = 1.0
@@ -166,8 +168,10 @@ def radio_prior(site: Site, common: float | None = None) -> tuple[Array, Array]:
             mean[:, -1] = site.path_loss[:, 0]
     else:
         mean[:, -1], deviation = limits.DEVICE_PATH_LOSS
-    mean[:, :-1] = prior.usual * learned
-    offsets = prior.own**2 * (np.eye(count) + 1) + (common or prior.shared) ** 2 * np.outer(learned, learned)
+    mean[:, :-1] = prior.mean_offset * learned
+    offsets = prior.offset**2 * (np.eye(count) + 1) + (common or prior.common_offset) ** 2 * np.outer(
+        learned, learned
+    )
     covariance = block_diagonal([offsets, np.array([[deviation**2]])])
     return mean, np.broadcast_to(covariance, (len(mean), *covariance.shape))
 
@@ -175,7 +179,7 @@ def radio_prior(site: Site, common: float | None = None) -> tuple[Array, Array]:
 def slow_variances(site: Site, belief: Belief) -> Array:
     """(groups, slow errors)."""
     scheme = site.scheme
-    variances: Array = belief.scales @ scheme.scaled * scheme.habits.slow[scheme.with_slow] ** 2
+    variances: Array = belief.scales @ scheme.scaled * scheme.priors.slow[scheme.with_slow] ** 2
     return variances
 
 
@@ -186,7 +190,7 @@ def white_variances(belief: Belief) -> Array:
     return variances
 
 
-def fix_variances(site: Site, belief: Belief) -> Array:
+def reading_variances(site: Site, belief: Belief) -> Array:
     """(groups, values): of the newest readings' whole error, but for their offsets."""
     variances = belief.noise + belief.stated + site.stated_noise
     variances[:, site.scheme.with_slow] += slow_variances(site, belief)
@@ -201,33 +205,35 @@ def coarseness(site: Site, belief: Belief) -> Array:
     slow = np.sqrt(slow_variances(site, belief)[:, 0])
     if slow.max() < limits.COARSE_SLOW[0]:
         return np.zeros(len(slow))
-    white = np.median(np.sqrt(belief.noise) / np.maximum(belief.heard, 1.0), axis=1)
-    shares: Array = np.interp(slow, limits.COARSE_SLOW, [0, 1]) * np.interp(white, limits.COARSE_WHITE, [0, 1])
+    white = np.median(np.sqrt(belief.noise) / np.maximum(belief.newest, 1.0), axis=1)
+    shares: Array = np.interp(slow, limits.COARSE_SLOW, [0, 1]) * np.interp(
+        white, limits.COARSE_WHITE, [0, 1]
+    )
     return shares
 
 
-def liveliness(site: Site, belief: Belief) -> Array:
+def recency(site: Site, belief: Belief) -> Array:
     """(groups, values): 1 for the newest reading, and less for each as it ages."""
     older = (belief.age - belief.age.min(axis=1, keepdims=True)) * site.scheme.period
-    weights: Array = np.exp(-older / limits.TURN)
+    weights: Array = np.exp(-older / limits.TURN_TIME)
     return weights
 
 
-def least_pace(site: Site, belief: Belief, speed: Array) -> Array:
-    """Whatever has been learned, a target that moves may turn, and one that has gone unseen may have set
-    off. `speed` is a share of the site's."""
+def least_process_noise(site: Site, belief: Belief, speed: Array) -> Array:
+    """A floor on the process noise's scale: a target that moves may turn, and one that has not been heard
+    may have set off. `speed` is a share of the site's."""
     if not site.scheme.dimensions:
         return np.zeros(len(speed))
     unseen = belief.age.min(axis=1) * site.scheme.period
-    walking = np.minimum(unseen / limits.TURN, 1.0) ** 2 * limits.WALK / site.speed
-    pace: Array = limits.AGILITY * np.maximum(speed, walking) ** 2
-    return pace
+    walking = np.minimum(unseen / limits.TURN_TIME, 1.0) ** 2 * limits.WALKING_SPEED / site.speed
+    scale: Array = limits.LEAST_MANOEUVRE * np.maximum(speed, walking) ** 2
+    return scale
 
 
-def lasting(site: Site, belief: Belief, usual: Array | float = 0.0) -> Array:
-    """(groups, slow errors): how far each offset and slow error together lie from the `usual`, less what a
-    kind of sensor has in common."""
-    scheme, errors = site.scheme, np.zeros(belief.usual.shape) - usual
+def persistent_errors(site: Site, belief: Belief, usual: Array | float = 0.0) -> Array:
+    """(groups, slow errors): each sensor's offset plus slow error, less `usual`, and less the mean of that over
+    its kind."""
+    scheme, errors = site.scheme, np.zeros(belief.mean_error.shape) - usual
     errors[:, scheme.with_offset] += belief.mean[:, scheme.offsets]
     errors = errors[:, scheme.with_slow] + belief.mean[:, scheme.slows]
     result: Array = errors - errors @ scheme.scaled.T * reciprocal(scheme.scaled.sum(axis=1)) @ scheme.scaled
@@ -235,7 +241,7 @@ def lasting(site: Site, belief: Belief, usual: Array | float = 0.0) -> Array:
 
 
 def renew_slow_errors(site: Site, belief: Belief) -> None:
-    """Give them their whole variance, once what was known of them has been cleared."""
+    """Reset them to their stationary variance. Their cross-covariances must be zero already."""
     scheme, slow = site.scheme, slow_variances(site, belief)
     belief.covariance[:, scheme.slows, scheme.slows] = slow
     belief.covariance_slopes[:, :, scheme.slows, scheme.slows] = scheme.scaled * slow[:, None]

@@ -13,17 +13,19 @@ from fusiond.position.site import Site
 
 
 def confine(site: Site, belief: Belief) -> None:
-    """Move toward the mean and the variance of the part of the belief that lies within the walls. The whole
-    way takes as long as a turn: the same walls at every tick are no new knowledge."""
+    """Move toward the moments of the Gaussian truncated at the walls, one axis at a time. Only a share of
+    the step is taken in each tick, since the same walls are not new information every time."""
     from scipy.special import ndtr  # slow to import, and no other group needs it
 
     low, high = site.layout.places.min(axis=1), site.layout.places.max(axis=1)
-    share, least = limits.MARGIN
+    share, least = limits.WALL_MARGIN
     margin = np.maximum(share * (high - low).max(axis=1), least)
-    rate, mean, P = min(site.scheme.period / limits.TURN, 1.0), belief.mean, belief.covariance
-    # They help to calibrate at first. In the long run they would calibrate every place into the middle.
+    rate, mean, P = min(site.scheme.period / limits.TURN_TIME, 1.0), belief.mean, belief.covariance
+    # The walls may move the calibration at first. In the long run that would pull every place to the middle.
     moved = np.ones(mean.shape)
-    moved[:, site.scheme.calibration] = 1 - limits.OFFSET_DRIFT * belief.fadings.max(axis=1, keepdims=True)
+    moved[:, site.scheme.calibration] = 1 - limits.OFFSET_DRIFT * belief.mean_error_count.max(
+        axis=1, keepdims=True
+    )
     for axis in range(site.scheme.dimensions):
         walls = np.array([low[:, axis] - margin, high[:, axis] + margin])
         inside = mean[:, axis].clip(*walls)

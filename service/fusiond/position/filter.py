@@ -7,7 +7,14 @@ import numpy as np
 from fusiond.estimation import recursion
 from fusiond.estimation.linalg import Array, invert, propagate, symmetrise
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, lasting, least_pace, renew_slow_errors, slow_variances
+from fusiond.position.belief import (
+    NEVER,
+    Belief,
+    least_process_noise,
+    persistent_errors,
+    renew_slow_errors,
+    slow_variances,
+)
 from fusiond.position.linearise import Linear
 from fusiond.position.select import Selection
 from fusiond.position.site import Site
@@ -32,7 +39,7 @@ def update(site: Site, belief: Belief, linear: Linear, selection: Selection, con
     if control is not None:
         means += np.matvec(form.drive[:, :rows], control)
     belief.mean[...], belief.covariance[...] = means[:, :size], step.carried
-    future = form.future * belief.scales[:, :1, None] if site.scheme.learns_pace else form.future
+    future = form.future * belief.scales[:, :1, None] if site.scheme.learns_process_noise else form.future
     d = max(site.scheme.dimensions, 1)
     weights = np.abs(np.vecdot(step.gain[:, size : size + d].mT, form.theta[:, rows:, :d]))
     P, renewed = symmetrise(step.joint + future)[:, :n, :n], _renew(site, belief, linear.fading)
@@ -42,11 +49,11 @@ def update(site: Site, belief: Belief, linear: Linear, selection: Selection, con
 def _by_geometry_alone(
     site: Site, belief: Belief, linear: Linear, known: recursion.Innovation
 ) -> recursion.Innovation:
-    """Let the calibration gain only from the part of the readings that no other position would explain.
+    """Restrict the calibration's gain to the part of the innovation that no change of position explains.
 
-    The rest would teach it through the model of motion, which prefers whatever offsets make the track look
-    smoother, and does so for ever. The covariance recursion is right for any gain. Anchors that speak in
-    turn have no such part, and nothing but the motion to join them.
+    The rest acts through the motion model, which favours offsets that make the track look smoother, and so
+    biases them. The covariance recursion holds for any gain. Anchors that report in turn have no such part,
+    so they keep the full gain.
     """
     scheme = site.scheme
     if not (len(at := scheme.calibration) and scheme.dimensions):
@@ -67,14 +74,16 @@ def _renew(site: Site, belief: Belief, fading: Array) -> Array:
         drift = np.zeros(belief.noise.shape)
         drift[:, scheme.with_slow] = limits.OFFSET_DRIFT * renewed
         belief.covariance[:, scheme.offsets, scheme.offsets] += drift[:, scheme.with_offset]
-        fadings = np.minimum(belief.fadings[:, scheme.with_slow] + fading, 1 / limits.OFFSET_DRIFT)
-        belief.usual[:, scheme.with_slow] += fading / fadings * lasting(site, belief, belief.usual)
-        belief.fadings[:, scheme.with_slow] = fadings
+        fadings = np.minimum(belief.mean_error_count[:, scheme.with_slow] + fading, 1 / limits.OFFSET_DRIFT)
+        belief.mean_error[:, scheme.with_slow] += (
+            fading / fadings * persistent_errors(site, belief, belief.mean_error)
+        )
+        belief.mean_error_count[:, scheme.with_slow] = fadings
     return renewed
 
 
 def coast(site: Site, belief: Belief, ticks: int, control: Array | None) -> None:
-    """So many ticks of one group with no reading, in one go. Slow errors outlast no such silence."""
+    """So many ticks of one group with no reading, in one go. The slow errors start afresh."""
     scheme, form, size, count = site.scheme, site.form.one(0), site.size, len(site.scheme.values)
     F, gamma = form.theta[:size, :size].copy(), form.theta[:size, size:-count]
     F[scheme.slows, scheme.slows] = 0.0
@@ -84,13 +93,13 @@ def coast(site: Site, belief: Belief, ticks: int, control: Array | None) -> None
     belief.age[...] = np.minimum(belief.age + ticks, NEVER)
     belief.mean[...], belief.mean_slopes[...] = belief.mean @ F.T + drive, belief.mean_slopes @ F.T
     belief.covariance_slopes[...] = F @ belief.covariance_slopes @ F.T
-    if scheme.learns_pace:
-        belief.scales[:, 0] = np.maximum(belief.scales[:, 0], least_pace(site, belief, np.zeros(1)))
+    if scheme.learns_process_noise:
+        belief.scales[:, 0] = np.maximum(belief.scales[:, 0], least_process_noise(site, belief, np.zeros(1)))
         noise = noise * belief.scales[0, 0]
         belief.covariance_slopes[:, 0] += noise
     belief.covariance[...] = F @ belief.covariance @ F.T + noise
     renew_slow_errors(site, belief)
-    belief.ticks[...] += ticks
+    belief.since_search[...] += ticks
     belief.trip[:, :1] += ticks * scheme.period
     belief.averages[...] *= ticks * scheme.period < limits.AVERAGING[0]
     belief.mirrored[...] = 1.0

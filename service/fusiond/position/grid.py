@@ -55,7 +55,9 @@ def average(site: Site, belief: Belief, readings: Array, previous: Array) -> Non
     heard, decibels = np.isfinite(readings), _in_decibels(site, readings)
     jumps = np.where(heard & (now.long_count > 0), decibels - now.short, np.nan)
     is_far = np.abs(np.nansum(np.sign(jumps) * (np.abs(jumps) > limits.WILD_SIGNAL), axis=1))
-    for row in np.flatnonzero((is_far == heard.sum(axis=1)) & (is_far > site.scheme.dimensions) & site.scheme.confined):
+    for row in np.flatnonzero(
+        (is_far == heard.sum(axis=1)) & (is_far > site.scheme.dimensions) & site.scheme.confined
+    ):
         # Every receiver has jumped the same way: the tag has another power, or is in a bag.
         for level in (now.short[row], now.long[row], now.kept[row], belief.radio_mean[row, :-1]):
             level += np.nanmean(jumps[row])
@@ -106,7 +108,9 @@ def opinion(site: Site, belief: Belief, row: int) -> Opinion:
     distances = np.sqrt(np.vecdot(away, away) + grid.blur)
     order = distances.argsort()
     radius = np.interp(0.95, chances[order].cumsum(), distances[order])
-    return Opinion(place, (away.T * chances) @ away + chances @ grid.blur * identity(len(place)) / 2, float(radius))
+    return Opinion(
+        place, (away.T * chances) @ away + chances @ grid.blur * identity(len(place)) / 2, float(radius)
+    )
 
 
 @lru_cache(maxsize=64)
@@ -115,9 +119,16 @@ def _grid(packed_places: bytes, packed_rises: bytes) -> Grid:
     rises = np.frombuffer(packed_rises)
     places = np.frombuffer(packed_places).reshape(len(rises), -1)
     low, high = places.min(axis=0), places.max(axis=0)
-    extent, across = max((high - low)[:2].max(), limits.SMALLEST_FLOOR), min(5 * len(rises) ** 0.5, _MOST_ACROSS)
+    extent, across = (
+        max((high - low)[:2].max(), limits.SMALLEST_FLOOR),
+        min(5 * len(rises) ** 0.5, _MOST_ACROSS),
+    )
     edges = [
-        np.r_[a - extent * _OUTSIDE[::-1], np.linspace(a, b, int(across * (b - a) / extent) + 2), b + extent * _OUTSIDE]
+        np.r_[
+            a - extent * _OUTSIDE[::-1],
+            np.linspace(a, b, int(across * (b - a) / extent) + 2),
+            b + extent * _OUTSIDE,
+        ]
         for a, b in zip(low[:2], high[:2], strict=True)
     ]
     edges += [np.linspace(a - 0.2, b + 0.2, _LEVELS + 1) for a, b in zip(low[2:], high[2:], strict=True)]
@@ -134,14 +145,19 @@ def _grid(packed_places: bytes, packed_rises: bytes) -> Grid:
 
 def _faults(count: int) -> Array:
     """(receivers, faults): by how much each receiver may be out, and last all together, as with another tag."""
-    return np.c_[limits.WILD_SIGNAL * identity(count), np.full(count, limits.HABITS[SIGNAL].shared)]
+    faults: Array = np.c_[
+        limits.WILD_SIGNAL * identity(count), np.full(count, limits.ERROR_PRIORS[SIGNAL].common_offset)
+    ]
+    return faults
 
 
 def _fit(grid: Grid, mean: Array, covariance: Array, averages: Array, variances: Array) -> Fit:
     """`mean` and `covariance` are those of [offsets, n]. Only the part of S that n adds depends on the cell,
     and it has rank one, as each fault has. The likelihood is Student's."""
     with_n, n_variance = covariance[:-1, -1] / covariance[-1, -1], covariance[-1, -1]
-    rest = covariance[:-1, :-1] - n_variance * np.outer(with_n, with_n) + np.diag(variances + limits.SHADOW**2)
+    rest = (
+        covariance[:-1, :-1] - n_variance * np.outer(with_n, with_n) + np.diag(variances + limits.SHADOW**2)
+    )
     common, slopes = np.linalg.inv(rest), grid.losses + with_n
     pulled = slopes @ common
     determinants = 1 / n_variance + np.vecdot(pulled, slopes)
@@ -153,7 +169,9 @@ def _fit(grid: Grid, mean: Array, covariance: Array, averages: Array, variances:
     squares = np.c_[squares, squares - (weighted @ faults) ** 2 / widened]
     freedom = limits.SHADOW_TAILS
     logs = -(freedom + (variances < _UNHEARD).sum()) / 2 * np.log1p(squares / freedom)
-    priors = np.c_[np.ones(len(logs)), limits.FAULT_CHANCE / np.sqrt(widened)] / np.sqrt(determinants)[:, None]
+    priors = (
+        np.c_[np.ones(len(logs)), limits.FAULT_CHANCE / np.sqrt(widened)] / np.sqrt(determinants)[:, None]
+    )
     return Fit(priors * np.exp(logs - logs.max()), weighted, common, correction)
 
 
@@ -170,14 +188,20 @@ def _follow(site: Site, belief: Belief, row: int, grid: Grid, averages: Array, v
 
 
 def _learn(site: Site, belief: Belief, row: int, grid: Grid) -> None:
-    now, mean, covariance = Averages(*belief.averages[row]), belief.radio_mean[row], belief.radio_covariance[row]
+    now, mean, covariance = (
+        Averages(*belief.averages[row]),
+        belief.radio_mean[row],
+        belief.radio_covariance[row],
+    )
     visited, outside = belief.radio_places[row]
     priors, faults = np.array([[1 - outside], [outside]]) * grid.priors, _faults(len(now.kept))
     evidence = priors @ _fit(grid, mean, covariance, now.kept, now.kept_variance).likelihoods
     evidence /= evidence.sum()
     outside += (evidence[1].sum() - outside) / limits.PLACE_MEMORY
     belief.radio_places[row] = visited + 1, np.clip(outside, limits.FAULT_CHANCE, 1 - limits.FAULT_CHANCE)
-    covariance[:-1, :-1] += faults * evidence[:, 1:].sum(axis=0) ** 2 @ faults.T  # a likely fault may be for good
+    covariance[:-1, :-1] += (
+        faults * evidence[:, 1:].sum(axis=0) ** 2 @ faults.T
+    )  # a likely fault may be for good
 
     fit = _fit(grid, mean, covariance, now.kept, now.kept_variance)
     chances = priors.sum(axis=0) * fit.likelihoods.sum(axis=1)
@@ -187,13 +211,16 @@ def _learn(site: Site, belief: Belief, row: int, grid: Grid) -> None:
     scores = np.c_[fit.weighted, np.vecdot(fit.weighted, grid.losses)]
     score = chances @ scores
     scatter = ((scores - score).T * chances) @ (scores - score)
-    pulled, corrections = grid.losses @ fit.common, np.c_[fit.correction, np.vecdot(fit.correction, grid.losses)]
+    pulled, corrections = (
+        grid.losses @ fit.common,
+        np.c_[fit.correction, np.vecdot(fit.correction, grid.losses)],
+    )
     edge = chances @ np.c_[pulled, np.vecdot(pulled, grid.losses)]
     information = np.r_[np.c_[fit.common, edge[:-1]], edge[None]] - (corrections.T * chances) @ corrections
     if score @ covariance @ score < limits.REFUSAL**2 * len(score):  # else the averages were junk
         mean += covariance @ score
-        mean[-1] = np.clip(mean[-1], *limits.PATH_LOSSES)
+        mean[-1] = np.clip(mean[-1], *limits.PATH_LOSS_RANGE)
         covariance -= covariance @ (information - scatter) @ covariance
     # Places are visited again and again, with the same shadows, so what is known must stay bounded.
-    forgotten = radio_prior(site.take(np.array([row])), common=limits.HABITS[SIGNAL].own)[1][0]
+    forgotten = radio_prior(site.take(np.array([row])), common=limits.ERROR_PRIORS[SIGNAL].offset)[1][0]
     covariance[...] = (covariance + covariance.T) / 2 + (forgotten - covariance) / (2 * limits.PLACE_MEMORY)

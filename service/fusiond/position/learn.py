@@ -8,23 +8,23 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, diagonal
 from fusiond.position import limits
-from fusiond.position.belief import Belief, least_pace
+from fusiond.position.belief import Belief, least_process_noise
 from fusiond.position.linearise import Linear
 from fusiond.position.select import Selection
 from fusiond.position.site import Site
 
 
 def learn_noise(site: Site, belief: Belief, linear: Linear, selection: Selection) -> None:
-    """A reading beyond the gate counts by its change alone, and a disputed sensor's not at all, so that
+    """A reading beyond the gate counts by its change alone, and a faulty sensor's not at all, so that
     a blocked path is not taken for noise. So does every fix, or a slow walk would be."""
     scheme, scores, doubted = site.scheme, selection.scores, selection.doubted
     changes = (scores - belief.score) ** 2 / 2
     squares = changes if scheme.travels else np.where(doubted, np.minimum(changes, scores**2), scores**2)
     precisions = np.where(doubted, (scores / selection.errors) ** 2, diagonal(selection.known.inverse))
-    shares = belief.noise * precisions * (linear.present & (belief.disputed[..., 0] == 0))
+    shares = belief.noise * precisions * (linear.present & (belief.faulty_for[..., 0] == 0))
     score = shares * (np.minimum(squares, limits.GATE**2) - 1) / 2
-    step = _step(score, shares**2 / 2, belief.noise_known, limits.NOISE_MEMORY)
-    least = scheme.learns_noise * scheme.habits.finest**2
+    step = _step(score, shares**2 / 2, belief.noise_information, limits.NOISE_MEMORY)
+    least = scheme.learns_noise * scheme.priors.finest**2
     belief.noise[...] = np.maximum(belief.noise * np.exp(step), least)
 
 
@@ -43,17 +43,18 @@ def learn_scales(
     score = np.vecdot(weighted, moved + np.matvec(widened, weighted) / 2)
     score -= diagonal(relative).sum(axis=-1) / 2
     information = np.vecdot(moved, np.matvec(inverse, moved)) + (relative * relative.mT).sum(axis=(2, 3)) / 2
-    memory = np.where(scheme.scaled.any(axis=1), limits.SLOW_MEMORY, limits.PACE_MEMORY)
-    proposed = belief.scales * np.exp(_step(score, information, belief.scales_known, memory))
-    scales = _within_reason(site, belief, proposed, linear.speed)
+    memory = np.where(scheme.scaled.any(axis=1), limits.SLOW_MEMORY, limits.PROCESS_NOISE_MEMORY)
+    proposed = belief.scales * np.exp(_step(score, information, belief.scale_information, memory))
+    scales = _clipped(site, belief, proposed, linear.speed)
 
     belief.mean_slopes[...] = np.matvec(closed[:, None], belief.mean_slopes + np.vecmat(weighted, reach))
     W[...] = closed[:, None] @ W @ closed.mT.copy()[:, None]
     W[:, :, scheme.slows, scheme.slows] += scheme.scaled * renewed[:, None]
-    if scheme.learns_pace:
+    if scheme.learns_process_noise:
         gamma = form.theta[:, :size, size:-count]
         W[:, 0] += gamma @ form.noise[:, :-count, :-count] @ gamma.mT
-        # To first order, the covariance becomes what it would have been at the new pace all along.
+        # To first order, the covariance becomes what the new process noise would have given all along.
+        # The derivatives leave out the walls of `confine`, and there this could make it indefinite.
         ratio = (scales[:, 0] / belief.scales[:, 0])[:, None, None]
         if not scheme.confined:
             belief.covariance[...] += (ratio - 1) * W[:, 0]
@@ -61,20 +62,20 @@ def learn_scales(
     belief.scales[...] = scales
 
 
-def _within_reason(site: Site, belief: Belief, proposed: Array, speed: Array) -> Array:
-    """At rest the slow errors stand still, which does not make them small: they keep what they had."""
+def _clipped(site: Site, belief: Belief, proposed: Array, speed: Array) -> Array:
+    """Clip the scales. At rest the slow errors are constant, not small, so their scale may not fall then."""
     scheme, moving = site.scheme, (speed > 0)[:, None]
     proposed = proposed.clip(*scheme.scale_range)
     scales: Array = np.maximum(proposed, belief.scales_moving * ~moving)
     np.copyto(belief.scales_moving, scales, where=moving)
-    if scheme.learns_pace:
-        scales[:, 0] = np.maximum(proposed[:, 0], least_pace(site, belief, speed))
+    if scheme.learns_process_noise:
+        scales[:, 0] = np.maximum(proposed[:, 0], least_process_noise(site, belief, speed))
     return scales
 
 
 def _step(score: Array, information: Array, known: Array, memory: Array | float) -> Array:
-    """Updates `known`. What was gathered at another value counts for less at this one."""
+    """A Fisher scoring step. It adds to the information in `known`, and discounts it after a long step."""
     known += information
     step = (score / known).clip(-limits.LONGEST_STEP, limits.LONGEST_STEP)
-    known[...] = (known * np.exp(-(step**2))).clip(limits.FIRST_GUESS, memory)
+    known[...] = (known * np.exp(-(step**2))).clip(limits.PRIOR_INFORMATION, memory)
     return step

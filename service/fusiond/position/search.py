@@ -12,7 +12,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, identity, invert, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, fix_variances, path_loss
+from fusiond.position.belief import NEVER, Belief, path_loss, reading_variances
 from fusiond.position.geometry import DISTANCE, SIGNAL, Layout, look, wrap
 from fusiond.position.linearise import in_plane
 from fusiond.position.select import frozen
@@ -51,19 +51,19 @@ class Evidence(NamedTuple):
         return residuals, slopes, precisions, view.distances
 
 
-def gather(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Evidence:
-    """Where `sceptical`, each anchor's own offset counts as unknown, since it may fit a wrong place."""
+def gather(site: Site, belief: Belief, ignore_offsets: Mask | bool = False) -> Evidence:
+    """Where `ignore_offsets`, each anchor's own offset counts as unknown, since it may fit a wrong place."""
     scheme, d, linear = site.scheme, site.scheme.dimensions, site.linear
     rest = linear.copy()
     rest[..., :d] = rest[..., scheme.slows] = 0.0
-    variances = fix_variances(site, belief)
+    variances = reading_variances(site, belief)
     variances += np.vecdot(rest @ belief.covariance, rest) - _shared(site, belief) @ _sharing(site).T
     usable = (belief.age < NEVER) & (scheme.anchored | linear[..., :d].any(axis=-1)) & ~frozen(site, belief)
-    readings = np.where(usable, in_plane(site, belief, belief.heard) - np.matvec(rest, belief.mean), 0.0)
-    if len(at := scheme.with_offset) and np.any(sceptical):
-        doubted = np.reshape(sceptical, (-1, 1)) * scheme.anchored[at]
+    readings = np.where(usable, in_plane(site, belief, belief.newest) - np.matvec(rest, belief.mean), 0.0)
+    if len(at := scheme.with_offset) and np.any(ignore_offsets):
+        doubted = np.reshape(ignore_offsets, (-1, 1)) * scheme.anchored[at]
         readings[:, at] += doubted * (belief.mean[:, scheme.offsets] @ scheme.own_part)
-        variances[:, at] += doubted * scheme.habits.own[at] ** 2
+        variances[:, at] += doubted * scheme.priors.offset[at] ** 2
     strayed = (site.speed[:, None] * scheme.period * belief.age) ** 2
     arrays = path_loss(site, belief), linear[..., :d], readings, variances, strayed, usable.astype(float)
     layout = Layout(scheme.kinds, site.layout.places[:, None], site.layout.rises[:, None])
@@ -86,9 +86,9 @@ def _shared(site: Site, belief: Belief) -> Array:
     return shared
 
 
-def search(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Fix:
-    """Where `sceptical`, the gain is over the best place near the estimate, which has that handicap too."""
-    evidence, d = gather(site, belief, sceptical), site.scheme.dimensions
+def search(site: Site, belief: Belief, ignore_offsets: Mask | bool = False) -> Fix:
+    """Where `ignore_offsets`, the gain is over the best place near the estimate, also without the offsets."""
+    evidence, d = gather(site, belief, ignore_offsets), site.scheme.dimensions
     here = belief.mean[:, None, :d]
     centre, reach, starts = _starts(site, evidence, here)
     # The unknowns are the place and the shared offsets, each in deviations of its prior.
@@ -115,7 +115,7 @@ def search(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Fix:
     return Fix(
         (centre + reach * unknowns[..., :d])[best],
         covariance[best][:, :d, :d] * reach**2,
-        np.where(sceptical, misfits[-1][:, 0], misfits[0][:, 0]) - misfits[-1][best],
+        np.where(ignore_offsets, misfits[-1][:, 0], misfits[0][:, 0]) - misfits[-1][best],
         evidence.usable[:, 0].sum(axis=-1),
     )
 
@@ -123,7 +123,7 @@ def search(site: Site, belief: Belief, sceptical: Mask | bool = False) -> Fix:
 def _starts(site: Site, evidence: Evidence, here: Array) -> tuple[Array, Array, Array]:
     """The middle of the anchors, how far from it a target may be expected, and where to start."""
     scheme, kinds = site.scheme, site.scheme.kinds
-    if not scheme.has_anchors:  # then each receiver's word is a start
+    if not scheme.has_anchors:  # then each receiver's fix is a start
         starts = np.concatenate([here, evidence.readings.reshape(len(here), -1, 2)], axis=1)
         return here, np.full((len(here), 1, 1), _ANYWHERE), starts
     places = site.layout.places[:, scheme.anchored]

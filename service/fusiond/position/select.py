@@ -12,7 +12,7 @@ import numpy as np
 from fusiond.estimation import recursion
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, outer, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, coarseness, liveliness
+from fusiond.position.belief import NEVER, Belief, coarseness, recency
 from fusiond.position.geometry import DISTANCE, SIGNAL
 from fusiond.position.linearise import Linear
 from fusiond.position.site import Scheme, Site
@@ -26,7 +26,7 @@ class Selection(NamedTuple):
     doubted: Mask  # beyond the gate, whether refused or not
     scores: Array  # in deviations; 0 where there is no reading
     errors: Array  # the same in the reading's unit
-    strained: Mask  # (groups,): the prediction is more likely wrong than the readings
+    prediction_rejected: Mask  # (groups,): the prediction is more likely wrong than the readings
 
 
 def possible(scheme: Scheme, readings: Array) -> Array:
@@ -36,7 +36,7 @@ def possible(scheme: Scheme, readings: Array) -> Array:
         places = readings.reshape(len(readings), -1, 2)
         real = (np.abs(places) <= (90, 360)).all(axis=-1, keepdims=True) & places.any(axis=-1, keepdims=True)
         return np.where(real, places, np.nan).reshape(readings.shape)
-    low, high = limits.SIGNALS
+    low, high = limits.SIGNAL_RANGE
     is_code = (scheme.kinds == SIGNAL) & ~((low < readings) & (readings < high))
     is_code |= (scheme.kinds == DISTANCE) & ((readings == 0) | (readings <= limits.NO_DISTANCE))
     return np.where(is_code, np.nan, readings)
@@ -45,10 +45,16 @@ def possible(scheme: Scheme, readings: Array) -> Array:
 def without_error_codes(site: Site, belief: Belief, readings: Array) -> Array:
     """Anchors that all jump to one and the same value are sending an error code, such as 65535."""
     scheme, present = site.scheme, np.isfinite(readings) & site.scheme.anchored
-    is_same = np.where(present, readings, np.inf).min(axis=1) == np.where(present, readings, -np.inf).max(axis=1)
+    is_same = np.where(present, readings, np.inf).min(axis=1) == np.where(present, readings, -np.inf).max(
+        axis=1
+    )
     if not (scheme.guard and is_same.any()):
         return readings
-    jumps = present & (belief.age < NEVER) & (np.abs(readings - belief.heard) > limits.GATE * scheme.habits.white)
+    jumps = (
+        present
+        & (belief.age < NEVER)
+        & (np.abs(readings - belief.newest) > limits.GATE * scheme.priors.white)
+    )
     return np.where((is_same & (jumps.sum(axis=1) > scheme.dimensions))[:, None] & present, np.nan, readings)
 
 
@@ -70,29 +76,37 @@ def select(site: Site, belief: Belief, linear: Linear, refused: Mask) -> Selecti
     for value in np.flatnonzero(still.any(axis=0)):
         rows = np.flatnonzero(still[:, value])
         weaken(rows, np.full(len(rows), value), np.zeros(len(rows)))
-    wary = belief.suspicion > limits.CLEARED
-    gates = np.where(wary, limits.READMISSION, limits.GATE if site.scheme.guard else np.inf)
+    was_outlier = belief.outlier_rate > limits.CLEARED_RATE
+    gates = np.where(was_outlier, limits.READMISSION, limits.GATE if site.scheme.guard else np.inf)
     if site.scheme.gridded and not site.scheme.confined:  # coarse distances err in proportion to their length
-        ordinary = limits.COARSE_GATE * coarseness(site, belief)[:, None] * np.maximum(belief.heard, belief.heard - errors)
+        ordinary = (
+            limits.COARSE_GATE
+            * coarseness(site, belief)[:, None]
+            * np.maximum(belief.newest, belief.newest - errors)
+        )
         gates = np.where(np.abs(errors) < ordinary, np.inf, gates)
-    while not site.scheme.travels and len(rows := np.flatnonzero(((np.abs(scores) > gates) & ~judged).any(axis=1))):
+    while not site.scheme.travels and len(
+        rows := np.flatnonzero(((np.abs(scores) > gates) & ~judged).any(axis=1))
+    ):
         at = rows, (np.abs(scores[rows]) / gates[rows] * ~judged[rows]).argmax(axis=1)
-        # One of a sensor's first readings would leave its mark on the offset.
-        is_wild = (np.abs(scores[at]) > limits.REFUSAL) | wary[at] | (belief.readings[at] < limits.SETTLED)
+        # One of a sensor's first readings would otherwise go into its offset.
+        is_wild = (
+            (np.abs(scores[at]) > limits.REFUSAL) | was_outlier[at] | (belief.readings[at] < limits.SETTLED)
+        )
         weaken(*at, ~is_wild * (limits.GATE / scores[at]) ** 2)
     doubted = refused | judged & (np.abs(scores) > gates)
-    strained = _strained(site, belief, linear.present, doubted, scores)
-    return Selection(known, believed, doubted, scores, errors, strained)
+    prediction_rejected = _rejects_prediction(site, belief, linear.present, doubted, scores)
+    return Selection(known, believed, doubted, scores, errors, prediction_rejected)
 
 
 def frozen(site: Site, belief: Belief) -> Mask:
-    """The anchors that have repeated one value for too long, while at least as many others have not. Such a
-    reading strays so gently that it would take the estimate with it."""
-    if limits.REPEATS ** belief.repeats.max() >= limits.FROZEN or not site.scheme.guard:
+    """The anchors that have repeated one value for too long, while at least as many others have not. The error
+    of such a reading grows too slowly for the gate to catch it."""
+    if limits.REPEAT_CHANCE ** belief.repeats.max() >= limits.FROZEN_CHANCE or not site.scheme.guard:
         return np.zeros(belief.repeats.shape, bool)
-    chance = np.maximum(belief.usual_repeats / (belief.usual_repeats + 1), limits.REPEATS)
-    still: Mask = (chance**belief.repeats < limits.FROZEN) & site.scheme.anchored
-    live = liveliness(site, belief)
+    chance = np.maximum(belief.usual_repeats / (belief.usual_repeats + 1), limits.REPEAT_CHANCE)
+    still: Mask = (chance**belief.repeats < limits.FROZEN_CHANCE) & site.scheme.anchored
+    live = recency(site, belief)
     still &= (2 * np.vecdot(live, still) <= live.sum(axis=1) + 0.5)[:, None]
     return still
 
@@ -107,18 +121,18 @@ def _weaken(known: recursion.Innovation, rows: Indices, values: Indices, kept: A
     known.sources[rows, values - count, values - count] += np.maximum(reciprocal(kept) - 1, 0.0) / precision
 
 
-def _strained(site: Site, belief: Belief, present: Mask, doubted: Mask, scores: Array) -> Mask:
-    """Half the live sensors are against the prediction; or one has only just edged away, and too few anchors
-    are left to check each other. Sensors with no reading in this tick vote with their newest."""
-    strained: Mask = doubted.sum(axis=1) > 0
-    if strained.any():
+def _rejects_prediction(site: Site, belief: Belief, present: Mask, doubted: Mask, scores: Array) -> Mask:
+    """Whether half the recent sensors are beyond the gate; or one is only just beyond it, and the rest have no
+    redundancy, as when a target sets off. A sensor with no reading in this tick counts with its newest."""
+    prediction_rejected: Mask = doubted.sum(axis=1) > 0
+    if prediction_rejected.any():
         against = np.where(present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor
-        live = liveliness(site, belief)
+        live = recency(site, belief)
         rest = np.vecdot(live, ~against)
         few = rest.round() <= site.scheme.dimensions * site.scheme.has_anchors
-        gentle = (np.abs(scores).max(axis=1) < limits.ABRUPT) & ~belief.disputed.any(axis=(1, 2))
-        strained &= (np.vecdot(live, against) >= rest) | (few & gentle)
-    return strained
+        gentle = (np.abs(scores).max(axis=1) < limits.ABRUPT_SCORE) & ~belief.faulty_for.any(axis=(1, 2))
+        prediction_rejected &= (np.vecdot(live, against) >= rest) | (few & gentle)
+    return prediction_rejected
 
 
 def _scores(inverse: Array, innovations: Array) -> tuple[Array, Array]:
@@ -130,7 +144,9 @@ def _scores(inverse: Array, innovations: Array) -> tuple[Array, Array]:
 def record(site: Site, belief: Belief, present: Mask, selection: Selection) -> None:
     """Enter the tick in each sensor's record."""
     scheme, scores = site.scheme, selection.scores
-    is_steady = ~present | (np.abs((selection.errors - belief.error) * scores) <= 2 * limits.GATE * np.abs(selection.errors))
+    is_steady = ~present | (
+        np.abs((selection.errors - belief.error) * scores) <= 2 * limits.GATE * np.abs(selection.errors)
+    )
     np.copyto(belief.score, scores, where=present)
     np.copyto(belief.error, selection.errors, where=present)
     np.copyto(belief.refused, ~selection.believed, where=present)
@@ -139,9 +155,11 @@ def record(site: Site, belief: Belief, present: Mask, selection: Selection) -> N
     belief.consistency[...] += typical / (len(scheme.values) * 2 * limits.NOISE_MEMORY)
     if not scheme.guard:
         return
-    belief.suspicion[...] += present * (selection.doubted - belief.suspicion) / limits.SUSPICION_MEMORY
-    suspect = belief.suspicion > np.where(belief.disputed[..., 0] > 0, limits.CLEARED, limits.SUSPECT)
-    for counts, goes_on in ((belief.disputed, suspect), (belief.steady, suspect & is_steady)):
+    belief.outlier_rate[...] += present * (selection.doubted - belief.outlier_rate) / limits.OUTLIER_MEMORY
+    suspect = belief.outlier_rate > np.where(
+        belief.faulty_for[..., 0] > 0, limits.CLEARED_RATE, limits.FAULTY_RATE
+    )
+    for counts, goes_on in ((belief.faulty_for, suspect), (belief.steady_for, suspect & is_steady)):
         counts[..., 0] += scheme.period
         counts[..., 1] += present
         counts[...] *= goes_on[..., None]
@@ -150,6 +168,6 @@ def record(site: Site, belief: Belief, present: Mask, selection: Selection) -> N
 def free_offsets(site: Site, belief: Belief) -> None:
     """An error that has been steady for so long is a new offset: the anchor was moved, or a shelf was."""
     scheme = site.scheme
-    lasting = (belief.steady >= limits.PATIENCE).all(axis=-1) & ~frozen(site, belief)
+    lasting = (belief.steady_for >= limits.NEW_OFFSET_AFTER).all(axis=-1) & ~frozen(site, belief)
     belief.covariance[:, scheme.offsets, scheme.offsets] += (lasting * belief.error**2)[:, scheme.with_offset]
-    belief.steady[lasting] = 0.0
+    belief.steady_for[lasting] = 0.0

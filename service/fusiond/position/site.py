@@ -36,7 +36,7 @@ class Scheme:
     states: int  # of x
     dimensions: int  # of the position, which x begins with; 0 if there is none
     values: tuple[Value, ...]
-    learns_pace: bool
+    learns_process_noise: bool
     learns_path_loss: bool
     guard: bool
     confined: bool  # signals say little, so the target is taken to stay among the anchors, and to stop soon
@@ -77,7 +77,7 @@ class Scheme:
 
     @cached_property
     def with_slow(self) -> Indices:
-        """A stated noise is taken at its word, as white."""
+        """A stated noise is taken to be white."""
         return np.flatnonzero(self.learns_noise & (self.kinds != PLAIN))
 
     @cached_property
@@ -97,7 +97,7 @@ class Scheme:
     def own_part(self) -> Array:
         """(offsets, offsets): takes off what a kind has in common."""
         at = self.with_offset
-        alike = (self.kinds[at, None] == self.kinds[at]) & (self.habits.shared[at] > 0)
+        alike = (self.kinds[at, None] == self.kinds[at]) & (self.priors.common_offset[at] > 0)
         own: Array = np.eye(len(at)) - alike / np.maximum(alike.sum(axis=0), 1)
         return own
 
@@ -108,36 +108,39 @@ class Scheme:
 
     @cached_property
     def scale_names(self) -> list[str]:
-        return ["pace"] * self.learns_pace + [
+        """As checkpoints have them. The first is that of the process noise."""
+        return ["pace"] * self.learns_process_noise + [
             f"slow {kind}" for kind in np.unique(self.kinds[self.with_slow])
         ]
 
     @cached_property
     def scaled(self) -> Array:
-        """(scales, slow errors): ones where a scale is theirs. The pace comes first, then each kind."""
+        """(scales, slow errors): ones where a scale is theirs. The process noise comes first, then each kind."""
         kinds = self.kinds[self.with_slow]
-        rows = [np.zeros(len(kinds))] * self.learns_pace + [kinds == kind for kind in np.unique(kinds)]
+        rows = [np.zeros(len(kinds))] * self.learns_process_noise + [
+            kinds == kind for kind in np.unique(kinds)
+        ]
         return np.array(rows, float).reshape(len(rows), len(kinds))
 
     @cached_property
     def scale_range(self) -> Array:
         """(2, scales): the least and the most of each."""
-        prior, at = self.habits, self.with_slow
+        prior, at = self.priors, self.with_slow
         bounds = (np.array([prior.least_slow[at], prior.most_slow[at]]) / prior.slow[at]) ** 2
         bounds = (bounds[:, None] * self.scaled).max(axis=-1, initial=0.0)
-        if self.learns_pace:
-            bounds[:, 0] = limits.PACES if self.dimensions else limits.ANY_SCALE
+        if self.learns_process_noise:
+            bounds[:, 0] = limits.PROCESS_NOISE_RANGE if self.dimensions else limits.ANY_SCALE
         return np.asarray(bounds)
 
     @cached_property
-    def habits(self) -> limits.Habit[Array]:
+    def priors(self) -> limits.ErrorPrior[Array]:
         """By value."""
-        return limits.Habit(*np.array([limits.HABITS[value.kind] for value in self.values]).T)
+        return limits.ErrorPrior(*np.array([limits.ERROR_PRIORS[value.kind] for value in self.values]).T)
 
     def errors(self) -> tuple[Array, Array]:
         """The mean and the covariance of the states after x, before any reading."""
-        prior, at = self.habits, self.with_offset
-        slow, own, shared, usual = prior.slow, prior.own, prior.shared, prior.usual
+        prior, at = self.priors, self.with_offset
+        slow, own, shared, usual = prior.slow, prior.offset, prior.common_offset, prior.mean_offset
         alike = np.equal.outer(self.kinds[at], self.kinds[at])
         mean, deviation = np.array([limits.PATH_LOSS] * self.learns_path_loss).reshape(-1, 2).T
         blocks = [np.diag(own[at] ** 2) + alike * shared[at] ** 2, np.diag(slow[self.with_slow] ** 2)]
@@ -217,17 +220,19 @@ def build(
     """One group's. `plant` has zeros where a slope goes."""
     count, dimensions = len(scheme.values), scheme.dimensions
     places, rises = np.zeros((count, dimensions)), np.zeros(count)
-    speed, turn = limits.TRAVEL if scheme.on_earth else (limits.WALK, limits.TURN)
+    speed, turn = limits.TRAVEL if scheme.on_earth else (limits.WALKING_SPEED, limits.TURN_TIME)
     if scheme.has_anchors:
         places[scheme.anchored], rises[scheme.anchored] = anchors.places, anchors.rises
-        speed = max(speed, float(np.linalg.norm(np.ptp(anchors.places, axis=0))) / limits.CROSSING)
+        speed = max(speed, float(np.linalg.norm(np.ptp(anchors.places, axis=0))) / limits.CROSSING_TIME)
     if scheme.confined:
-        kept = np.repeat([1.0, np.exp(-scheme.period / limits.COASTING)], dimensions)
+        kept = np.repeat([1.0, np.exp(-scheme.period / limits.VELOCITY_TIME)], dimensions)
         plant = replace(plant, transition=kept[:, None] * plant.transition)
     if scheme.travels:
         plant = replace(plant, transition=np.eye(4), process_noise=0 * plant.process_noise)
-    if scheme.learns_pace and dimensions:
-        plant = replace(plant, process_noise=plant.process_noise * _first_pace(scheme, plant, speed, turn))
+    if scheme.learns_process_noise and dimensions:
+        plant = replace(
+            plant, process_noise=plant.process_noise * _first_process_noise(scheme, plant, speed, turn)
+        )
     form = _form(scheme, _with_errors(scheme, plant), lag)
     return Site(
         scheme,
@@ -248,8 +253,8 @@ def _batch(forms: Sequence[Form]) -> Form:
     return batcher.result()
 
 
-def _first_pace(scheme: Scheme, plant: Plant, speed: float, turn: float) -> float:
-    """The process noise with which a target strays as far in a turn's time as it would have gone."""
+def _first_process_noise(scheme: Scheme, plant: Plant, speed: float, turn: float) -> float:
+    """The process noise at which the prediction's spread after `turn` seconds is half the way covered."""
     ticks, gamma = max(round(turn / scheme.period), scheme.states), plant.noise_input
     _, strayed, _ = propagate(plant.transition, gamma @ gamma.T, np.zeros(scheme.states), ticks)
     variance = float(diagonal(strayed)[: scheme.dimensions].sum())

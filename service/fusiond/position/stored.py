@@ -6,16 +6,41 @@ import numpy as np
 
 from fusiond.estimation.linalg import Indices, is_covariance
 from fusiond.estimation.stored import Saved, carry_over, pack, unpack
-from fusiond.position import lock
+from fusiond.position import acquisition
 from fusiond.position.belief import Belief, blank
 from fusiond.position.site import Scheme, Site
 
-# What outlasts a change of sensors. How well it is known does not: it may have been learned of a mistake.
+# What outlasts a change of sensors. The information does not, since the old sensors may have been wrong.
 _BY_VALUE = (
-    "noise", "heard", "repeats", "usual_repeats", "stated", "age", "readings", "score", "error", "usual",
-    "fadings", "suspicion",
+    "noise", "newest", "repeats", "usual_repeats", "stated", "age", "readings", "score", "error", "mean_error",
+    "mean_error_count", "outlier_rate",
 )  # fmt: skip
-_ADDED = "interval", "refused", "steady", "trip", "manoeuvres", "averages", "radio_mean", "radio_covariance", "radio_places"
+# Arrays that older checkpoints lack. They start blank.
+_ADDED = (
+    "interval",
+    "refused",
+    "steady_for",
+    "trip",
+    "manoeuvres",
+    "averages",
+    "radio_mean",
+    "radio_covariance",
+    "radio_places",
+)
+# Checkpoints keep the keys that they were first released with.
+_KEYS = {
+    "scale_information": "scales_known",
+    "noise_information": "noise_known",
+    "newest": "heard",
+    "mean_error": "usual",
+    "mean_error_count": "fadings",
+    "outlier_rate": "suspicion",
+    "faulty_for": "disputed",
+    "fix_values": "basis",
+    "since_search": "ticks",
+    "better_fixes": "rivalry",
+    "alternative": "doubt",
+}
 _BY_SCALE = "scales", "scales_moving"
 
 
@@ -31,20 +56,25 @@ def _meaning(scheme: Scheme) -> dict[str, Any]:
 
 
 def save(scheme: Scheme, belief: Belief) -> dict[str, Any]:
-    arrays = {name: pack(array) for name, array in belief._asdict().items() if array.size or name not in _ADDED}
+    arrays = {
+        _KEYS.get(name, name): pack(array)
+        for name, array in belief._asdict().items()
+        if array.size or name not in _ADDED
+    }
     return {"meaning": _meaning(scheme), "belief": arrays}
 
 
 def load(site: Site, saved: Saved, values: Indices, unchanged: bool) -> Belief:
     """`values` says where each was among the saved ones, or is −1. Raises ValueError for damage."""
-    belief, old = blank(site), {name: unpack(data) for name, data in saved["belief"].items()}
+    names = {key: name for name, key in _KEYS.items()}
+    belief, old = blank(site), {names.get(key, key): unpack(data) for key, data in saved["belief"].items()}
     if unchanged and saved["meaning"] == _meaning(site.scheme):
         for name, array in belief._asdict().items():
             if name in old or name not in _ADDED:
                 array[...] = old[name].reshape(array.shape)
     else:
         _carry(site, belief, old, saved["meaning"], values)
-    positive = belief.scales, belief.scales_known, belief.noise_known, belief.fadings
+    positive = belief.scales, belief.scale_information, belief.noise_information, belief.mean_error_count
     if not (all((array > 0).all() for array in positive) and (belief.noise >= 0).all()):
         raise ValueError("a variance is out of range")
     if not is_covariance(belief.covariance[0, : site.scheme.states, : site.scheme.states]):
@@ -71,8 +101,8 @@ def _carry(site: Site, belief: Belief, old: Saved, meaning: Saved, values: Indic
     belief.mean[0] = carry_over(mean, places, belief.mean[0])
     belief.covariance[0] = carry_over(covariance, places, belief.covariance[0] * (new[:, None] & new), axes=2)
     belief.frame[0] = old["frame"].reshape(3, 3)
-    if old["basis"].item():
-        lock.start(site, belief, mean[None, :n], covariance[None, :n, :n])
+    if old["fix_values"].item():
+        acquisition.start(site, belief, mean[None, :n], covariance[None, :n, :n])
         belief.mirrored[0] = old["mirrored"].item()
 
 

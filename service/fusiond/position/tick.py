@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask
-from fusiond.position import earth, grid, limits, lock, travel
+from fusiond.position import acquisition, earth, grid, limits, travel
 from fusiond.position.belief import NEVER, Belief, coarseness
 from fusiond.position.confine import confine
-from fusiond.position.doubt import uncertainty
 from fusiond.position.filter import update
 from fusiond.position.learn import learn_noise, learn_scales
 from fusiond.position.linearise import linearise
 from fusiond.position.select import free_offsets, record, select, without_error_codes
 from fusiond.position.site import Scheme, Site
+from fusiond.position.uncertainty import uncertainty
 
 
 class Outcome(NamedTuple):
@@ -30,11 +30,10 @@ class Outcome(NamedTuple):
 def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, control: Array | None) -> Outcome:
     """Turns `belief` into that for the next tick. `readings` has NaN for none; `stated` are variances."""
     scheme = site.scheme
-    unseen = (belief.age.min(axis=1) + 1) * scheme.period
-    readings, previous = without_error_codes(site, belief, readings), belief.heard.copy()
-    heard = _hear(scheme, belief, readings, stated)
+    readings, previous = without_error_codes(site, belief, readings), belief.newest.copy()
+    heard = _note_readings(scheme, belief, readings, stated)
     if scheme.dimensions:
-        lock.find(site, belief, heard)
+        acquisition.find(site, belief, heard)
     refused = vague = np.zeros(readings.shape, bool)
     if scheme.travels:
         refused, vague = travel.predict(site, belief, readings, previous)
@@ -42,7 +41,7 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
     linear = linearise(site, belief, readings)
     selection = select(site, belief, linear, refused)
     searches = scheme.guard and scheme.dimensions and not scheme.travels
-    if searches and len(lock.recheck(site, belief, heard, selection.strained, unseen)):
+    if searches and len(acquisition.recheck(site, belief, heard, selection.prediction_rejected)):
         linear = linearise(site, belief, readings)
         selection = select(site, belief, linear, refused)
     if scheme.learns_noise.any():
@@ -61,7 +60,7 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
         grid.average(site, belief, readings, previous)
         _consult_grid(site, belief, x, P, width)
     outcome = Outcome(x, P, width, belief.frame.copy(), selection.believed | vague, weights)
-    _tidy(site, belief, selection.strained & (not scheme.travels))
+    _finish_prediction(site, belief, selection.prediction_rejected & (not scheme.travels))
     return outcome
 
 
@@ -71,7 +70,7 @@ def _consult_grid(site: Site, belief: Belief, x: Array, P: Array, width: Array) 
     live = (belief.age * scheme.period < limits.AVERAGING[1]).sum(axis=1)
     shares = np.interp(live - d, limits.SPARE_RECEIVERS, [1.0, 0.0]) * (live > 0)
     shares *= coarseness(site, belief)
-    for row in np.flatnonzero(shares):
+    for row in np.flatnonzero(shares).tolist():
         place, covariance, radius = grid.opinion(site, belief, row)
         width[row] += shares[row] * (radius - width[row])
         if scheme.lagged:  # the grid knows only the present
@@ -82,30 +81,30 @@ def _consult_grid(site: Site, belief: Belief, x: Array, P: Array, width: Array) 
         P[row, :d, :d] += shares[row] * covariance
 
 
-def _hear(scheme: Scheme, belief: Belief, readings: Array, stated: Array | None) -> Mask:
+def _note_readings(scheme: Scheme, belief: Belief, readings: Array, stated: Array | None) -> Mask:
     heard = np.isfinite(readings)
-    belief.ticks[...] += 1
+    belief.since_search[...] += 1
     belief.trip[:, :1] += scheme.period
     np.copyto(belief.interval, belief.age + 1, where=heard & (belief.age < NEVER))
     belief.age[...] = np.where(heard, 0.0, np.minimum(belief.age + 1, NEVER))
-    changed = heard & (readings != belief.heard)
-    belief.usual_repeats[...] += changed * (belief.repeats - belief.usual_repeats) / limits.SUSPICION_MEMORY
+    changed = heard & (readings != belief.newest)
+    belief.usual_repeats[...] += changed * (belief.repeats - belief.usual_repeats) / limits.OUTLIER_MEMORY
     belief.repeats[...] = (belief.repeats + heard) * ~changed
-    np.copyto(belief.heard, readings, where=heard)
+    np.copyto(belief.newest, readings, where=heard)
     if stated is not None:
         np.copyto(belief.stated, stated, where=heard)
     return heard
 
 
-def _tidy(site: Site, belief: Belief, strained: Mask) -> None:
-    """What the linear form does not know of the next tick."""
+def _finish_prediction(site: Site, belief: Belief, prediction_rejected: Mask) -> None:
+    """The parts of the prediction that are not linear."""
     scheme, n = site.scheme, site.scheme.states
-    if strained.any():  # so that no run of refusals can lock the sound readings out
-        belief.covariance[strained, :n, :n] *= limits.STRAIN
-    if belief.disputed.any():
+    if prediction_rejected.any():  # so that the gate opens again if the prediction is what is wrong
+        belief.covariance[prediction_rejected, :n, :n] *= limits.INFLATION
+    if belief.faulty_for.any():
         free_offsets(site, belief)
     if scheme.path_loss is not None:
-        belief.mean[:, scheme.path_loss] = belief.mean[:, scheme.path_loss].clip(*limits.PATH_LOSSES)
+        belief.mean[:, scheme.path_loss] = belief.mean[:, scheme.path_loss].clip(*limits.PATH_LOSS_RANGE)
     if scheme.confined:
         confine(site, belief)
     if scheme.on_earth:

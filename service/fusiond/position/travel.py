@@ -16,7 +16,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, diagonal, identity, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, Trip, fix_variances, white_variances
+from fusiond.position.belief import NEVER, Belief, Trip, reading_variances, white_variances
 from fusiond.position.linearise import in_plane
 from fusiond.position.site import Site
 
@@ -47,7 +47,10 @@ def _predict_one(site: Site, belief: Belief, readings: Array, previous: Array) -
     """For a batch of one group. Arrays are by receiver, and by model."""
     trip, H = Trip(*belief.trip[0].tolist()), site.linear[0]
     fixes, before = (in_plane(site, belief, degrees).reshape(-1, 2) for degrees in (readings, previous))
-    present, variances = np.isfinite(fixes[:, 0]), fix_variances(site, belief)[0].reshape(-1, 2).mean(axis=1)
+    present, variances = (
+        np.isfinite(fixes[:, 0]),
+        reading_variances(site, belief)[0].reshape(-1, 2).mean(axis=1),
+    )
     if trip.elapsed == 0:  # the track has just started, at these fixes
         belief.trip[0] = trip._replace(variance=variances[present].min())
         return np.zeros(len(fixes), bool), np.zeros(len(fixes), bool)
@@ -73,8 +76,12 @@ def _predict_one(site: Site, belief: Belief, readings: Array, previous: Array) -
         apart = ((fixes - fixes[leader]) ** 2).sum(axis=1) / (variances + variances[leader])
         refused = usable & (apart > limits.REFUSAL**2)
         # Where a walk of one interval is lost in the noise, only a velocity can show it.
-        shows_rest = (limits.WALK * trip.elapsed) ** 2 > white[2 * leader] / 4
-        model = _weigh(belief, spreads[:, leader], np.r_[squares[0, leader] if shows_rest else np.inf, squares[1:, leader]])
+        shows_rest = (limits.WALKING_SPEED * trip.elapsed) ** 2 > white[2 * leader] / 4
+        model = _weigh(
+            belief,
+            spreads[:, leader],
+            np.r_[squares[0, leader] if shows_rest else np.inf, squares[1:, leader]],
+        )
         if is_far or is_coarse[leader]:  # it has flown, or the track is lost: start again there
             model, velocity = -1, (fixes[leader] - belief.mean[0, :2]) / trip.elapsed
             means[-1, :2], means[-1, 2:4] = fixes[leader], velocity * (np.hypot(*velocity) < limits.AIRLINER)
@@ -102,7 +109,9 @@ def _predictions(mean: Array, covariance: Array, seconds: float) -> tuple[Array,
     F = np.tile(identity(len(mean)), (len(_CHANGES), 1, 1))
     F[0, 2:4, 2:4], F[1:, :2, 2:4] = 0.0, seconds * identity(2)
     covariances = F @ covariance @ F.mT
-    covariances[:, :4, :4] += _CHANGES[:, None, None] * np.kron([[seconds**2, seconds], [seconds, 1]], identity(2))
+    covariances[:, :4, :4] += _CHANGES[:, None, None] * np.kron(
+        [[seconds**2, seconds], [seconds, 1]], identity(2)
+    )
     covariances[:, :2, :2] += limits.CREEP**2 * seconds * identity(2)
     return F @ mean, covariances
 
@@ -120,12 +129,16 @@ def _may_lead(site: Site, belief: Belief, has_moved: Mask) -> Mask:
     the last time, or the target is under way, it must also report more often than they do: a cloud service
     that repeats old fixes does not.
     """
-    (rates,), (objects,) = _rates(site, belief)
-    is_live = (belief.age[0] < limits.OVERDUE**3 * belief.interval[0]) | (site.holds[0] & (belief.age[0] < NEVER))
-    rival = (rates * is_live[::2] * ~objects * (1 - identity(len(rates)))).max(axis=1)
-    needed = np.where(objects, limits.OVERDUE, (belief.manoeuvres[0].argmax() > 0) / limits.OVERDUE)
-    may: Mask = (rival == 0) | (has_moved & (rates > needed * rival))
-    return may | (~objects & (rates * limits.OVERDUE > rival) & ~(has_moved & (rates > needed * rival)).any())
+    (rates,), (was_refused,) = _rates(site, belief)
+    is_live = (belief.age[0] < limits.SILENT * belief.interval[0]) | (site.holds[0] & (belief.age[0] < NEVER))
+    rival = (rates * is_live[::2] * ~was_refused * (1 - identity(len(rates)))).max(axis=1)
+    needed = np.where(was_refused, limits.MORE_OFTEN, (belief.manoeuvres[0].argmax() > 0) / limits.MORE_OFTEN)
+    movers = has_moved & (rates > needed * rival)
+    others = (
+        ~was_refused & (rates * limits.MORE_OFTEN > rival) & ~movers.any()
+    )  # a slow drift moves nobody far
+    may: Mask = (rival == 0) | movers | others
+    return may
 
 
 def _leader(fixes: Array, candidates: Mask, usable: Mask, squares: Array) -> int | None:
@@ -142,17 +155,19 @@ def _after(trip: Trip, belief: Belief, step: Array, variance: float, is_moving: 
     is_clear = length**2 > limits.REFUSAL**2 * (variance + trip.variance)
     persistence = is_moving * max(2 * (old @ new) / (old @ old + new @ new + 1e-12), 0.0)
     speed, stride, quiet = trip.speed, trip.stride, trip.goes_quiet
-    if trip.elapsed > limits.OVERDUE**3 * trip.interval > 0:
+    if trip.elapsed > limits.SILENT * trip.interval > 0:
         quiet = length < 2 * stride
     elif is_clear and persistence > 0:
         stride = max(length, limits.TRIP_MEMORY * stride)
     if is_clear:
         speed = min(max(np.hypot(*new), limits.TRIP_MEMORY * speed), limits.AIRLINER)
     # Until a second fix carries on the same way, a sudden step may be a reflection.
-    is_unconfirmed = is_moving and persistence < 0.5 and (trip.jump > 0 or not trip.persistence)
+    is_unconfirmed = is_clear and persistence < 0.5 and (trip.jump > 0 or trip.persistence < 0.5)
     jump = length * (is_unconfirmed and trip.elapsed < limits.SETTING_OFF)
     rested = (trip.rested + trip.elapsed) * (not is_clear)
-    return Trip(0.0, trip.elapsed, variance, persistence, speed, stride, quiet, jump, 0.0, rested, trip.white_share)
+    return Trip(
+        0.0, trip.elapsed, variance, persistence, speed, stride, quiet, jump, 0.0, rested, trip.white_share
+    )
 
 
 def fold_common_error(site: Site, belief: Belief, x: Array) -> None:
@@ -175,16 +190,18 @@ def extrapolate(site: Site, belief: Belief, x: Array, P: Array) -> tuple[Array, 
     """
     trip, x, P = Trip(*belief.trip.T), x.copy(), P.copy()
     speed, is_due = np.linalg.norm(x[:, 2:4], axis=1), trip.elapsed <= limits.OVERDUE * trip.interval
-    is_under_way = speed**2 > np.minimum(limits.MOVING**2 * diagonal(P)[:, 2:4].sum(axis=1), limits.WALK**2)
+    is_under_way = speed**2 > np.minimum(
+        limits.MOVING_SCORE**2 * diagonal(P)[:, 2:4].sum(axis=1), limits.WALKING_SPEED**2
+    )
     x[:, 2:4] *= is_due[:, None]
     kept = trip.persistence * np.exp(-((trip.interval / limits.SETTING_OFF) ** 2))
     x[:, :2] += (kept * trip.elapsed)[:, None] * x[:, 2:4]
 
-    gone = np.maximum(np.maximum(speed, trip.speed), limits.WALK) * trip.elapsed
+    gone = np.maximum(np.maximum(speed, trip.speed), limits.WALKING_SPEED) * trip.elapsed
     # One that reports on moving would have reported more than a step. So may one that falls silent at rest.
     is_bounded = site.holds.any(axis=1) | (trip.goes_quiet > 0)
     step = np.minimum(gone, np.maximum(trip.stride, speed * trip.interval)) / np.where(is_under_way, 1, 2)
-    unsure = np.where(is_under_way | is_due, gone, np.hypot(step, limits.WALK * trip.elapsed / 2))
+    unsure = np.where(is_under_way | is_due, gone, np.hypot(step, limits.WALKING_SPEED * trip.elapsed / 2))
     # The longer a target has rested, the less likely it is to set off just now.
     resting = trip.elapsed / (trip.elapsed + np.minimum(trip.rested, limits.SETTING_OFF) + site.scheme.period)
     reach: Array = np.where(is_bounded, step, unsure) * np.where(is_under_way, limits.DETOUR, resting)
@@ -195,8 +212,8 @@ def extrapolate(site: Site, belief: Belief, x: Array, P: Array) -> tuple[Array, 
 def alternative(site: Site, belief: Belief) -> Array:
     """Metres to another place where the target may be: where it was before a sudden step, or where refused
     receivers put it, unless the others clearly outweigh them."""
-    rates, objects = _rates(site, belief)
-    is_open = limits.OVERDUE * np.vecdot(rates, objects) > np.vecdot(rates, ~objects)
+    rates, was_refused = _rates(site, belief)
+    is_open = limits.MORE_OFTEN * np.vecdot(rates, was_refused) > np.vecdot(rates, ~was_refused)
     distances = np.linalg.norm(belief.error.reshape(len(rates), -1, 2), axis=-1)
-    furthest: Array = np.maximum(is_open * (distances * objects).max(axis=1), Trip(*belief.trip.T).jump)
+    furthest: Array = np.maximum(is_open * (distances * was_refused).max(axis=1), Trip(*belief.trip.T).jump)
     return furthest

@@ -6,12 +6,12 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Indices, Mask
 from fusiond.position import limits
-from fusiond.position.belief import Belief, coarseness, lasting
+from fusiond.position.belief import Belief, coarseness, persistent_errors
 from fusiond.position.geometry import BEARING, DISTANCE, FIX, PLAIN, SIGNAL
 from fusiond.position.select import frozen
 from fusiond.position.site import Scheme, Site
 
-SOUND, LEARNING, NOISY, DISPUTED, STUCK = range(5)  # each outranks those before it
+SOUND, LEARNING, NOISY, DISAGREES, STUCK = range(5)  # each outranks those before it
 _UNITS = {DISTANCE: " m", SIGNAL: " dB", BEARING: "°", FIX: " m", PLAIN: ""}
 _WAYS = {DISTANCE: ("long", "short"), SIGNAL: ("strong", "weak")}
 _PEERS = 3  # sensors of a kind that it takes to tell which is the odd one
@@ -26,20 +26,22 @@ def verdicts(site: Site, belief: Belief, before: Indices) -> Indices:
         is_fine = (coarseness(site, belief)[:, None] == 0) | scheme.confined  # else noise grows with distance
         found = np.maximum(found, NOISY * (_noisy(scheme, belief, before) & is_fine))
         found = np.maximum(
-            found, np.where(frozen(site, belief), STUCK, DISPUTED) * (belief.disputed[..., 0] > 0)
+            found, np.where(frozen(site, belief), STUCK, DISAGREES) * (belief.faulty_for[..., 0] > 0)
         )
     result: Indices = found
     return result
 
 
 def misfit(site: Site, belief: Belief) -> Array:
-    """(groups,): how far the distances typically disagree with nothing learned, over what is bearable."""
+    """(groups,): how far the distances typically disagree with nothing learned, over the limit for a warning."""
     scheme = site.scheme
     if not (at := scheme.kinds[scheme.with_slow] == DISTANCE).any():
         return np.zeros(len(belief.mean))
-    refused = (belief.error * (belief.disputed[..., 0] > 0))[:, scheme.with_slow]
-    typical: Array = np.sort(np.abs(lasting(site, belief) + refused)[:, at])[:, at.sum() // 2]
-    return typical / np.maximum(limits.UNFIT[0], limits.UNFIT[1] * limits.CROSSING * site.speed)
+    refused = (belief.error * (belief.faulty_for[..., 0] > 0))[:, scheme.with_slow]
+    typical: Array = np.sort(np.abs(persistent_errors(site, belief) + refused)[:, at])[:, at.sum() // 2]
+    return typical / np.maximum(
+        limits.MISFIT_WARNING[0], limits.MISFIT_WARNING[1] * limits.CROSSING_TIME * site.speed
+    )
 
 
 def _noisy(scheme: Scheme, belief: Belief, before: Indices) -> Mask:
@@ -48,7 +50,7 @@ def _noisy(scheme: Scheme, belief: Belief, before: Indices) -> Mask:
         if len(alike := np.flatnonzero(scheme.learns_noise & (scheme.kinds == kind))) >= _PEERS:
             noise = belief.noise[:, alike]
             usual = np.sort(noise)[:, len(alike) // 2, None]
-            limit = np.where(before[:, alike] >= NOISY, limits.WILD / 2, limits.WILD)
+            limit = np.where(before[:, alike] >= NOISY, limits.NOISY_RATIO / 2, limits.NOISY_RATIO)
             noisy[:, alike] = (noise > limit**2 * usual) & (belief.readings[:, alike] >= limits.SETTLED)
     return noisy
 

@@ -36,8 +36,14 @@ class TrackSmoother:
 
     def publish(self, block: Estimates, row: int = 0) -> None:
         x, P, statuses = block.x[row, None].copy(), block.P[row, None].copy(), [block.sensors[row]]
-        radius, reasons, places = [block.uncertainty[row]], [block.reasons[row]], block.places and [block.places[row]]
-        own = Estimates([self._name], block.tick, block.t, x, P, statuses, None, None, radius, reasons, places)
+        radius, reasons, places = (
+            [block.uncertainty[row]],
+            [block.reasons[row]],
+            block.places and [block.places[row]],
+        )
+        own = Estimates(
+            [self._name], block.tick, block.t, x, P, statuses, None, None, radius, reasons, places
+        )
         self._estimates.setdefault(block.tick, own)
 
     def estimate(self, tick: int) -> Estimates | None:
@@ -65,12 +71,15 @@ class TrackSmoother:
             settled, later = self._settled[number], number
             try:
                 outcome = tick(site, belief, settled.readings[None], settled.variances[None], None)
-                is_sound = np.isfinite(belief.mean).all() and np.isfinite(outcome.uncertainty + outcome.P.sum()).all()
+                is_sound = (
+                    np.isfinite(belief.mean).all()
+                    and np.isfinite(outcome.uncertainty + outcome.P.sum()).all()
+                )
             except np.linalg.LinAlgError:
                 is_sound = False
             if not is_sound:
                 belief = blank(site)
-            elif belief.basis[0]:
+            elif belief.fix_values[0]:
                 yield number, outcome
 
     def _joined(self, forward: Estimates, backward: Outcome) -> Estimates:

@@ -92,7 +92,7 @@ class NonlinearEstimator(Estimator):
         outcome, belief = self._newest
         self._judge(intake, belief)
         self._weights[intake.rows] = outcome.weights * outcome.believed
-        x, P, places, fixed = outcome.x, outcome.P, None, belief.basis > 0
+        x, P, places, fixed = outcome.x, outcome.P, None, belief.fix_values > 0
         uncertainty = outcome.uncertainty + 0 * belief.mean.sum(axis=1)  # not finite if any state is not
         if self._places is not None:
             x, P, places = self._places.locate(
@@ -165,7 +165,7 @@ class NonlinearEstimator(Estimator):
         values: dict[Key, Any] = {}
         # A position's noises change with the place and the motion. Stated, they would count as white and
         # steady, and the radius would be too small.
-        if scheme.learns_pace and not scheme.dimensions:
+        if scheme.learns_process_noise and not scheme.dimensions:
             guess = self.tracks.site.form.noise[row, : -len(noise), : -len(noise)]
             values["model", "process_noise"] = (guess * belief.scales[0, 0]).tolist()
         if scheme.path_loss is not None:

@@ -9,7 +9,7 @@ from fusiond.estimation.stored import Saved
 from fusiond.intake.window import Readings
 from fusiond.model.group import GroupModel
 from fusiond.model.tracking import build_site
-from fusiond.position import lock, stored
+from fusiond.position import acquisition, stored
 from fusiond.position.belief import Belief, blank
 from fusiond.position.filter import coast
 from fusiond.position.site import join
@@ -45,7 +45,7 @@ class Tracks:
 
     def start(self, row: int, at: int, mean: Array, covariance: Array) -> None:
         site = self.site.take(_one(row))
-        lock.start(site, belief := blank(site), mean[None], covariance[None])
+        acquisition.start(site, belief := blank(site), mean[None], covariance[None])
         belief.mirrored[...] = 0.0  # a stated start says which side it is
         self.before(at).put(_one(row), belief)
 

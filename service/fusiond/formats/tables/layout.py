@@ -252,11 +252,13 @@ def _whole_names(names: list[str], upper: list[str], lower: list[str]) -> list[s
             or 2 * sum(map(bool, map(as_unit, given))) > len(given)
         ):
             continue
-        parts = (_names(other) + [""] * len(names))[: len(names)]
+        parts: list[str] = (_names(other) + [""] * len(names))[: len(names)]
         is_time = [is_time_name(name) for name in names]
         is_full = other is upper and [not part for part in parts] == is_time
         is_full = is_full and any(meaning(part).quantity for part in parts)
-        spanning = list(accumulate(parts, lambda left, part: part or left))  # a merged cell is written once
+        spanning: list[str] = list(
+            accumulate(parts, lambda left, part: part or left)
+        )  # a merged cell is written once
         joined = [
             [
                 name if timed else " ".join(_filled([part, name] if other is upper else [name, part]))
@@ -322,11 +324,11 @@ def find_layout(open_file: Callable[[], TextIO], name: str) -> Layout:
     sample = [[cells[i] for cells in rows if i < len(cells)] for i in range(len(names))]
     skip, details = records[first - 1][0] if first else 0, _details(above, header, len(names))
     if header is not None:
-        line = records[header][0]
+        at = records[header][0]
         around = {number: cells for number, cells in records[:first] if not cells[0].startswith(_COMMENTS)}
-        if delimiter == " " and len(lines[line - 1].split()) == len(names):
-            around = {number: _under(lines[number - 1], lines[line - 1]) for number in around}
-        names = _whole_names(names, around.get(line - 1, []), around.get(line + 1, []))
+        if delimiter == " " and len(lines[at - 1].split()) == len(names):
+            around = {number: _under(lines[number - 1], lines[at - 1]) for number in around}
+        names = _whole_names(names, around.get(at - 1, []), around.get(at + 1, []))
     splits = delimiter == "," and _splits_numbers(rows, len(names))
     return Layout(
         name, open_file, delimiter, names, header is not None, preamble, skip, sample, details, splits
