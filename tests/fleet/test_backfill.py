@@ -4,6 +4,7 @@ import json
 import pytest
 
 from fusiond.daemon.assignment import Assignment
+from fusiond.daemon.mqtt.inbox import Inbox
 from tests.fleet.freezers import HOUR, MIDNIGHT, NAME, Site, readings, template, topic, with_outage, write_log
 from tests.runs import fusiond
 from tests.services import write_config
@@ -92,9 +93,9 @@ def test_memory_is_bounded_by_backfill():
 
 
 def test_without_the_key_the_log_names_it_and_blames_no_clock(caplog):
-    site = Site(template()).play(with_outage(PACKETS, start=T + HOUR + 60, after=0))
+    site = Site(template()).play(with_outage(PACKETS, after=0))
     assert "`backfill`" in caplog.text and "clock" not in caplog.text
-    assert max(each["value"] for each in site.on("estimate")) < -19 and site.counts("1")["too_late"] == 234
+    assert max(each["value"] for each in site.on("estimate")) < -19 and site.counts("1")["too_late"] == 235
 
 
 def test_a_clock_that_is_steadily_behind_is_still_found_out(caplog):
@@ -158,3 +159,18 @@ def test_a_logger_that_sends_nothing_but_its_buffer_has_a_whole_record_in_bounde
     assert not site.on("estimate") and site.record().keys() >= {packet[0] for packet in packets}
     assert [*{each["start"]: each["completeness"] for each in site.on("summary/1h")}.values()][:6] == [1] * 6
     assert len(site.hub.state(NAME)["outputs"]["backfill"]["journal"]["sensor 1"][0]) < 8 * 120
+
+
+def test_a_buffer_that_comes_a_reading_at_a_time_is_put_off_and_none_of_it_is_shed():
+    site, inbox = Site(template(backfill="3d")), Inbox(lambda: 0.0)
+    now = site.now = T + 48 * HOUR
+    inbox.rescue = lambda message: site.pipeline.put_off(message, now)
+    for t in range(T, T + 2500 * 60, 60):  # more than one topic may bring in a second
+        inbox.put(topic(1), json.dumps({"t": t, "y": -19}).encode(), False)
+    inbox.put(topic(1, "south"), b"-20", False)
+    live = site.pipeline.without_buffers(inbox.take(everything=True), now)
+    assert sorted(message[0] for message in live) == [topic(1), topic(1, "south")] and not inbox.shed
+    site.pipeline.process(live, now)
+    while site.pipeline.waiting:
+        site.pipeline.process([], now)
+    assert len(site.hub.state(NAME)["outputs"]["backfill"]["waiting"]) == 2500

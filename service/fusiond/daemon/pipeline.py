@@ -29,6 +29,7 @@ _WARNINGS = ("clock", "unavailable", "conflict", "mismatch")
 # unit is a byte of buffered readings, and the whole is about 50 ms.
 _BUDGET, _MESSAGE_COST, _GROUP_COST = 100_000, 100, 4000
 _LARGE = 2000  # bytes of a message that holds a buffer
+_LARGE_BATCH, _CROWD = 200, 4  # messages at once, and those on one topic among them that are no live stream
 _MOST_WAITING = 256 << 20  # in the same unit: about as many bytes of memory
 _MOST_NEW = 50_000  # topics that wait for their group to be made
 _TURN_TO_ASK = 0.5  # seconds by which each shard, and then each standby, is later in asking for a birth
@@ -249,8 +250,10 @@ class Pipeline:
         """The engine's report, with counters that go on across reloads."""
         return self.hub.report(group, now)
 
-    def process(self, received: list[Received], now: float, output: Output | None = None) -> Output:
-        """Adds to `output`, if one is given."""
+    def process(
+        self, received: list[Received], now: float, output: Output | None = None, catch_up: bool = True
+    ) -> Output:
+        """Adds to `output`, if one is given. With `catch_up`, it also takes some of what was put off."""
         output = output or Output([], [])
         if (received or self.waiting) and now >= self.engine.deadline:
             self._advance(now, output)  # these messages came too late for the tick that has ended
@@ -271,6 +274,12 @@ class Pipeline:
             elif spent < _BUDGET or not self._defer(message, now):
                 self._first.pop(topic, None)
                 spent += self._deliver(message, now) + len(payload) * (len(payload) >= _LARGE)
+        if catch_up:
+            self._catch_up(now, spent)
+        self._advance(now, output)
+        return output
+
+    def _catch_up(self, now: float, spent: int) -> None:
         while self._first and spent < _BUDGET:
             message, arrival = self._first.pop(next(iter(self._first)))
             spent += self._deliver(message, now, arrival) + _cost(message)
@@ -278,8 +287,19 @@ class Pipeline:
             message, arrival = self._waiting.popleft()
             self._waiting_cost -= _cost(message)
             spent += self._deliver(message, now, arrival) + _cost(message)
-        self._advance(now, output)
-        return output
+
+    def without_buffers(self, received: list[Received], now: float) -> list[Received]:
+        """Of a large batch, put off what looks like a logger's buffer, sent a reading at a time."""
+        if len(received) < _LARGE_BATCH:
+            return received
+        left = Counter(message[0] for message in received)
+        crowded = {topic for topic, count in left.items() if count > _CROWD and self.hub.can_wait(topic)}
+        kept = []
+        for message in received:
+            left[message[0]] -= 1
+            if not (message[0] in crowded and left[message[0]] and self.put_off(message, now)):
+                kept.append(message)
+        return kept
 
     def _deliver(self, message: Received, now: float, arrival: float | None = None) -> int:
         """Returns what the groups cost that it has made."""

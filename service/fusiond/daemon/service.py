@@ -33,6 +33,7 @@ from fusiond.records import Estimates
 LONGEST_SLEEP = 1.0
 _FIXED = ("broker", "embedded", "http", "state", "state_dir", "log_format")  # a reload cannot change these
 _TURN = 0.02  # seconds of revising between two turns of the event loop
+_LONGEST_FLOOD = 30.0  # seconds for which incoming buffers may keep earlier ones waiting
 _RESUMED = 50  # groups that are resumed in one turn
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
 
@@ -63,7 +64,7 @@ class Service:
             registry=None,
         )
         self.vitals, self._churn = Vitals(), memory.Churn()
-        self._quiet_until = 0.0
+        self._quiet_until = self._calm = 0.0
         self._was_listening = True  # as of the last step; what a checkpoint holds was heard before a gap
         self._path = path
         self._local = local
@@ -211,9 +212,13 @@ class Service:
             self._was_listening = self.client.ready
             if received:
                 self._hear(received)
-            output = Output([], [])
-            for moment, batch in backlog.spread(received, pause, now) if pause else [(now, received)]:
-                self.pipeline.process(batch, moment, output)
+            # While a buffer is still coming in, the socket goes first: live readings are behind it.
+            output, live = Output([], []), self.pipeline.without_buffers(received, now)
+            if len(live) == len(received):
+                self._calm = now
+            calm = not 0 < now - self._calm < _LONGEST_FLOOD
+            for moment, batch in backlog.spread(live, pause, now) if pause else [(now, live)]:
+                self.pipeline.process(batch, moment, output, calm and moment == now)
                 self.pipeline.drain_events(moment)
             self._announce()
             if messages := output.messages:
