@@ -233,7 +233,7 @@ class Daemon(Process):
         assert status == 200, self.log
         return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
 
-    def metric(self, name, **labels):
+    def metric(self, name, /, **labels):
         """The sum of the samples that have this name and these labels."""
         return sum(s.value for s in self.samples() if s.name == name and labels.items() <= s.labels.items())
 

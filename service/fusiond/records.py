@@ -172,6 +172,7 @@ class SensorReport(NamedTuple):
     noise: float | None = None  # the standard deviation of that value's noise
     local: float | None = None  # its own estimate of the first state, under a weighted fusion
     local_std: float | None = None
+    values: tuple[float, ...] = ()  # all of the newest reading; NaN where one was missing
 
 
 class SensorFigures(NamedTuple):

@@ -55,7 +55,7 @@ class Home:
 
             self.wait(available, f"the entities of {name}")
 
-    def send(self, group, values, uncertainty, **keys):
+    def send(self, group, values, uncertainty, /, **keys):
         """Returns the group's entities, once Home Assistant has read every value."""
         for value in values:
             figures = {"value": value, "std": uncertainty / 2, "uncertainty": uncertainty}
@@ -242,3 +242,10 @@ def test_an_alarm_is_a_problem_while_it_fires_and_unknown_without_an_estimate(ho
         home.client.publish(alarm_topic("icebox", ODD), word)
         (alarm,) = [entity for key, entity in home.send("icebox", [-20], 0.1).items() if "alarm" in key]
         assert (alarm["state"], alarm["device_class"]) == (state, "problem")
+
+
+def test_a_derived_quantity_is_an_entity_with_its_own_uncertainty(home):
+    home.announce({"cistern": {"derived": {"litres": "1000 * value"}}}, figures=4)
+    found = home.send("cistern", [2], 0.01, values={"litres": {"value": 2000.123, "uncertainty": 10}})
+    assert (float(found["value_litres"]["state"]), found["value_litres"]["uncertainty"]) == (2000, 10)
+    assert home.send("cistern", [2], 0.01, values={})["value_litres"]["state"] == "unknown"

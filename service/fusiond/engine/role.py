@@ -207,6 +207,7 @@ class Role(ABC):
                 intake.statuses[channel.name] if awake or channel.visits else "silent",
                 channel.counts,
                 reading=_finite(values[0]),
+                values=tuple(values),
                 age=_finite(max(now - arrival, 0.0)),
                 delay=_finite(arrival - stamp),
                 reason=intake.reasons.get(channel.name) if awake else None,

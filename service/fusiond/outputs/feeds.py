@@ -55,7 +55,7 @@ def point(block: Estimates, row: int, sources: Sequence[Feed]) -> Point:
     if sensors := [feed.channel for feed in sources if feed.sensor is not None]:
         measured = any(
             statuses[c.name] in ("ok", "late", "learning")
-            and (c.holds or block.tick - c.changed <= c.cadence.patience)
+            and (c.is_holding or block.tick - c.changed <= c.cadence.patience)
             for c in sensors
         )
     else:

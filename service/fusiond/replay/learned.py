@@ -23,10 +23,10 @@ _FILES = [
 def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: Centre, option: str) -> str:
     """`document` is the configuration as written, so a password stays `${NAME}`."""
     for name, group in groups.items():
-        values = _as_stated(group, engine.learned(name))
-        for key, value in (_lasting(group, values) if is_position(group) else values).items():
+        for key, value in _as_stated(group, engine.learned(name)).items():
             document = _with(document, ("groups", name, *key), _simplest(value))
-    head = f"# Written by `fusiond {'replay ' * option.startswith('-')}{option}`. Write `learn` for a value to keep learning it.\n"
+    command = f"replay {option}" if option.startswith("-") else option
+    head = f"# Written by `fusiond {command}`. Write `learn` for a value to keep learning it.\n"
     if any(is_position(group) for group in groups.values()):
         head += "# A position's noises change with the place and the pace, so they are still learned.\n"
     return head + dump(document)
@@ -53,24 +53,10 @@ def _as_stated(group: Group, learned: Mapping[Key, Any]) -> dict[Key, Any]:
     return values
 
 
-def _lasting(group: Group, values: Mapping[Key, Any]) -> dict[Key, Any]:
-    """What may be stated of a position: the offsets and the path loss.
-
-    A stated noise is taken as white and a stated offset as exact. With those of a real UWB recording, the
-    radius held 35% of the time. So an offset gets a `tolerance` of one deviation of the sensor's noise.
-    """
-    kept = {key: value for key, value in values.items() if key[-1] not in ("noise", "process_noise")}
-    for name, sensor in group.sensors.items():
-        noise = values.get(("sensors", name, "noise"), sensor.noise)
-        if ("sensors", name, "offset") in kept and sensor.tolerance is None and isinstance(noise, list):
-            kept["sensors", name, "tolerance"] = float(f"{np.max(noise) ** 0.5:.2g}")
-    return kept
-
-
 def with_references(document: dict[str, Any], groups: Mapping[str, Group]) -> dict[str, Any]:
     """The document with any reference that was named on the command line."""
     for name, group in groups.items():
-        for sensor in (sensor for sensor, keys in group.sensors.items() if keys.reference):
+        for sensor in (sensor for sensor, keys in group.sensors.items() if keys.reference is True):
             document = _with(document, ("groups", name, "sensors", sensor, "reference"), True)
     return document
 

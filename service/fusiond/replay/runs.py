@@ -303,7 +303,7 @@ class LogRun(_Run):
                 arrival = self.now - sensor.age
                 if abs(arrival - self._arrivals.get((group, name), -1e99)) > 1e-3 * history.group.period:
                     self._arrivals[group, name] = arrival
-                    history.add_readings(arrival - (sensor.delay or 0.0), name, [sensor.reading])
+                    history.add_readings(arrival - (sensor.delay or 0.0), name, list(sensor.values))
 
 
 def _ignore(_: object) -> None:

@@ -129,6 +129,7 @@ def test_a_position_has_a_plan_that_outlasts_a_restart_and_fits_a_phone(tmp_path
         wait_for(lambda: figures() == [pytest.approx([3, 4], abs=0.05), [], pytest.approx([-17.25, 179.5])])
         assert texts(browser, ".state") == ["x, y", "x, y", "latitude, longitude"]
         assert texts(browser, ".reading")[:3] == ["5 m", "500 cm", "5 m"]
+        assert texts(browser, ".reading")[-1] == "-17.25°, 179.5°"
         assert texts(browser, ".calibration")[1] == "Noise ±10 cm."
         assert "Two anchors cannot fix a position" in texts(browser, "main .warning")[1]
         wait_for(lambda: figures() and browser.execute_script(PAINTED) > 100, "a plan on fresh readings")
@@ -162,3 +163,32 @@ def test_in_the_demo_a_viewer_breaks_a_sensor_and_it_loses_its_weight(tmp_path, 
             assert fetch(f"{url}/fault", body, {"Content-Type": kind})[0] == 400
         assert demo.stop() == 0
     assert "Normalised squared error" in demo.log
+
+
+def test_named_values_and_inputs_are_on_the_page_and_in_the_metrics(tmp_path, mosquitto, heard, browser):
+    model = {
+        "states": {"level": {"rate": "inflow", "drift": 0.01}},
+        "inputs": {"inflow": {"topic": "pump/flow", "timeout": 0.5}},
+    }
+    sensors = {"gauge": {"reads": "level", "noise": 1e-4}}
+    group = {"period": 0.05, "timeout": 60, "model": model, "sensors": sensors}
+    groups = {"tank": group | {"derived": {"litres": "1000 * level"}}}
+
+    def shown(selector, flow=True):
+        if flow:
+            heard.publish("pump/flow", {"y": 0})
+        heard.publish("fusiond/tank/sensor/gauge", {"y": 2})
+        return texts(browser, selector)
+
+    resize(browser, PHONE)
+    with Daemon(write_config(tmp_path, groups, mosquitto.url)) as daemon:
+        browser.get(daemon.url)
+        wait_for(lambda: shown(".inputs .badge") == ["input inflow: ok"] and texts(browser, ".quantity"))
+        assert texts(browser, ".quantity .title") == ["litres"]
+        assert float(texts(browser, ".quantity .figure")[0]) == pytest.approx(2000, abs=1)
+        assert daemon.metric("fusiond_value", name="litres") == pytest.approx(2000, abs=1)
+        assert 0 < daemon.metric("fusiond_value_uncertainty", name="litres") < 1000
+        wait_for(lambda: shown(".inputs .badge", flow=False) == ["input inflow: silent"])
+        assert daemon.metric("fusiond_input_status", input="inflow", status="silent") == 1
+        assert daemon.metric("fusiond_model_fault") == 0
+        assert fits(browser) and browser.get_log("browser") == []

@@ -10,7 +10,7 @@ from typing import Any
 import orjson
 
 from fusiond.config.group import Group
-from fusiond.config.states import coordinate_names
+from fusiond.config.states import coordinate_names, value_names
 from fusiond.config.topics import alarm_topic, estimate_topic
 from fusiond.config.units import conversion
 from fusiond.daemon.assignment import slug
@@ -31,6 +31,9 @@ def entities(name: str, group: Group) -> dict[tuple[str, str], Entity]:
     """By platform and key."""
     topic = estimate_topic(name, group)
     found = _of_position(group, topic) if coordinate_names(group) else _of_quantity(name, group, topic)
+    published = (len(coordinate_names(group)) or 1) if group.model.states else 0  # states with an entity above
+    for key in value_names(group)[published:]:
+        found["sensor", f"value_{slug(key)}"] = _named_value(key, topic)
     for sensor in group.sensors:
         found["sensor", f"status_{slug(sensor)}"] = {
             "name": f"{sensor} status",
@@ -79,6 +82,25 @@ def _of_quantity(name: str, group: Group, topic: str) -> dict[tuple[str, str], E
         }
         found["sensor", key] = _stated(error)
     return found
+
+
+def _named_value(key: str, topic: str) -> Entity:
+    """A state, a parameter or a derived quantity. It is unknown while the estimate has no value for it."""
+    own = f"{{% set own = value_json.get('values', {{}}).get({_literal(key)}) %}}"
+    plain: Lines = {"": (1.0, 0.0)}
+    return {
+        "name": key,
+        "value_template": (
+            f"{own}{{% if own %}}{{% set v = own['value'] %}}{_digits('own')}{_last(plain)}"
+            "{% if last is none or (v - last) | abs >= band %}{{ v | round(digits) }}{% endif %}"
+            "{% else %}None{% endif %}"
+        ),
+        "state_class": "measurement",
+        "json_attributes_topic": topic,
+        "json_attributes_template": (
+            f"{own}{{% if own %}}{_shown_uncertainty(plain, 'own')}{{% else %}}{{}}{{% endif %}}"
+        ),
+    }
 
 
 def _of_position(group: Group, topic: str) -> dict[tuple[str, str], Entity]:
@@ -160,6 +182,14 @@ def _last(lines: Lines) -> str:
     )
 
 
+def _digits(holder: str, error: str = "uncertainty") -> str:
+    """Sets `band`, the least change of `v` that is recorded, and the `digits` that show such a change."""
+    return (
+        f"{{% set band = [{DEADBAND} * {holder}['{error}'], 1e-12 * (v | abs), 1e-30] | max %}}"
+        "{% set digits = -(('%e' | format(band)).split('e')[1] | int) %}"
+    )
+
+
 def _value(group: Group, unit: str | None, lines: Lines, path: str = "['value']") -> str:
     counter = group.model.preset == "counter"
     # A total's error of calibration may exceed a day's use, and yet its rises are well known.
@@ -171,9 +201,7 @@ def _value(group: Group, unit: str | None, lines: Lines, path: str = "['value']"
     elif group.range is not None:
         rounded = f"[[{rounded}, {group.range[0]}] | max, {group.range[1]}] | min"
     return (
-        f"{{% set v = value_json{path} %}}"
-        f"{{% set band = [{DEADBAND} * value_json['{error}'], 1e-12 * (v | abs), 1e-30] | max %}}"
-        "{% set digits = -(('%e' | format(band)).split('e')[1] | int) %}"
+        f"{{% set v = value_json{path} %}}{_digits('value_json', error)}"
         f"{_last(lines)}{{% if last is none or {change} >= band %}}{{{{ {rounded} }}}}{{% endif %}}"
     )
 
@@ -186,10 +214,10 @@ def _error(key: str, lines: Lines) -> str:
     )
 
 
-def _shown_uncertainty(lines: Lines) -> str:
+def _shown_uncertainty(lines: Lines, holder: str = "value_json") -> str:
     """An attribute in the unit that the value is shown in, which a `temperature_delta` does not follow."""
     return (
-        _line(lines) + "{% if line %}{% set v = value_json['uncertainty'] * line[0] %}"
+        f"{_line(lines)}{{% if line %}}{{% set v = {holder}['uncertainty'] * line[0] %}}"
         "{% set last = this.attributes.get('uncertainty') %}"
         f"{{% set close = last and (v - last) | abs <= {DEADBAND} * last %}}"
         "{% set v = last if close else '%.2g' | format(v) | float %}"

@@ -34,7 +34,7 @@ def sees_value(sensor: Sensor) -> bool:
 def unit_of(group: Group, sensor: Sensor) -> str:
     """That of its reading."""
     if group.model.preset == "location":
-        return "° latitude"  # a report has only the first value
+        return "°"
     return sensor.unit or ((sees_value(sensor) or anchor(sensor)) and wanted_of(group, sensor)) or ""
 
 
@@ -137,6 +137,12 @@ def standing(group: Group, report: GroupReport, estimates: bool) -> Standing:
         return Standing(2, "late", "waiting for readings")
     if report.warnings:
         doubt = "its position is in doubt" if is_position(group) else "its sensors may not measure one thing"
+        if report.model_fault:
+            doubt = "its model does not fit"
+        elif silent_inputs := [name for name, status in report.inputs.items() if status == "silent"]:
+            return Standing(4, "late", f"the input {silent_inputs[0]} is silent")
+        elif any(sensor.calibration or sensor.correct_by for sensor in group.sensors.values()):
+            doubt = "its calibration is in doubt"
         return Standing(4, "faulty", doubt)
     if distrusted := named("stuck", "faulty"):
         return Standing(3, "faulty", distrusted)

@@ -126,6 +126,8 @@ class Live:
             "turn": resolve(group).model.turn if group.model.preset == "angle" else None,
             "available": report.available,
             "std": report.std,
+            "values": [{"name": key, **value._asdict()} for key, value in report.values.items()],
+            "inputs": dict(report.inputs),
             "warnings": [*report.warnings, *(self._of_places(name, group) if axes else ())],
             "sensors": list(self._sensors(name, report, () if axes else points)),
         }
@@ -147,6 +149,7 @@ class Live:
                 "why": explain.why(sensor, state),
                 "calibration": explain.calibration(group, sensor, state, report.value, line),
                 "reading": None if state.reading is None else line.inverse()(state.reading),
+                "place": state.values if group.model.preset == "location" else None,
                 "noise": explain.noise_of_reading(group, state, line),
                 "unit": explain.unit_of(group, sensor),
                 "to_own_unit": line.inverse()._asdict(),

@@ -38,6 +38,7 @@ _GROUP_GAUGES = {
         "consistency",
         "Running mean of squared normalised innovations; near 1 if the model fits.",
     ),
+    "model_fault": ("model_fault", "1 while the readings contradict the stated model."),
 }
 _SENSOR_GAUGES = {
     "sensor_reading": ("reading", "The first value of the newest reading, in the group's unit."),
@@ -51,6 +52,9 @@ _SENSOR_GAUGES = {
 _HELP = {
     "estimates_total": "Estimates made.",
     "estimate_coordinate": "The newest position, in metres; a latitude or longitude in degrees.",
+    "value": "The newest estimate of a named state, a learned parameter or a derived quantity.",
+    "value_uncertainty": "Half the width of a 95% interval for that quantity.",
+    "input_status": "1 for the input's present status.",
     "estimate_latency_seconds": "Processing time of the batch that gave the newest estimate.",
     "learned_parameter": "A learned number. `entry` is its place in a matrix or list, or its name.",
     "readings_total": "Readings, by outcome.",
@@ -101,6 +105,13 @@ def _group_samples(service: Service, pipeline: Pipeline, places: Places, group: 
             yield name, labels, None if value is None else float(value)
         for axis, value in places.newest(group).items() if report.available else ():
             yield "estimate_coordinate", f'{labels},axis="{axis.translate(_ESCAPES)}"', value
+        for name, (value, uncertainty) in report.values.items() if report.available else ():
+            yield "value", f'{labels},name="{name.translate(_ESCAPES)}"', value
+            yield "value_uncertainty", f'{labels},name="{name.translate(_ESCAPES)}"', uncertainty
+    for name, present in report.inputs.items():
+        for status in ("ok", "late", "silent"):
+            own = f'{labels},input="{name.translate(_ESCAPES)}",status="{status}"'
+            yield "input_status", own, int(status == present)
     for sensor, state in report.sensors.items():
         yield from _sensor_samples(f'{labels},sensor="{sensor.translate(_ESCAPES)}"', state)
     for key, learned in pipeline.engine.learned(group).items():
@@ -123,8 +134,8 @@ def _entries(value: Any, place: tuple[str, ...] = ()) -> Iterator[tuple[str, flo
     if isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _entries(inner, (*place, str(key)))
-    else:
-        yield ",".join(place), value
+    elif isinstance(value, int | float):
+        yield ",".join(place).translate(_ESCAPES), value
 
 
 def _process_metrics(service: Service) -> Iterator[Metric]:

@@ -100,16 +100,37 @@ function showPast(card, group, view) {
   card.querySelector(".day").ariaPressed = showsDay && !card.zoom?.active;
 }
 
-const ALARM_COLOURS = { ok: "ok", pending: "late", firing: "faulty", unknown: "unknown" };
+const ALARM_COLOURS = { pending: "late", firing: "faulty" };
+
+function showBadges(holder, statuses, view) {
+  const badges = keep(holder, statuses, ([name]) => name, () => copy("mark"));
+  statuses.forEach(([name, known], i) => {
+    const status = view.outage ? "unknown" : known;
+    badges[i].dataset.state = ALARM_COLOURS[status] ?? status;
+    if (badges[i].textContent !== `${name}: ${status}`) badges[i].textContent = `${name}: ${status}`;
+  });
+}
+
+// The named states, learned parameters and derived quantities that the heading does not show.
+function showValues(card, group) {
+  const headed = group.state_name?.split(", ") ?? [];
+  const values = group.available ? group.values.filter(({ name }) => !headed.includes(name)) : [];
+  const holder = card.querySelector(".quantities");
+  keep(holder, values, ({ name }) => name, () => copy("quantity")).forEach((item, i) => {
+    const [value, margin] = estimate(values[i]);
+    put(item, ".title", values[i].name);
+    put(item, ".figure", value);
+    put(item, ".margin", margin);
+  });
+  holder.hidden = !values.length;
+}
 
 function showMarks(card, group, view) {
   const [alarms, labels] = [Object.entries(group.alarms), Object.entries(group.labels)];
-  const badges = keep(card.querySelector(".alarms"), alarms, ([name]) => name, () => copy("alarm"));
-  alarms.forEach(([name, known], i) => {
-    const status = view.outage ? "unknown" : known;
-    badges[i].dataset.state = ALARM_COLOURS[status];
-    if (badges[i].textContent !== `${name}: ${status}`) badges[i].textContent = `${name}: ${status}`;
-  });
+  const inputs = Object.entries(group.inputs).map(([name, status]) => [`input ${name}`, status]);
+  showBadges(card.querySelector(".alarms"), alarms, view);
+  showBadges(card.querySelector(".inputs"), inputs, view);
+  card.querySelector(".inputs").hidden = !inputs.length;
   put(card, ".labels", labels.map(([name, text]) => `${name}=${text}`).join("  "));
   card.querySelector(".marks").hidden = !alarms.length && !labels.length;
 }
@@ -124,6 +145,7 @@ export function updateCard(card, group, view) {
   put(card, ".value", value);
   put(card, ".std", margin);
   showMarks(card, group, view);
+  showValues(card, group);
   tell(card, ".warning", group.warnings.join("\n"));
   for (const part of card.querySelectorAll("canvas, .legend, .estimate, .changes")) part.hidden = worker;
   card.querySelectorAll(".sensors li").forEach((row, i) => updateRow(row, group.sensors[i], view.now));

@@ -22,7 +22,8 @@ export function updateRow(row, sensor, now) {
   const unread = sensor.age === null ? "no reading" : "last heard";
   row.dataset.state = sensor.status;
   put(row, ".status", sensor.status);
-  put(row, ".reading", sensor.reading === null ? unread : reading(sensor.reading, sensor));
+  const values = sensor.place?.every(Number.isFinite) ? sensor.place : [sensor.reading];
+  put(row, ".reading", sensor.reading === null ? unread : values.map((each) => reading(each, sensor)).join(", "));
   put(row, ".age", sensor.age === null ? "" : `${lasting(sensor.age)} ago`);
   put(row, ".weight", sensor.weight === null ? "–" : `${Math.round(100 * sensor.weight)}%`);
   put(row, ".since", sensor.why && since);
