@@ -138,6 +138,8 @@ def signals(random, ticks):
     elif fault == "smoothed":
         y = lagged(y, random.uniform(4, 15))
     readings = lost(random, np.where(y > -100, y.round(), np.nan), random.uniform(0, 0.5))
+    if fault == "smoothed":  # such receivers report every few seconds, each at its own time
+        readings[(np.arange(ticks)[:, None] + np.arange(count)) % random.integers(1, 6) > 0] = np.nan
     group = anchored("signal_at", places, 1.0, model={"height": 1} if storeys == 1 else {})
     traits += [fault, "two floors" * (storeys > 1)]
     return Journey("Bluetooth signals", traits, group, track[:, : 1 + storeys], readings, broken={one})
@@ -243,7 +245,8 @@ def held(values):
 
 
 def newest_fixes(journey):
-    """The newest fix; and the newest that states 200 m or better and, unless a third in a row, needs under 60 m/s."""
+    """The newest fix; and the newest that states 200 m or better and needs under 60 m/s, or is the third
+    in a row that does not."""
     plain, careful = np.full((2, *journey.truth.shape), np.nan)
     last, doubted = None, 0
     for tick, sensor in np.argwhere(np.isfinite(journey.readings[..., 0])):

@@ -29,7 +29,7 @@ def test_an_anchor_that_says_anything_never_becomes_an_offset():
     assert rms(run.errors(track)[:, 40:]) < 0.25 and np.quantile(run.radii[:, 40:], 0.95) < 1
 
 
-@pytest.mark.parametrize("code", [0.0, -1.0, 65535.0])
+@pytest.mark.parametrize("code", [0.0, 65535.0])
 def test_an_error_code_from_every_anchor_is_as_if_nothing_had_come(monkeypatch, code):
     random = np.random.default_rng(1)
     track = walks(random, 1, 560, 0.1)

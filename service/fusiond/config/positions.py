@@ -98,6 +98,8 @@ def _check_keys(group: Group) -> None:
         for key in ("fading", "coupling", "multiplicative"):
             unfit["sensors", name, key] = getattr(sensor, key)
         unfit["sensors", name, "hold"] = sensor.hold and model.preset != "location"
+        if sensor.hold and model.preset == "location" and (model.process_noise != "learn" or group.lag):
+            raise ConfigError(("sensors", name, "hold"), "cannot go with a `lag` or a stated `process_noise`")
     _refuse(unfit, what)
     if is_position(group) and group.output.unit not in (None, "m"):
         raise ConfigError(("output", "unit"), "must be m, since a position is in metres")

@@ -6,7 +6,7 @@ from fusiond.config import positions
 from fusiond.config.group import Group
 from fusiond.errors import Key
 from fusiond.estimation.plant import Plant
-from fusiond.position import site
+from fusiond.position import limits, site
 from fusiond.position.geometry import DISTANCE, FIX, PLAIN, SIGNAL, Layout
 
 
@@ -62,13 +62,19 @@ def learned_keys(group: Group, own: site.Scheme) -> list[Key]:
 
 def build_site(group: Group, own: site.Scheme, plant: Plant) -> site.Site:
     sensors, path_loss = group.sensors.values(), group.model.path_loss
+    tolerances = np.array([sensor.tolerance_parts[0] for sensor in sensors for _ in sensor.observation or ()])
+    # Beside a learned noise, a stated offset has most likely been learned too, and is not exact.
+    stated = [bool(sensor.offset) and sensor.tolerance is None for sensor in sensors]
+    is_rough = np.array([stated[value.sensor] and not value.offset for value in own.values])
+    is_rough &= own.anchored & own.learns_noise
+    tolerances = np.where(is_rough, limits.STATED_OFFSET * own.priors.slow, tolerances)
     return site.build(
         own,
         plant,
         group.lag,
         layout(group),
         0.0 if isinstance(path_loss, str) else path_loss,
-        np.array([sensor.tolerance_parts[0] for sensor in sensors for _ in sensor.observation or ()]),
+        tolerances,
         np.array([sensor.hold for sensor in sensors for _ in sensor.observation or ()]),
         [(span, s.function) for s, span in zip(sensors, plant.spans, strict=True) if s.function is not None],
     )

@@ -1,10 +1,10 @@
-"""The filter's state for some targets before a tick's readings. A late reading goes back to an earlier one."""
+"""The filter's state before a tick's readings. A late reading goes back to an earlier one."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Rows, block_diagonal, reciprocal
+from fusiond.estimation.linalg import Array, Mask, Rows, block_diagonal, reciprocal
 from fusiond.position import limits
 from fusiond.position.geometry import DISTANCE, SIGNAL
 from fusiond.position.site import Site
@@ -212,6 +212,13 @@ def coarseness(site: Site, belief: Belief) -> Array:
     return shares
 
 
+def is_live(site: Site, belief: Belief) -> Mask:
+    """(groups, values): heard lately, by the clock or by its own interval."""
+    longest = np.maximum(limits.SILENT * belief.interval, limits.AVERAGING[1] / site.scheme.period)
+    live: Mask = belief.age < longest
+    return live
+
+
 def recency(site: Site, belief: Belief) -> Array:
     """(groups, values): 1 for the newest reading, and less for each as it ages."""
     older = (belief.age - belief.age.min(axis=1, keepdims=True)) * site.scheme.period
@@ -231,8 +238,8 @@ def least_process_noise(site: Site, belief: Belief, speed: Array) -> Array:
 
 
 def persistent_errors(site: Site, belief: Belief, usual: Array | float = 0.0) -> Array:
-    """(groups, slow errors): each sensor's offset plus slow error, less `usual`, and less the mean of that over
-    its kind."""
+    """(groups, slow errors): each sensor's offset plus slow error, less `usual`, and less the mean of that
+    over its kind."""
     scheme, errors = site.scheme, np.zeros(belief.mean_error.shape) - usual
     errors[:, scheme.with_offset] += belief.mean[:, scheme.offsets]
     errors = errors[:, scheme.with_slow] + belief.mean[:, scheme.slows]

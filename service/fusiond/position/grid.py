@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, identity, reciprocal
+from fusiond.estimation.linalg import Array, Mask, identity, reciprocal
 from fusiond.position import limits
 from fusiond.position.belief import Averages, Belief, radio_prior
 from fusiond.position.geometry import SIGNAL
@@ -82,11 +82,13 @@ def _in_decibels(site: Site, readings: Array) -> Array:
     return decibels
 
 
-def opinion(site: Site, belief: Belief, row: int) -> Opinion:
+def opinion(site: Site, belief: Belief, row: int, live: Mask) -> Opinion:
     """Of one group. It learns from the place that the target has left, if it has."""
     places, now = site.layout.places[row], Averages(*belief.averages[row])
     grid = _grid(places.tobytes(), site.layout.rises[row].tobytes())
-    variances = np.minimum((now.noise + 1) / (2 * now.short_count + 1e-9), _UNHEARD)
+    variances = (now.noise + 1) / np.maximum(2 * now.short_count, 1.0)
+    variances += limits.AGEING * site.scheme.period * belief.age[row]
+    variances = np.where(live & (now.long_count > 0), np.minimum(variances, _UNHEARD), _UNHEARD)
     # The long mean serves until the short one differs from it by more than noise (James and Stein).
     change = np.mean((now.short - now.long) ** 2 / variances)
     averages = now.long + (now.short - now.long) * max(1 - limits.AT_REST / (change + 1e-9), 0.0)
@@ -144,7 +146,7 @@ def _grid(packed_places: bytes, packed_rises: bytes) -> Grid:
 
 
 def _faults(count: int) -> Array:
-    """(receivers, faults): by how much each receiver may be out, and last all together, as with another tag."""
+    """(receivers, faults): by how much each receiver may be out, and last all of them together."""
     faults: Array = np.c_[
         limits.WILD_SIGNAL * identity(count), np.full(count, limits.ERROR_PRIORS[SIGNAL].common_offset)
     ]

@@ -78,6 +78,7 @@ SETTING_OFF: Final = 180.0  # seconds in which setting off becomes likely enough
 # Coarse radio readings, on a grid
 AVERAGING: Final = 4.0, 30.0  # seconds of the short and the long mean: a few steps, and a stay
 SCATTER_MEMORY: Final = 30  # readings over which the white noise is measured
+AGEING: Final = 0.5  # dB² a second by which an average grows less sure while its receiver says nothing
 AT_REST: Final = 1.3  # mean square difference of those means, in variances, that noise often gives
 SHADOW: Final = 4.0  # dB: the deviation of what walls and bodies add at one place
 SHADOW_TAILS: Final = 8.0  # Student's degrees of freedom: buildings' shadows differ by a factor of about 2
@@ -132,6 +133,7 @@ PROCESS_NOISE_RANGE: Final = (
 ANY_SCALE: Final = 1e-12, 1e12  # times the first guess, where the unit is unknown
 SETTLED: Final = 10  # readings after which a sensor is no longer `learning`
 
+STATED_OFFSET: Final = 0.7  # of the usual slow error: the tolerance of an offset that a short run has learned
 USUAL_OFFSETS: Final = 1.5  # mean square of the lasting errors, in their priors, that chance often gives
 MISFIT_WARNING: Final = (
     1.0,

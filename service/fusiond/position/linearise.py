@@ -84,8 +84,8 @@ def _curvature(site: Site, belief: Belief, view: View) -> Array:
 
 
 def _fading(site: Site, belief: Belief) -> tuple[Array, Array]:
-    """`Linear.fading` and `Linear.speed`. An anchor's slow error decorrelates over the distance that the target
-    is expected to move, and a little with time."""
+    """`Linear.fading` and `Linear.speed`. An anchor's slow error decorrelates over the distance that the
+    target is expected to move, and a little with time."""
     scheme, d, n = site.scheme, site.scheme.dimensions, site.scheme.states
     rate = np.full((len(belief.mean), len(scheme.slows)), scheme.period / limits.SLOW_TIME)
     if not (d and len(scheme.scaled)):
@@ -112,7 +112,7 @@ def _mean_reversion(site: Site, belief: Belief, fading: Array) -> Array:
 
 
 def _differentiate(function: Function, width: int, x: Array, P: Array) -> tuple[Array, Array, Array]:
-    """Its values, its slopes by central differences, and its `_curvature`. NaN where it has no value or slope."""
+    """Its values, its slopes by central differences, and its `_curvature`. NaN where it has none."""
     variances = diagonal(P)[: len(x)]
     steps = np.maximum(_STEP * np.sqrt(variances), _ROUNDING * np.abs(x))
     steps = np.where(steps > 0, np.minimum(steps, _STEP * np.maximum(np.abs(x), 1.0)), _ROUNDING)

@@ -100,8 +100,8 @@ def select(site: Site, belief: Belief, linear: Linear, refused: Mask) -> Selecti
 
 
 def frozen(site: Site, belief: Belief) -> Mask:
-    """The anchors that have repeated one value for too long, while at least as many others have not. The error
-    of such a reading grows too slowly for the gate to catch it."""
+    """The anchors that have repeated one value for too long, while at least as many others have not. The
+    error of such a reading grows too slowly for the gate to catch it."""
     if limits.REPEAT_CHANCE ** belief.repeats.max() >= limits.FROZEN_CHANCE or not site.scheme.guard:
         return np.zeros(belief.repeats.shape, bool)
     chance = np.maximum(belief.usual_repeats / (belief.usual_repeats + 1), limits.REPEAT_CHANCE)
@@ -122,8 +122,8 @@ def _weaken(known: recursion.Innovation, rows: Indices, values: Indices, kept: A
 
 
 def _rejects_prediction(site: Site, belief: Belief, present: Mask, doubted: Mask, scores: Array) -> Mask:
-    """Whether half the recent sensors are beyond the gate; or one is only just beyond it, and the rest have no
-    redundancy, as when a target sets off. A sensor with no reading in this tick counts with its newest."""
+    """Whether half the recent sensors are beyond the gate; or one is only just beyond it, and the rest have
+    no redundancy, as when a target sets off. A sensor with no reading in this tick counts with its newest."""
     prediction_rejected: Mask = doubted.sum(axis=1) > 0
     if prediction_rejected.any():
         against = np.where(present, doubted, np.abs(belief.score) > limits.GATE) @ site.scheme.same_sensor

@@ -115,7 +115,7 @@ class Scheme:
 
     @cached_property
     def scaled(self) -> Array:
-        """(scales, slow errors): ones where a scale is theirs. The process noise comes first, then each kind."""
+        """(scales, slow errors): ones where a scale is theirs. The first scale is the process noise's."""
         kinds = self.kinds[self.with_slow]
         rows = [np.zeros(len(kinds))] * self.learns_process_noise + [
             kinds == kind for kind in np.unique(kinds)

@@ -12,8 +12,8 @@ from fusiond.position.site import Scheme, Site
 
 # What outlasts a change of sensors. The information does not, since the old sensors may have been wrong.
 _BY_VALUE = (
-    "noise", "newest", "repeats", "usual_repeats", "stated", "age", "readings", "score", "error", "mean_error",
-    "mean_error_count", "outlier_rate",
+    "noise", "newest", "repeats", "usual_repeats", "stated", "age", "readings", "score", "error",
+    "mean_error", "mean_error_count", "outlier_rate",
 )  # fmt: skip
 # Arrays that older checkpoints lack. They start blank.
 _ADDED = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask
 from fusiond.position import acquisition, earth, grid, limits, travel
-from fusiond.position.belief import NEVER, Belief, coarseness
+from fusiond.position.belief import NEVER, Belief, coarseness, is_live
 from fusiond.position.confine import confine
 from fusiond.position.filter import update
 from fusiond.position.learn import learn_noise, learn_scales
@@ -67,11 +67,11 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
 def _consult_grid(site: Site, belief: Belief, x: Array, P: Array, width: Array) -> None:
     """Moves the estimate toward the grid's, as far as the readings are few and coarse."""
     scheme, d = site.scheme, site.scheme.dimensions
-    live = (belief.age * scheme.period < limits.AVERAGING[1]).sum(axis=1)
-    shares = np.interp(live - d, limits.SPARE_RECEIVERS, [1.0, 0.0]) * (live > 0)
+    live = is_live(site, belief)
+    shares = np.interp(live.sum(axis=1) - d, limits.SPARE_RECEIVERS, [1.0, 0.0]) * live.any(axis=1)
     shares *= coarseness(site, belief)
     for row in np.flatnonzero(shares).tolist():
-        place, covariance, radius = grid.opinion(site, belief, row)
+        place, covariance, radius = grid.opinion(site, belief, row, live[row])
         width[row] += shares[row] * (radius - width[row])
         if scheme.lagged:  # the grid knows only the present
             continue

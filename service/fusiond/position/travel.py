@@ -16,7 +16,7 @@ import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask, diagonal, identity, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, Trip, reading_variances, white_variances
+from fusiond.position.belief import NEVER, Belief, Trip, is_live, reading_variances, white_variances
 from fusiond.position.linearise import in_plane
 from fusiond.position.site import Site
 
@@ -47,10 +47,8 @@ def _predict_one(site: Site, belief: Belief, readings: Array, previous: Array) -
     """For a batch of one group. Arrays are by receiver, and by model."""
     trip, H = Trip(*belief.trip[0].tolist()), site.linear[0]
     fixes, before = (in_plane(site, belief, degrees).reshape(-1, 2) for degrees in (readings, previous))
-    present, variances = (
-        np.isfinite(fixes[:, 0]),
-        reading_variances(site, belief)[0].reshape(-1, 2).mean(axis=1),
-    )
+    present, guard = np.isfinite(fixes[:, 0]), site.scheme.guard
+    variances = reading_variances(site, belief)[0].reshape(-1, 2).mean(axis=1)
     if trip.elapsed == 0:  # the track has just started, at these fixes
         belief.trip[0] = trip._replace(variance=variances[present].min())
         return np.zeros(len(fixes), bool), np.zeros(len(fixes), bool)
@@ -60,21 +58,22 @@ def _predict_one(site: Site, belief: Belief, readings: Array, previous: Array) -
     spreads = (np.vecdot(H @ covariances, H) + white).reshape(len(means), -1, 2).mean(axis=-1)
     misses = ((fixes.ravel() - means @ H.T) ** 2).reshape(len(means), -1, 2).sum(axis=-1)
     squares = misses / spreads  # χ² with two degrees of freedom
-    is_coarse = present & (variances > limits.VAGUE_FIX**2 * trip.variance)
+    is_coarse = present & (variances > limits.VAGUE_FIX**2 * (trip.variance or np.inf))
     gone = np.hypot(*belief.mean[0, 2:4]) * trip.elapsed
     vague = is_coarse & (misses[0] < _ROUND**2 * variances) & (gone**2 < variances / 2)
     usable, model = present & ~vague, int(belief.manoeuvres[0].argmax())
     has_moved = ((fixes - before) ** 2).sum(axis=1) > 2 * limits.GATE**2 * variances
-    leader = _leader(fixes, usable & _may_lead(site, belief, has_moved), usable, squares[-1])
+    leader = _leader(fixes, usable & (_may_lead(site, belief, has_moved) | (not guard)), usable, squares[-1])
+    is_far = leader is not None and squares[[0, -1], leader].min() > limits.GATE**2
 
     if leader is None:  # only fixes that suit the present motion can be used
         refused = usable & (misses[model] > limits.GATE**2 * (spreads[model] + variances))
-    elif (is_far := squares[[0, -1], leader].min() > limits.GATE**2) and trip.refusals + 1 < limits.CONFIRMED:
+    elif is_far and guard and trip.refusals + 1 < limits.CONFIRMED:
         belief.trip[0] = trip._replace(refusals=trip.refusals + 1)
         return usable, vague
     else:
         apart = ((fixes - fixes[leader]) ** 2).sum(axis=1) / (variances + variances[leader])
-        refused = usable & (apart > limits.REFUSAL**2)
+        refused = usable & (apart > limits.REFUSAL**2) & guard
         # Where a walk of one interval is lost in the noise, only a velocity can show it.
         shows_rest = (limits.WALKING_SPEED * trip.elapsed) ** 2 > white[2 * leader] / 4
         model = _weigh(
@@ -96,7 +95,7 @@ def _predict_one(site: Site, belief: Belief, readings: Array, previous: Array) -
 
 
 def _weigh(belief: Belief, spreads: Array, squares: Array) -> int:
-    """One step of the Markov chain, for a fix with this variance and χ² under each model. Returns the best."""
+    """One step of the Markov chain, for a fix with this variance and χ² by model. Returns the likeliest."""
     switch = -np.expm1(-Trip(*belief.trip[0]).elapsed / limits.MANOEUVRE_TIME)
     logs = np.log(((1 - switch) * belief.manoeuvres[0] + switch / len(_CHANGES)) / spreads) - squares / 2
     chances = np.exp(logs - logs.max())
@@ -130,8 +129,8 @@ def _may_lead(site: Site, belief: Belief, has_moved: Mask) -> Mask:
     that repeats old fixes does not.
     """
     (rates,), (was_refused,) = _rates(site, belief)
-    is_live = (belief.age[0] < limits.SILENT * belief.interval[0]) | (site.holds[0] & (belief.age[0] < NEVER))
-    rival = (rates * is_live[::2] * ~was_refused * (1 - identity(len(rates)))).max(axis=1)
+    live = is_live(site, belief)[0] | site.holds[0]
+    rival = (rates * live[::2] * ~was_refused * (1 - identity(len(rates)))).max(axis=1)
     needed = np.where(was_refused, limits.MORE_OFTEN, (belief.manoeuvres[0].argmax() > 0) / limits.MORE_OFTEN)
     movers = has_moved & (rates > needed * rival)
     others = (

@@ -33,7 +33,7 @@ def verdicts(site: Site, belief: Belief, before: Indices) -> Indices:
 
 
 def misfit(site: Site, belief: Belief) -> Array:
-    """(groups,): how far the distances typically disagree with nothing learned, over the limit for a warning."""
+    """(groups,): how far the distances typically disagree, offsets included, over the limit for a warning."""
     scheme = site.scheme
     if not (at := scheme.kinds[scheme.with_slow] == DISTANCE).any():
         return np.zeros(len(belief.mean))

@@ -44,9 +44,9 @@ def filtering(name: str, group: Group) -> Group:
         )
     if is_linearised(group) and not _is_reversible(group):
         raise InputError(
-            f"{name}: --smooth cannot go with a function, or with a position that has its own `transition`, an "
-            "input or other sensors. Give the group a `lag` instead: with `lag: 10`, each estimate also uses "
-            "the next 10 ticks"
+            f"{name}: --smooth cannot go with a function, or with a position that has an input, other "
+            "sensors or its own `transition`. Give the group a `lag` instead: with `lag: 10`, each estimate "
+            "also uses the next 10 ticks"
         )
     fusion = resolve(group).fusion if group.estimator != "kalman" else group.fusion
     return group.model_copy(update={"lag": 0, "estimator": "kalman", "fusion": fusion})
