@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from fusiond.config.group import Sensor, Source
+from fusiond.config.group import Group, Sensor, Source
 from fusiond.engine.role import Role
 from fusiond.intake.cadence import Cadence
 from fusiond.intake.channel import Channel
@@ -64,11 +64,22 @@ def point(block: Estimates, row: int, sources: Sequence[Feed]) -> Point:
     return Point(float(block.x[row, 0]), uncertainty, lasting, float(measured))
 
 
+def witnesses(written: Group, sources: Sequence[Feed]) -> list[Feed]:
+    """The sensors whose readings can be compared with the value as they come."""
+    if written.formula is not None or written.model.preset == "counter":
+        return []
+    return [
+        feed
+        for feed in sources
+        if isinstance(feed.source, Sensor) and _reads_the_value(feed.source, written.sensors[str(feed.sensor)])
+    ]
+
+
 def readings(statuses: Mapping[str, str], sources: Sequence[Feed]) -> list[float]:
-    """The newest of each sensor that reads the value itself and is not silent, trusted or not."""
+    """The newest of each of these `witnesses` that is not silent, trusted or not."""
     found = []
     for name, source, channel in sources:
-        if isinstance(source, Sensor) and statuses[str(name)] != "silent" and _reads_the_value(source):
+        if isinstance(source, Sensor) and statuses[str(name)] != "silent":
             offset = source.offset[0] if isinstance(source.offset, list) else 0.0
             scale = source.scale[0] if isinstance(source.scale, list) else 1.0
             if (last := channel.last) is not None and last[0][0] == last[0][0]:
@@ -76,8 +87,9 @@ def readings(statuses: Mapping[str, str], sources: Sequence[Feed]) -> list[float
     return found
 
 
-def _reads_the_value(sensor: Sensor) -> bool:
-    """Of a resolved sensor."""
+def _reads_the_value(sensor: Sensor, written: Sensor) -> bool:
+    if written.calibration is not None or written.scale == "learn":
+        return False  # it may read millivolts
     others = sensor.distance_from, sensor.signal_at, sensor.bearing_from, sensor.function
     first, *rest = (sensor.observation or [[0.0]])[0]
     return first == 1 and not any(rest) and not any(others) and sensor.reads is None

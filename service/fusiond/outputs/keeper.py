@@ -28,6 +28,7 @@ class Keeper:
     def __init__(self, name: str, model: GroupModel, sources: Sequence[Feed], zone: tzinfo | None) -> None:
         self.model, group = model, model.written
         self._sources, self._period, self._lag = sources, group.period, group.lag
+        self._witnesses = feeds.witnesses(group, sources)
         self._meaning = [group.period, group.lag, model.group.output.unit]  # of the numbers that it keeps
         self.watches = {key: Watch(alarm, group.period) for key, alarm in group.alarms.items()}
         self._summaries = [Summaries(name, text, group.period, zone) for text in group.summaries]
@@ -53,8 +54,8 @@ class Keeper:
         point = feeds.point(block, row, self._sources)
         for watch in self.watches.values():
             if (of := watch.alarm.of) is None:
-                reads = watch.alarm.when == "possibly" and self.model.written.formula is None
-                readings = feeds.readings(block.sensors[row], self._sources) if reads else ()
+                reads = watch.alarm.when == "possibly"
+                readings = feeds.readings(block.sensors[row], self._witnesses) if reads else ()
                 watch.judge(block.t, point.value, point.uncertainty, readings)
             elif block.values is not None and of in block.values[row]:
                 watch.judge(block.t, *block.values[row][of])
