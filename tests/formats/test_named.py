@@ -71,7 +71,7 @@ def test_two_units_are_not_fused_in_a_group_that_has_none():
     "pack",
     [
         {"n": "a", "v": 1},
-        [{"n": "a", "v": "1"}],
+        [{"n": "a", "v": 1, "t": "now"}],
         [{"n": "a", "v": 1, "x_": 1}],
         [{"bver": 11, "n": "a", "v": 1}],
         [{"n": "a", "v": 1, "u": "V"}],
@@ -79,6 +79,12 @@ def test_two_units_are_not_fused_in_a_group_that_has_none():
 )
 def test_a_pack_that_cannot_be_understood_is_malformed(pack):
     assert heard(pack, format="senml", value="a", unit="°C") == {"malformed": 1}
+
+
+def test_a_failed_senml_value_spoils_no_other():
+    pack = '[{"n": "a", "v": nan}, {"n": "b", "v": "1.5"}]'
+    assert heard(pack, format="senml", value="a") == {"missing": 1}
+    assert heard(pack, format="senml", value="b") == [([1.5], None, None)]
 
 
 def test_a_name_that_is_not_there_is_reported_with_those_that_are():

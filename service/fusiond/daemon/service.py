@@ -190,7 +190,8 @@ class Service:
             await inbox.wait()
             pause = 0.0
             if (lost := stopwatch.lost) > backlog.PAUSE:
-                await inbox.drain(min(lost, backlog.LONG_PAUSE))
+                await inbox.drain(reading := min(lost, backlog.LONG_PAUSE))
+                lost = max(lost, stopwatch.lost - reading)  # it may have been stopped again meanwhile
                 # It may have been stopped before its timer was due, but a short delay says little of that.
                 pause = min(time.monotonic() - stopwatch.began, 2 * lost)
             stopwatch.restart()

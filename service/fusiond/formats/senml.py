@@ -10,7 +10,7 @@ from fusiond.formats.payloads import MAX_ENTRIES, Malformed
 _RELATIVE = 2**28  # a time below this counts from now
 _VERSIONS = 10, 26  # that of RFC 8428, and the same with the secondary units of RFC 8798
 _LONGEST = 1000  # characters of a base name, which is copied into every record
-_TEXTS, _NUMBERS = ("bn", "bu", "n", "u"), ("bt", "bv", "bs", "bver", "t", "v", "s")
+_TEXTS, _NUMBERS = ("bn", "bu", "n", "u"), ("bt", "bv", "bs", "bver", "t")
 # The units that mean something else, or nothing, outside SenML.
 _UNITS = {
     "%": RATIO, "/": RATIO, "/100": "%", "%EL": "%", "C": "coulomb", "F": "farad", "Ohm": "ohm",
@@ -45,7 +45,7 @@ def resolve(pack: Any, now: float | None) -> list[Record]:
         value = entry.get("vb", entry.get("vs"))
         for key in ("s", "v"):  # a sum counts only where there is no value
             if key in entry and (key == "v" or value is None):
-                value = None if entry[key] is None else float(entry[key]) + base["b" + key]
+                value = _with_base(entry[key], base["b" + key])
         record = {"n": name, "bn": base["bn"], "u": unit, FIELDS: {name: value, "v": value}}
         if unit:
             record[UNIT] = _UNITS.get(unit, unit)
@@ -55,6 +55,14 @@ def resolve(pack: Any, now: float | None) -> list[Record]:
             record[STAMP] = now + time
         records.append(record)
     return records
+
+
+def _with_base(value: Any, base: float) -> Any:
+    """Firmware prints `nan`, and numbers in quotes. What is no number spoils only its own record."""
+    try:
+        return float(value) + base if type(value) in (int, float, str) else value
+    except ValueError:
+        return value
 
 
 def _check(entry: dict[Any, Any]) -> None:

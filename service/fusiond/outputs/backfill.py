@@ -225,7 +225,7 @@ class Backfill:
         """After every `tap`."""
         for key in self._journal.keys() & saved["journal"].keys():
             self._journal[key].load(saved["journal"][key])
-        self._copies = {checked_tick(tick): bytes(state) for tick, state in saved["copies"]}
+        self._copies = {checked_tick(tick): bytes(memoryview(state)) for tick, state in saved["copies"]}
         self._copied = float(saved["copied"])
         self._bookmark = None if saved["bookmark"] is None else checked_tick(saved["bookmark"])
         if saved["changed"]:
