@@ -120,9 +120,9 @@ def test_a_mistake_is_named(act, words):
 
 
 def test_the_api_is_what_it_was_and_every_argument_is_documented():
-    assert fusiond.__all__ == ["Design", "Estimate", "Fuser", "InputError", "fuse"]
+    assert fusiond.__all__ == ["Design", "Estimate", "Fuser", "InputError", "calibrate", "fuse"]
     methods = [getattr(Fuser, name) for name in vars(Fuser) if not name.startswith("_")]
-    for method in (Fuser, fusiond.fuse, *filter(callable, methods)):
+    for method in (Fuser, fusiond.fuse, fusiond.calibrate, *filter(callable, methods)):
         for argument in set(inspect.signature(method).parameters) - {"self"}:
             assert f"{argument}:" in method.__doc__
 

@@ -62,7 +62,7 @@ def _describe_brokers(settings: "Config") -> None:
 
 
 def _describe(name: str, group: "Group") -> None:
-    from fusiond.config.inputs import streams
+    from fusiond.config.inputs import covariates_of, streams
     from fusiond.config.states import value_names
     from fusiond.config.topics import estimate_topic, input_topic, sensor_topic
     from fusiond.config.units import conversions, wanted_of
@@ -101,6 +101,12 @@ def _describe(name: str, group: "Group") -> None:
             print(f"    it reads {', '.join(sensor.reads)}")
         if sensor.covariance:
             print(f"    it is a track, with its covariance in {sensor.covariance}")
+        if sensor.reference == "spot":
+            print("    it is a reference that visits, and each of its readings corrects the offset")
+        if sensor.calibration is not None:
+            print(f"    it has a calibration, with an error of {sensor.calibration.error:.3g}")
+        if covariates := covariates_of(group, key, name):
+            print(f"    it is corrected by {', '.join(covariates)}")
         if key in converted:
             print(f"    its {sensor.unit} are converted to {wanted_of(group, sensor)}")
     for stream in streams(blueprint.group, name):

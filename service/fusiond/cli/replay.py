@@ -1,9 +1,11 @@
 """`fusiond replay`: the daemon's engine over a packet log or a table."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Argument, Option
+
+from fusiond.cli import tables
 
 
 def command(
@@ -33,35 +35,23 @@ def command(
     full: Annotated[
         bool, Option("--full", help="Add the spread and every state to a table's output.")
     ] = False,
-    time_column: Annotated[str | None, Option(help="The column of times; `none` counts the rows.")] = None,
-    time_unit: Annotated[
-        Literal["s", "ms", "us", "ns", "min", "h", "days", "ticks"] | None,
-        Option(help="The unit of times that are numbers."),
-    ] = None,
-    time_format: Annotated[str | None, Option(help="A strptime pattern, for unusual dates.")] = None,
-    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, Option(help="Settles 03/04/2026.")] = None,
-    timezone: Annotated[str | None, Option(help="The zone of times that name none: Europe/Berlin.")] = None,
-    decimal: Annotated[Literal["point", "comma"] | None, Option(help="Settles 1,234 and 1.234.")] = None,
-    sensor_column: Annotated[str | None, Option(help="Long form: the column that names the sensor.")] = None,
-    value_column: Annotated[str | None, Option(help="Long form: the column of values.")] = None,
-    sheet: Annotated[
-        str | None, Option(help="The sheet of a workbook. Default: the first with numbers.")
-    ] = None,
-    encoding: Annotated[str | None, Option(help="For a code page other than Windows-1252.")] = None,
+    time_column: tables.TimeColumn = None,
+    time_unit: tables.TimeUnit = None,
+    time_format: tables.TimeFormat = None,
+    date_order: tables.DateOrder = None,
+    timezone: tables.Timezone = None,
+    decimal: tables.Decimal = None,
+    sensor_column: tables.SensorColumn = None,
+    value_column: tables.ValueColumn = None,
+    sheet: tables.Sheet = None,
+    encoding: tables.Encoding = None,
     quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
 ) -> None:
     """Fuse a recording: tables, or packet logs."""
-    import csv
-
-    from fusiond.errors import InputError
     from fusiond.formats.tables.options import Options
     from fusiond.replay.job import Job
 
-    names = None
-    if columns is not None:
-        cells = next(csv.reader([" ".join(columns.split())], skipinitialspace=True), [])
-        if not (names := [name.strip() for name in cells if name.strip()]):
-            raise InputError("--columns is empty; name the columns, as in --columns a,b,c")
+    names = tables.names("--columns", columns)
     options = Options(
         names, time_column, sensor_column, value_column, time_unit, time_format, date_order, timezone,
         decimal, quantity=quantity, reference=reference, sheet=sheet,
