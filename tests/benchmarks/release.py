@@ -1,4 +1,4 @@
-"""This engine and daemon beside those of the first release, which is taken from the repository's history.
+"""This engine and daemon beside those of the last release, which is taken from the repository's history.
 
 A host's speed changes by the second, so the two take short turns, and a ratio is the median over the pairs.
 """
@@ -23,7 +23,7 @@ from tests.cases import BAD_LINK, case
 from tests.runs import copies, simulate
 from tests.services import Daemon, Mosquitto
 
-RELEASE = "6bb6287"
+RELEASE = "47680d8"
 ROOT = Path(__file__).parents[2]
 TURNS = 21
 CHECKPOINT = 10  # seconds

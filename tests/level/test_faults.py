@@ -165,6 +165,9 @@ def test_rejected_readings_teach_the_learner_nothing():
     ]
     low, high = (fuse(np.concatenate([readings[:100], table[100:]])).centre.learned("0") for table in tables)
     for key, value in high.items():
+        if isinstance(value, dict):
+            assert low[key] == pytest.approx(value, rel=1e-3, abs=1e-3)
+            continue
         np.testing.assert_allclose(low[key], value, rtol=1e-3, atol=1e-3)
     assert low["sensors", "s0", "noise"][0][0] == pytest.approx(1, rel=0.3)
 

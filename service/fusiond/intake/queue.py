@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cache
 
+from fusiond.intake.cadence import SHORTEST_TIMEOUT
 from fusiond.intake.grid import NEVER
 from fusiond.intake.timeline import Timeline
 from fusiond.records import OUTCOMES, Outcome
@@ -83,6 +84,16 @@ class Queue:
             self.used -= 1
             self.count("outlier")
 
+    def _first_shown(self, waiting: dict[int, Values], tick: int, oldest: int) -> int:
+        """A long buffer is filtered whole, but only its end shows in any estimate. Without `backfill`, the
+        rest does not count as used."""
+        config, stamps = self._group.config, [stamp for stamp in waiting if oldest <= stamp <= tick]
+        first = max(stamps, default=oldest) - int(SHORTEST_TIMEOUT) - max(config.lag, 0)
+        if config.backfill is not None or min(stamps, default=first) >= first:
+            return oldest
+        self._group.tell("clock", None, "buffered readings show in no estimate; `backfill` would record them")
+        return first
+
     def hand_over(self, tick: int, late: list[Late]) -> Values:
         """Returns this tick's reading. Earlier ones join `late`, unless they are too late."""
         if self.lone == tick:
@@ -95,6 +106,7 @@ class Queue:
         group, waiting, current = self._group, self.pending, self.absent
         self.backlog, self._unjudged = None, 0
         oldest = max(tick - group.window, group.floor)
+        shown = self._first_shown(waiting, tick, oldest) if group.window > SHORTEST_TIMEOUT else oldest
         for stamp, values in waiting.items():
             if stamp > tick:
                 self.pending[stamp] = values
@@ -108,8 +120,11 @@ class Queue:
                 current = values
             else:
                 late.append((stamp, group.row, self.span, values))
-            self.used += new
-            self._unjudged += new
+            if stamp >= shown:
+                self.used += new
+                self._unjudged += new
+            elif new:
+                self.count("too_late")
             self.changed = tick
             if stamp > self.newest:
                 self.newest = stamp
