@@ -19,7 +19,7 @@ FEWEST = 8  # rows that can show a slope
 ROWS_FOR_EACH = 8  # further rows for each covariate, before any is used
 _PENALTIES = 1.0, 0.1, 0.01, 0.001  # times the rows, on standardised covariates
 _BLOCKS = 4  # of consecutive rows, each predicted from the others
-_LATER = 1.3  # of the error in the weeks after a co-location to that of cross-validation within it
+LATER = 1.3  # of the error in the weeks after a co-location to that of cross-validation within it
 _UNTESTED = 0.5  # of the error, for each standard deviation outside a tested range
 _EXTRAPOLATED = 0.25  # of an effect that the formula carries outside a tested range
 _LEAST_CONSTANT = 0.2  # of the mean squared error, which is there at any level
@@ -55,7 +55,7 @@ class Formula(NamedTuple):
         for term, value, share in zip(self.terms, values, known, strict=True):
             if share < 1:
                 value = term.mean + share * (value - term.mean) if share else term.mean
-                unknown += (1 - share) * (_LATER * term.coefficient * term.std) ** 2
+                unknown += (1 - share) * (LATER * term.coefficient * term.std) ** 2
             if distance := term.outside(value):
                 untested += (_UNTESTED * distance / term.std) ** 2 if term.std else 1.0
                 unknown += (_EXTRAPOLATED * term.coefficient * distance) ** 2
@@ -82,10 +82,10 @@ def fit(table: Array, references: Array) -> Fitted:
         rest = np.delete(np.arange(rows), block)
         start, slopes = _regress(table[rest], references[rest], rows)
         errors[block] = start + table[block] @ slopes - references[block]
-    constant, growth = _error_by_level(errors**2, (intercept + table @ coefficients) ** 2)
+    constant, growth = error_by_level(errors**2, (intercept + table @ coefficients) ** 2)
     if rows < FEWEST:  # nothing has shown yet that more than the offset is right
         constant += intercept**2 + references.var()
-    factor = _LATER * sqrt(1 + FEWEST / rows)
+    factor = LATER * sqrt(1 + FEWEST / rows)
     figures = coefficients, table.mean(axis=0), table.std(axis=0), table.min(axis=0), table.max(axis=0)
     terms = tuple(Term(*own) for own in np.array(figures).T.tolist())
     return Fitted(Formula(intercept, terms, factor * sqrt(constant), factor * sqrt(growth)), used, errors)
@@ -114,7 +114,7 @@ def _regress(table: Array, references: Array, rows: int | None = None) -> tuple[
     return float(references.mean() - means @ coefficients), coefficients
 
 
-def _error_by_level(squares: Array, levels: Array) -> tuple[float, float]:
+def error_by_level(squares: Array, levels: Array) -> tuple[float, float]:
     """Fits squared error = constant + growth · squared level, with neither negative."""
     mean, spread = float(squares.mean()), float(levels.var())
     if not spread > 0:

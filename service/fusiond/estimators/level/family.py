@@ -5,9 +5,11 @@ from math import inf, sqrt
 from typing import Any
 
 from fusiond.errors import Key
+from fusiond.estimation.colocation import LATER
 from fusiond.estimation.linalg import Array
 from fusiond.estimators.level.combine import loudness, precision
 from fusiond.estimators.level.learning.history import Learned
+from fusiond.estimators.level.learning.reference import growth_share
 from fusiond.estimators.level.records import Measurement, Profile, Row, SensorSetup, Setup
 from fusiond.estimators.level.step import State
 from fusiond.estimators.level.timeline import Tick, Timeline
@@ -217,13 +219,18 @@ class LevelFamily:
         setup, state = self.timeline.setup, self.state
         if not (setup.sensors[sensor].learns_offset or setup.sensors[sensor].learns_gain) or setup.is_total:
             return None
+        constant, growth = 1.0, 0.0
         if p.reference_error is not None:
-            variance = p.reference_error + p.line.offset_variance
+            variance = LATER**2 * p.reference_error + p.line.offset_variance
+            if not setup.turn:
+                constant, growth = growth_share(state.learned.histories[sensor].taught, p.line)
         elif sum(profile is not None for profile in state.learned.profiles) > 1:
             variance = state.errors.disagreement + p.lasting + p.line.offset_variance
         else:
             return None
-        entry: dict[str, Any] = {"error": float(f"{sqrt(variance):.3g}")}
+        entry: dict[str, Any] = {"error": float(f"{sqrt(constant * variance):.3g}")}
+        if growth:
+            entry["error_growth"] = float(f"{sqrt(growth * variance):.3g}")
         if p.reference_error is not None and p.lowest < p.highest and not setup.turn:
             ends = max(p.lowest, p.line.pivot - p.line.reach), min(p.highest, p.line.pivot + p.line.reach)
             tested = ends if p.line.slope and ends[0] < ends[1] else (p.lowest, p.highest)

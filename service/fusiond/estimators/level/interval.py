@@ -13,6 +13,7 @@
 from math import sqrt
 from typing import NamedTuple
 
+from fusiond.estimation.colocation import LATER
 from fusiond.estimation.linalg import Z95
 from fusiond.estimators.level import filter as filtering
 from fusiond.estimators.level.combine import Joint
@@ -33,6 +34,8 @@ def assess(
     setup: Setup, learned: Learned, measurements: list[Measurement], joint: Joint, state: Filter
 ) -> Errors:
     limits, level = setup.limits, state.mean
+    # Once the reference has gone, errors are larger than those that it has shown.
+    later = 1.0 if not learned.anchored or any(m.stated.reference for m in measurements) else LATER * LATER
     shown = stated = offsets = wander = liveliness = lately = rounding = 0.0
     for m in measurements:
         if weight := m.weight:
@@ -43,7 +46,7 @@ def assess(
             if m.stated.tolerance != (0.0, 0.0):
                 stated += weight * m.stated.bound(level)
             if p.reference_error is not None:
-                shown += weight * sqrt(p.reference_error + m.calibration)
+                shown += weight * sqrt(later * p.reference_error + m.calibration)
             own = (
                 t.activity / p.activity / (1 + t.repeats) ** 2
                 if m.idle and not p.rounding

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusiond.estimation.colocation import error_by_level
 from fusiond.estimation.linalg import Array
 from fusiond.estimators.level.learning import epochs
 from fusiond.estimators.level.learning.calibration import gain_prior, gain_range, has_shown
@@ -90,10 +91,26 @@ def _line(setup: Setup, sensor: SensorSetup, record: Array, noise: float, refere
     )
 
 
+def growth_share(record: Array, line: Line) -> tuple[float, float]:
+    """Splits the error's variance: the share of it that is there at a level of 0, and that for each squared
+    unit of the level."""
+    squares = _squared_errors(record, line)
+    if len(record) < 2 or not (mean := float(squares.mean())) > 0:
+        return 1.0, 0.0
+    constant, growth = error_by_level(squares, (record[:, LEVEL] + record[:, GAP]) ** 2)
+    return constant / mean, growth / mean
+
+
 def _squared_error(record: Array, line: Line) -> float:
+    return float(record[:, COUNT] @ _squared_errors(record, line) / record[:, COUNT].sum())
+
+
+def _squared_errors(record: Array, line: Line) -> Array:
+    """By epoch."""
     away, slope = np.clip(record[:, LEVEL] - line.pivot, -line.reach, line.reach), line.slope
     between = (record[:, GAP] - line.offset - slope * away) ** 2
     within = (
         record[:, GAP_VARIANCE] - 2 * slope * record[:, COVARIANCE] + slope**2 * record[:, LEVEL_VARIANCE]
     )
-    return float(record[:, COUNT] @ (between + within) / record[:, COUNT].sum())
+    squares: Array = between + within
+    return squares
