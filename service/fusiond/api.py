@@ -222,9 +222,8 @@ class Fuser:
         if name in self._group.sensors:
             return self._channels.get(name)
         if name not in self._inputs:
-            raise InputError(
-                f"no sensor {name!r}; there are {', '.join([*self._group.sensors, *self._group.model.inputs])}"
-            )
+            known = ", ".join([*self._group.sensors, *self._group.model.inputs])
+            raise InputError(f"no sensor {name!r}; there are {known}")
         return self._inputs[name]
 
     def _offer(
@@ -240,9 +239,8 @@ class Fuser:
         if channel is None:
             return
         if len(numbers) != channel.width:
-            raise InputError(
-                f"{'the input' if of_input and sensor == 'input' else sensor} takes {channel.width} value(s), not {len(numbers)}"
-            )
+            name = "the input" if of_input and sensor == "input" else sensor
+            raise InputError(f"{name} takes {channel.width} value(s), not {len(numbers)}")
         self._move_to(now)
         if of_input is None and (convert := self._conversions.get(sensor)) is not None:
             numbers, accuracy = (

@@ -1,4 +1,5 @@
-"""The CPU time of a robot written as equations, over that of FilterPy's unscented filter on the same readings.
+"""The CPU time of a robot written as equations, over that of FilterPy's unscented filter on the same
+readings.
 
 python -m tests.benchmarks.equations
 """
@@ -104,9 +105,8 @@ def main():
     ticks = drive()
     rounds = [[filterpy(ticks), *(fusiond(ticks, count) for count in LIMITS)] for _ in range(ROUNDS)]
     theirs, *ours = np.min(rounds, axis=0)
-    print(
-        f"| filter | µs a tick | over FilterPy | limit |\n|---|---|---|---|\n| FilterPy | {theirs / TICKS * 1e6:.0f} | 1 | |"
-    )
+    print("| filter | µs a tick | over FilterPy | limit |\n|---|---|---|---|")
+    print(f"| FilterPy | {theirs / TICKS * 1e6:.0f} | 1 | |")
     for (count, limit), own in zip(LIMITS.items(), ours, strict=True):
         print(f"| fusiond, each of {count} | {own / TICKS * 1e6:.0f} | {own / theirs:.2f} | {limit} |")
     return int(any(own / theirs > limit for limit, own in zip(LIMITS.values(), ours, strict=True)))

@@ -45,8 +45,8 @@ class Run(NamedTuple):
 
 
 def run(group, messages, **others):
-    """`messages` has, by topic, a number or a payload for each tick; NaN or None for none. A sensor or an input
-    with no topic listens to its own name."""
+    """`messages` has, by topic, a number or a payload for each tick; NaN or None for none. A sensor or an
+    input with no topic listens to its own name."""
     groups = {name: _with_topics({"period": 1, **keys}) for name, keys in {"g": group, **others}.items()}
     config = Config.model_validate({"groups": groups})
     centre, period = Centre(config.groups), config.groups["g"].period

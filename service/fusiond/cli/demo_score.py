@@ -14,7 +14,8 @@ class Score:
     """An RMSE is the root of the mean over ticks and states. That of a position is a distance."""
 
     def __init__(self, period: float, sensors: list[str], dimensions: int, turns: Array) -> None:
-        """`dimensions` are those of a position, else 0. No sensor gives a position alone. `turns` are by state."""
+        """`dimensions` are those of a position, else 0. No sensor gives a position alone. `turns` are by
+        state."""
         self.estimates = 0
         self.newest: list[float] = []  # the position
         self.reasons: dict[str, str] = {}  # by sensor, why it was last distrusted

@@ -204,7 +204,8 @@ def _heading(group: Group, result: Design) -> str:
     role = "filter" if group.lag == 0 else "smoother" if group.lag > 0 else "predictor"
     links = "over the stated links" if _has_links(group) else "every sensor in every tick"
     if result.simulated:
-        return f"error of the {role} (lag {group.lag}) in ticks {TICKS // 2} to {TICKS} of {RUNS} simulated runs, {links}"
+        runs = f"ticks {TICKS // 2} to {TICKS} of {RUNS} simulated runs"
+        return f"error of the {role} (lag {group.lag}) in {runs}, {links}"
     return f"steady-state error of the {role} (lag {group.lag}), {links}"
 
 

@@ -4,7 +4,7 @@ The parser is a small one of its own, and not `ast`: a flow may be called `in`, 
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
 from functools import lru_cache
 from math import pi
@@ -99,7 +99,11 @@ def applied(text: str, what: str, parts: tuple[Node, ...], place: int) -> Node:
 
 
 class _Parser:
-    """sum = product {(+|-) product};  product = power {(*|/) power};  power = (+|-) power | atom [** power]"""
+    """
+    sum = product {(+|-) product}
+    product = power {(*|/) power}
+    power = (+|-) power | atom [** power]
+    """
 
     def __init__(self, text: str) -> None:
         self._text, self._at, self._depth = text, 0, 0
@@ -206,6 +210,14 @@ def parse(text: str, equation: bool = False) -> Node:
     if len(text) > LONGEST:
         raise ValueError(f"has {len(text):,} characters, and the limit is {LONGEST:,}")
     return _Parser(text).whole(equation)
+
+
+def value_at(tree: Node, values: Mapping[str, float]) -> float:
+    """Of an expression with no table. Raises KeyError for a name that is not given."""
+    if not tree.parts:
+        return tree.what if isinstance(tree.what, float) else values[tree.what]
+    with np.errstate(all="ignore"):
+        return float(UFUNCS[str(tree.what)](*[value_at(part, values) for part in tree.parts]))
 
 
 def check_names(text: str, tree: Node, names: Collection[str], tables: Collection[str] = ()) -> None:

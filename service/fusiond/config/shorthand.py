@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 from fusiond.config import expression
-from fusiond.config.values import numbers
+from fusiond.config.values import LARGEST, numbers
 
 # The keys whose entries may be expressions in the time `t`.
 _VARYING = {
@@ -58,7 +58,8 @@ def operands_as_sensors(group: dict[str, Any]) -> dict[str, Any]:
 
 
 def varying_entries_apart(group: dict[str, Any]) -> dict[str, Any]:
-    """Each matrix entry that is an expression moves to `varying`, and leaves a 1 in its place."""
+    """Each matrix entry that is an expression moves to `varying`, and leaves a number for the schema to
+    check."""
     found: list[tuple[Place, str]] = []
 
     def without(value: Any, place: Place) -> Any:
@@ -70,7 +71,12 @@ def varying_entries_apart(group: dict[str, Any]) -> dict[str, Any]:
             return [without(part, (*place, index)) for index, part in enumerate(value)]
         if isinstance(value, str) and "t" in expression.NAME.findall(value[: expression.LONGEST]):
             found.append((place, value))
-            return 1.0
+            with suppress(
+                ValueError, KeyError
+            ):  # `model/varying.py` knows the parameters, and explains a mistake
+                if abs(first := expression.value_at(expression.parse(value), {"t": 0.0})) < LARGEST:
+                    return first
+            return 0.5
         return value
 
     def section(keys: Any, kind: str, place: Place) -> Any:

@@ -204,7 +204,8 @@ def cautions(group: Group) -> list[str]:
 
 def _of_equations(group: Group) -> list[str]:
     found = [
-        f"{title} listens to the wildcard {source.topic}, so every topic that matches sets the same value; name an input for each, or use `match`"
+        f"{title} listens to the wildcard {source.topic}, so every topic that matches sets the same value; "
+        "name an input for each, or use `match`"
         for title, source in [
             ("the input", group.model.input),
             *((f"input {n}", s) for n, s in group.model.inputs.items()),
@@ -217,8 +218,8 @@ def _of_equations(group: Group) -> list[str]:
         return found  # whatever builds the group reports it, under the group's name
     if equations is not None and (lost := equations.undetermined()):
         found.append(
-            f"the sensors cannot determine {', '.join(lost)}, even together, so the estimate rests on `start` "
-            "and the rates there. Add a sensor that sees it"
+            f"the sensors cannot determine {', '.join(lost)}, even together, so the estimate rests on "
+            "`start` and the rates there. Add a sensor that sees it"
         )
     return found
 

@@ -1,8 +1,8 @@
 """A group that is an expression in other groups' newest values. It filters nothing.
 
 An operand's error has a part that its own filter accounts for, 1.96 `std`, and a part that lasts, such as a
-calibration: the rest of its `uncertainty`. The first parts add in squares, unless two operands rest on one sensor.
-The lasting parts may be shared, as by six thermometers of one make, so they add as they are.
+calibration: the rest of its `uncertainty`. The first parts add in squares, unless two operands rest on one
+sensor. The lasting parts may be shared, as by six thermometers of one make, so they add as they are.
 """
 
 from itertools import chain
@@ -110,8 +110,8 @@ class FormulaEstimator(Estimator):
         values, deviations, widths = self._newest[row].reshape(-1, 3).T
         widths = np.abs(widths)
         passing = np.minimum(Z95 * np.abs(np.nan_to_num(deviations)), widths) / (widths + 1e-300)
-        # Each operand goes to both ends of its interval, which a derivative would miss at a kink or a peak. All
-        # go together too, which is what moves the greatest of several that are equal.
+        # Each operand goes to both ends of its interval, which a derivative would miss at a kink or a peak.
+        # All go together too, which is what moves the greatest of several that are equal.
         moves = np.hstack([np.diag(widths), widths[:, None]])
         results = formula.program(values[:, None] + np.hstack([0 * moves[:, :1], moves, -moves]))[0]
         effects = np.fmax(*np.abs(results[1:] - results[0]).reshape(2, -1))

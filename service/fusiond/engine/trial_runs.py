@@ -15,8 +15,9 @@ RUNS, TICKS = 32, 300  # the second half of each run counts, so a deviation is g
 
 
 def errors(group: Group, subsets: list[list[str]]) -> list[Array | None]:
-    """For each subset of the sensors, the mean square error of the states; None if it gives no estimates. Every
-    subset sees the same runs. For linear equations it is the filter's own covariance, which is then exact."""
+    """For each subset of the sensors, the mean square error of the states; None if it gives no estimates.
+    Every subset sees the same runs. For linear equations it is the filter's own covariance, which is then
+    exact."""
     model = GroupModel(group)
     equations, resolved, random = model.equations, model.group, np.random.default_rng(0)
     assert equations is not None

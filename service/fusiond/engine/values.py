@@ -35,8 +35,8 @@ def _derived(
     each: list[Quantities], x: Array, P: Array, widths: Array, control: Array | None
 ) -> tuple[Array, Array]:
     """The value at the estimate, and the half-width. P goes through the expression with its correlations, by
-    points at ±1.96 deviations along its axes. What a state's interval has beyond P lasts, and may be shared with
-    any other, so those effects add as they are."""
+    points at ±1.96 deviations along its axes. What a state's interval has beyond P lasts, and may be shared
+    with any other, so those effects add as they are."""
     groups, n = x.shape
     centre = x if control is None else np.hstack([x, control])
     size, deviations = centre.shape[1], np.sqrt(np.abs(diagonal(P)))

@@ -12,8 +12,8 @@ from fusiond.estimation.linalg import Array, identity
 
 Rate = Callable[[Array], Array]  # (variables, …) → (states, …)
 
-# Of the step's length plus the state's deviation: the error of the midpoint rule in an explicit step. That of the
-# Runge–Kutta step itself is about its square.
+# Of the step's length plus the state's deviation: the error of the midpoint rule in an explicit step. That of
+# the Runge–Kutta step itself is about its square.
 EXPLICIT_TOLERANCE = 1e-3
 _IMPLICIT_TOLERANCE = 1e-4  # of the same: the error of the third order, in a step of the fourth
 _MOST_IMPLICIT_STEPS = 200  # in a tick: beyond them, the solution is taken to have no finite value
@@ -56,8 +56,8 @@ def slopes(rate: Rate, points: Array, deviation: Array) -> Array:
 
 
 def extrapolate(rate: Rate, points: Array, period: float, deviation: Array) -> Array:
-    """For stiff equations, one group at a time: the linearly implicit Euler method, extrapolated to the fourth
-    order, with control of the step (Hairer and Wanner, IV.9). NaN if it fails."""
+    """For stiff equations, one group at a time: the linearly implicit Euler method, extrapolated to the
+    fourth order, with control of the step. NaN if it fails."""
     n, at, left, h = len(deviation), points.copy(), period, period
     for _ in range(_MOST_IMPLICIT_STEPS):
         h, first, slope = min(h, left), rate(at), slopes(rate, at, deviation)
@@ -92,8 +92,8 @@ def _euler_table(rate: Rate, points: Array, first: Array, slope: Array, h: float
 
 
 def gathered_noise(slope: Array, density: Array, period: float) -> Array:
-    """∫ exp(A s) diag(density) exp(A s)ᵀ ds over a period, for each group: by its series over a short step, which
-    is then doubled. A fast mode thus gathers no more than its steady variance."""
+    """∫ exp(A s) diag(density) exp(A s)ᵀ ds over a period, for each group: by its series over a short step,
+    which is then doubled. A fast mode thus gathers no more than its steady variance."""
     size = float(np.abs(slope).sum(axis=-1).max()) * period
     doublings = int(np.ceil(np.log2(max(8 * size, 1.0))))
     A = slope * (step := period / 2.0**doublings)

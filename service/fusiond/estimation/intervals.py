@@ -6,7 +6,8 @@ from fusiond.estimation.linalg import Z95, Array, diagonal, reciprocal
 
 
 def state_widths(P: Array, first: Array | None) -> Array:
-    """Half-widths, (groups, states). What the `first` has beyond P reaches each state as far as that moves with it."""
+    """Half-widths, (groups, states). What the `first` has beyond P reaches each state as far as that moves
+    with it."""
     widths: Array = Z95 * np.sqrt(np.abs(diagonal(P)))
     if first is None:
         return widths

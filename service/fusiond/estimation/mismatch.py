@@ -1,12 +1,14 @@
 """Tests whether a filter's model of motion is too sure of itself, and finds the process noise that mends it.
 
-Under a right model, the corrections that readings make to a state are white, with the variance that the filter
-itself gives. Under one with too little process noise, or in a manoeuvre, they keep pushing the same way. A biased
-sensor does not do that for long, since the other sensors push back. So each state's corrections are summed over
-about the filter's own memory, and a CUSUM test asks whether the sum is larger than the filter expects.
+Under a right model, the corrections that readings make to a state are white, with the variance that the
+filter itself gives. Under one with too little process noise, or in a manoeuvre, they keep pushing the same
+way. A biased sensor does not do that for long, since the other sensors push back. So each state's corrections
+are summed over about the filter's own memory, and a CUSUM test asks whether the sum is larger than the filter
+expects.
 
-Once it is, that state gets more process noise. The amount is then steered until the sum is as large as expected,
-and it ends when it no longer matters. A `drift` that is left to learn is steered in the same way all the time.
+Once it is, that state gets more process noise. The amount is then steered until the sum is about as large as
+expected, and it ends when it no longer matters. A `drift` that is left to learn is steered in the same way
+all the time.
 """
 
 from typing import NamedTuple
@@ -26,6 +28,7 @@ class Thresholds(NamedTuple):
     steering: float = (
         0.2  # the change in log(noise) for each unit of excess: the noise then jitters by a half
     )
+    aim: float = 0.75  # of the expected square: for that jitter, too much noise is safer than too little
     negligible: float = 0.1  # of the corrections' variance: added noise below it ends
     faded: float = 1e-3  # of its own peak: the same, for a state that has no noise of its own
     remembered: float = 300.0  # ticks for which a fault is still reported, so that manoeuvres are told once
@@ -39,9 +42,9 @@ SUM, VARIANCE, TICKS, EVIDENCE, ADDED, PEAK, REPORTED = range(FIELDS := 7)
 def advance(
     test: Array, correction: Array, variance: Array, prior: Array, states: Mask, learned: Mask | None = None
 ) -> Array | None:
-    """Take one tick, in place. `variance` is that of the `correction`, and `prior` that of the state before it.
-    `states` is (groups or 1, 2, states), as `suspects` gives it. Returns a variance to add at once, if there is any; that in
-    `test[:, ADDED]` is to be added in every tick."""
+    """Take one tick, in place. `variance` is that of the `correction`, and `prior` that of the state before
+    it. `states` is (groups or 1, 2, states), as `suspects` gives it. Returns a variance to add at once, if
+    there is any; that in `test[:, ADDED]` is to be added in every tick."""
     total, expected, ticks, evidence, added, peak, reported = test.swapaxes(0, 1)
     weight = np.minimum(np.maximum(variance, 0.0) / (prior + 1e-300), LIMITS.forgetting)
     kept = 1 - weight
@@ -55,7 +58,7 @@ def advance(
     excess = np.minimum(weight * total * total / (expected + 1e-300), LIMITS.largest)
     np.maximum(evidence + 0.375 * excess - 0.693 * weight, 0.0, out=evidence)
     if np.count_nonzero(test[:, ADDED:]):
-        added *= np.exp(LIMITS.steering * (excess - weight))
+        added *= np.exp(LIMITS.steering * (excess - LIMITS.aim * weight))
         np.maximum(peak, added, out=peak)
         over = (added < LIMITS.negligible * expected / ticks) | (added < LIMITS.faded * peak)
         if learned is not None:
@@ -80,22 +83,23 @@ def advance(
 
 
 def suspects(noisy: Mask, read: Mask) -> Mask:
-    """The states that are suspected first: those where noise enters, and those of them that no sensor reads. A
-    fault in one of the latter shows only in the states that it drives."""
+    """The states that are suspected first: those where noise enters, and those of them that no sensor reads.
+    A fault in one of the latter shows only in the states that it drives."""
     return np.array([noisy, noisy & ~read])
 
 
 def note_jump(test: Array, jumped: Mask, states: Mask) -> None:
-    """The guard has let these states of one group jump, which hides their corrections from the test. One jump is
-    a step. A second before the first is forgotten is the model's fault."""
+    """The guard has let these states of one group jump, which hides their corrections from the test. One jump
+    is a step. A second before the first is forgotten is the model's fault."""
     noisy, unread = states
     blamed = next(own for own in (jumped & noisy, unread, jumped, ~jumped) if own.any())
     test[EVIDENCE] += (1.2 if test[REPORTED].any() else 0.7) * LIMITS.alarm * blamed
 
 
 def doubt(test: Array, transition: Array, states: Mask) -> Array:
-    """Of one group, by state. Where a state with no noise of its own needs some, the cause may instead be a biased
-    sensor of the one state that drives it, as a wheel that reads too fast spoils a position. This is that bias."""
+    """Of one group, by state. Where a state with no noise of its own needs some, the cause may instead be a
+    biased sensor of the one state that drives it, as a wheel that reads too fast spoils a position. This is
+    that bias."""
     noisy, unread = states
     lacking = np.sqrt(test[ADDED]) * ~noisy * (test[REPORTED] > 0)
     drives = np.abs(transition) * ~np.eye(len(noisy), dtype=bool) * (noisy & ~unread)

@@ -92,8 +92,8 @@ class Equations:
         return np.where(np.abs(result) < 1e50, result, 0.0)
 
     def linear_reach(self, at: Array, deviations: Array) -> Array:
-        """By state, the largest deviation over which the readings stay about linear, given their own `deviations`.
-        The cubature points of a wider belief could fall on another branch, or another turn."""
+        """By state, the largest deviation over which the readings stay about linear, given their own
+        `deviations`. The cubature points of a wider belief could fall on another branch, or another turn."""
         n = len(self.names)
         if self.linear_values.all():
             return np.full(n, np.inf)
@@ -205,8 +205,8 @@ def equations(resolved: Group) -> Equations:
         learned=tuple(learned),
     )
     if not started.all() and (lost := [x for x in result.undetermined() if not started[names.index(x)]]):
-        reason = f"cannot determine {', '.join(lost)}, even together. Add a sensor that sees it, or give it a `start`"
-        raise ConfigError(("sensors",), reason)
+        remedy = "Add a sensor that sees it, or give it a `start`"
+        raise ConfigError(("sensors",), f"cannot determine {', '.join(lost)}, even together. {remedy}")
     return result
 
 

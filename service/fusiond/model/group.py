@@ -270,7 +270,8 @@ class GroupModel:
     @property
     def estimates_locally(self) -> bool:
         """Whether a worker can compute what the centre fuses. Measurement fusion needs all the sensors, and
-        so do a noise that follows the fused estimate, and a correction. A worker's matrices do not vary with time."""
+        so do a noise that follows the fused estimate, and a correction. A worker's matrices do not vary with
+        time."""
         return not (
             self.fusion == "measurement" or self.moment_from_estimate or self.is_corrected or self.varying
         )

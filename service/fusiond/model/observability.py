@@ -1,8 +1,8 @@
 """Which states a nonlinear model's readings cannot determine.
 
-The model is run for a few ticks, several times, from a random state and with random inputs. A direction of the
-state that changes no reading in any tick of a run, and that does not die away, is unobservable. A state is named
-if it lies along such a direction in every run, so one unlucky state or input names nothing.
+The model is run for a few ticks, several times, from a random state and with random inputs. A direction of
+the state that changes no reading in any tick of a run, and that does not die away, is unobservable. A state
+is named if it lies along such a direction in every run, so one unlucky state or input names nothing.
 """
 
 import numpy as np

@@ -1,6 +1,7 @@
 """What each name in a group's expressions stands for."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from fusiond.config.expression import Node
 from fusiond.config.group import Group, Model
 from fusiond.errors import ConfigError, Key
 from fusiond.model.program import Curve, Program
+
+_LARGEST = 810  # nodes of a tree: more than any one expression has, and few enough for recursion
 
 
 def states_of(model: Model) -> dict[str, State]:
@@ -60,7 +63,9 @@ class Symbols:
         try:
             parsed = expression.parse(text, equation)
             expression.check_names(text, parsed, [*self.variables, *self._known], self.curves)
-            return substituted(parsed)
+            if next(islice((tree := substituted(parsed)).walk(), _LARGEST, None), None):
+                raise ValueError("is too long with the derived values that it uses written out")
+            return tree
         except ValueError as error:
             raise ConfigError(key, str(error)) from None
 

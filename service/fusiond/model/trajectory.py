@@ -15,8 +15,8 @@ _STEPS = 4  # of the explicit method in a tick, which is tried first
 class Trajectory:
     """Several runs at once: `x` is (runs, states) and `u` is (runs, inputs).
 
-    An input takes a new value now and then: uniform within its range, else standard normal. A state with no `start`
-    begins in the middle of its range, else at 1.
+    An input takes a new value now and then: uniform within its range, else standard normal. A state with no
+    `start` begins in the middle of its range, else at 1.
     """
 
     def __init__(

@@ -26,7 +26,8 @@ def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: 
         values = _as_stated(group, engine.learned(name))
         for key, value in (_lasting(group, values) if is_position(group) else values).items():
             document = _with(document, ("groups", name, *key), _simplest(value))
-    head = f"# Written by `fusiond {'replay ' * option.startswith('-')}{option}`. Write `learn` for a value to keep learning it.\n"
+    command = "replay " * option.startswith("-") + option
+    head = f"# Written by `fusiond {command}`. Write `learn` for a value to keep learning it.\n"
     if any(is_position(group) for group in groups.values()):
         head += "# A position's noises change with the place and the pace, so they are still learned.\n"
     return head + dump(document)

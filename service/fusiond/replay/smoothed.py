@@ -75,7 +75,8 @@ class Smoothed:
         return found
 
     def start_with(self, second: "Smoothed") -> None:
-        """The second pass knew the noises from the start. The cubature filter's learns on, so it is taken whole."""
+        """The second pass knew the noises from the start. The cubature filter's learns on, so it is taken
+        whole."""
         if self._linear is not None and second._linear is not None:
             self._linear.start_with(second._linear)
         else:
@@ -110,8 +111,8 @@ class Smoothed:
 
 
 def _smoothed(equations: Equations, steps: Mapping[int, FilterStep]) -> dict[int, tuple[Array, Array]]:
-    """The states' mean and covariance by tick, by the Rauch–Tung–Striebel recursion over the cubature filter's own
-    linearisations. It starts afresh at each gap."""
+    """The states' mean and covariance by tick, by the Rauch–Tung–Striebel recursion over the cubature
+    filter's own linearisations. It starts afresh at each gap."""
     n, found = len(equations.names), {}
     turns, later = equations.turns, dict[int, tuple[Array, Array]]()
     for tick in sorted(steps, reverse=True):

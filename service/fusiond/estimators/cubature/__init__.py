@@ -5,6 +5,6 @@ an input's noise counts once however long it is held and wherever it is used, an
 
     inputs → balances → guard → readings → tracks → test of the model → estimate → motion
 
-`plant` evaluates the equations for many groups at once, `belief` is all that is carried from tick to tick, and
-`filter` has the steps of the recursion. The filter is exact for whatever is linear.
+`plant` evaluates the equations for many groups at once, `belief` is all that is carried from tick to tick,
+and `filter` has the steps of the recursion. The filter is exact for whatever is linear.
 """

@@ -1,4 +1,5 @@
-"""All that a group carries from one tick to the next. A late reading is taken by going back to an older one."""
+"""All that a group carries from one tick to the next. A late reading is taken by going back to an older
+one."""
 
 from typing import Any
 
@@ -58,8 +59,9 @@ def layout(equations: Equations) -> np.dtype[Any]:
         "doubt": (n,),  # how far each state is off if an open explanation is the right one
         "tolerance": (n,),  # how far the makers' tolerances reach in each state
         "consistency": (2,),  # the sum of squared scores, and their number
-        # The tick until which each is reported: for each value, that it disagrees with no one to blame, that its
-        # noise has grown, and that it cannot be worked out; for each balance, that it may leak; and a lost step.
+        # The tick until which each is reported: for each value, that it disagrees with no one to blame, that
+        # its noise has grown, and that it cannot be worked out; for each balance, that it may leak; and a
+        # lost step.
         "troubles": (3 * ny + len(equations.balances) + 1,),
         **dict.fromkeys(_OF_NOISE + _OF_HEALTH, (ny,)),
     }

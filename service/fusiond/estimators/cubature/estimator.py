@@ -219,7 +219,8 @@ class CubatureEstimator(Estimator):
     def _forget_inputs(
         self, row: int, belief: Belief, held: Array, silent: Mask, quiet: int | None = None
     ) -> Array:
-        """Returns the share of each input's error that is kept. `quiet`: only those that are silent by then."""
+        """Returns the share of each input's error that is kept. `quiet`: only those that are silent by
+        then."""
         kept = np.ones(len(held))
         for channel in self.groups[row].inputs:
             if channel.kind == "control" and (quiet is None or channel.is_silent_after(quiet)):

@@ -1,8 +1,8 @@
 """The steps of the recursion. Each changes the beliefs of some groups in place.
 
-The cubature points of N variables lie at z ± √N Lᵢ, where L Lᵀ = P (Arasaratnam and Haykin, 2009). Differences
-between opposite points give a function's slopes in terms of L, and their sums give its curvature, which acts as
-more noise. Covariances are formed as sums of squares, so they stay positive semi-definite.
+The cubature points of N variables lie at z ± √N Lᵢ, where L Lᵀ = P. Differences between opposite points give
+a function's slopes in terms of L, and their sums give its curvature, which acts as more noise. Covariances
+are formed as sums of squares, so they stay positive semi-definite.
 """
 
 from collections.abc import Callable, Sequence
@@ -153,8 +153,8 @@ def renew_inputs(plants: Plants, belief: Belief, fresh: Mask) -> Array:
 
 
 def forget_input(belief: Belief, index: int, usual: float, variance: float, persistence: float) -> float:
-    """Of one group: a silent input's error is a first-order process about `usual`, with this variance and this
-    correlation time in ticks. `index` counts from the end of z. Returns the share that is kept."""
+    """Of one group: a silent input's error is a first-order process about `usual`, with this variance and
+    this correlation time in ticks. `index` counts from the end of z. Returns the share that is kept."""
     kept = float(np.exp(-belief["unheard"][0, index] / persistence))
     mean, covariance = belief["mean"][0], belief["covariance"][0]
     mean[index] = usual + kept * (mean[index] - usual)
@@ -168,8 +168,8 @@ def forget_input(belief: Belief, index: int, usual: float, variance: float, pers
 def predict(
     plants: Plants, belief: Belief, control: Array | None, tick: int, ticks: int = 1
 ) -> tuple[Array, Array]:
-    """Move on by some ticks; linear motion goes by one. Returns two arrays whose product A Bᵀ is the covariance
-    of z before with z after."""
+    """Move on by some ticks; linear motion goes by one. Returns two arrays whose product A Bᵀ is the
+    covariance of z before with z after."""
     n, mean, covariance = plants.states, belief["mean"], belief["covariance"]
     centre, L = with_inputs(mean, control), root(covariance)
     added = belief["test"][:, mismatch.ADDED]
@@ -249,8 +249,8 @@ def _move_points(
 def _integrate(
     plants: Plants, points: Array, period: float, steps: Array, deviation: Array
 ) -> tuple[Array, Array]:
-    """Each group doubles its number of steps until the error is small, starting from what it needed last time.
-    Returns the ends, and the numbers to start from next time."""
+    """Each group doubles its number of steps until the error is small, starting from what it needed last
+    time. Returns the ends, and the numbers to start from next time."""
     ends, steps = np.full(points[: plants.states].shape, np.nan), np.maximum(steps, 2.0)
     waiting, count = np.isfinite(plants.confined_rate(points).sum(axis=(0, 2))), 2
     while count < _STIFF:

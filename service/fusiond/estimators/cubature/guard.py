@@ -1,9 +1,9 @@
 """A closer look at one group whose readings do not fit. Is it the model, a sensor, or can nobody tell?
 
-A reading far from all else is left out at first. The model is then tested: if a jump of the state explains the
-newest readings of all the sensors about as well as a fault does, the filter follows. Otherwise the sensor is
-faulty, unless another sensor or a leak in a balance would look the same. Then none is blamed, and the interval
-reaches to each explanation.
+A reading far from all else is left out at first. The model is then tested: if a jump of the state explains
+the newest readings of all the sensors about as well as a fault does, the filter follows. Otherwise the sensor
+is faulty, unless another sensor or a leak in a balance would look the same. Then none is blamed, and the
+interval reaches to each explanation.
 """
 
 from functools import cached_property
@@ -68,8 +68,8 @@ class Inquiry:
     # Single readings
 
     def _find_stuck(self) -> None:
-        """A long run is a fault in a sensor that never repeats, or that seldom does and should have moved. A load
-        may rest at exactly 0, and sensors that rest together are believed."""
+        """A long run is a fault in a sensor that never repeats, or that seldom does and should have moved. A
+        load may rest at exactly 0, and sensors that rest together are believed."""
         own, case = self._own, self._case
         long = (own["repeats"] >= LIMITS.enough) & (own["count"] - own["repeats"] > LIMITS.known_habit)
         behind = (own["expected"] ** 2 > LIMITS.gate**2 * case.noise) | (np.abs(own["gap"]) > LIMITS.bias)
@@ -129,8 +129,8 @@ class Inquiry:
             self._doubt(np.sqrt(jump.diagonal()))
 
     def _test_jump(self, disputed: Mask) -> tuple[Array, float, bool]:
-        """A jump's covariance; by how many nats it explains the readings since the dispute began better than a
-        fault in each disputed value does; and whether a sensor that would see it has yet to report."""
+        """A jump's covariance; by how many nats it explains the readings since the dispute began better than
+        a fault in each disputed value does; and whether a sensor that would see it has yet to report."""
         own, (H, G), n = self._own, self._slopes, self._n
         sizes = own["covariance"].diagonal()[:n] + 1e-200
         involved = (H[disputed] != 0).any(axis=0) | bool(len(G))
@@ -154,7 +154,8 @@ class Inquiry:
         return jump, advantage, bool(unheard.any())
 
     def _follow(self, values: Mask, jump: Array) -> None:
-        # At twice its size, so that little of the old state is kept. It has moved other states since it began.
+        # At twice its size, so that little of the old state is kept. It has moved other states since it
+        # began.
         since = self._case.tick + 1 - self._own["disputed"][values].min()
         spread = self._equations.transition(self._case.centre, int(min(since, LIMITS.doubtful_jump)))
         suspects, jumped = self._equations.suspects, jump.diagonal() > 0
@@ -220,7 +221,8 @@ class Inquiry:
             own["gap"][np.arange(len(twins)) != value] = 0.0
 
     def _doubt_if_ambiguous(self, values: Mask) -> None:
-        """If one that is left out is right after all, the states are off by as much as its rivals would be."""
+        """If one that is left out is right after all, the states are off by as much as its rivals would
+        be."""
         for value in np.flatnonzero(values).tolist():
             twins, leaks = self._rivals(value)
             if twins.any() or leaks.any():

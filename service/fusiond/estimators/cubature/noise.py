@@ -1,7 +1,7 @@
 """What each reading tells of its sensor: its noise, its habit of repeating, and its lasting residual.
 
-Noise is judged by the change in the score from one reading to the next, which a slow error of the model does not
-reach. A stated noise is raised only on strong evidence, and never lowered.
+Noise is judged by the change in the score from one reading to the next, which a slow error of the model does
+not reach. A stated noise is raised only on strong evidence, and never lowered.
 """
 
 import numpy as np
@@ -76,6 +76,9 @@ def note_scores(
             learns, np.maximum(3 / (count + 1), LIMITS.learning) * (count >= LIMITS.enough), LIMITS.learning
         )
         rate = np.where(noisy, 3 * LIMITS.learning, rate) * adapts * (belief["repeats"] < 3)
+        rate *= np.sqrt(
+            noise / variance
+        )  # a score that is mostly the prediction's error says little of the noise
         least = np.where(learns, belief["resolution"] ** 2 / 12, 1.0)
         np.copyto(factor, np.maximum(factor * np.exp(rate * (change - 1)), least), where=adapts)
     believed = sound & (belief["refused"] == 0)

@@ -10,8 +10,9 @@ from fusiond.estimators.cubature.belief import Belief
 from fusiond.estimators.cubature.plant import wrapped
 from fusiond.model.equations import Equations
 
-# A prior's deviation, over that which the first readings leave. A linear model forgets a vague one exactly. The
-# cubature points of any other must stay where the readings are, and then count the first ones a tenth too often.
+# A prior's deviation, over that which the first readings leave. A linear model forgets a vague one exactly.
+# The cubature points of any other must stay where the readings are, and then count the first ones a tenth too
+# often.
 _VAGUE, _LOCAL = 1e4, 3.0
 _UNREAD = 100.0  # the same for a state that shows only as others move, if those are read linearly
 _PATIENCE = 20  # ticks with readings for which a nonlinear fit waits for sensors that it needs

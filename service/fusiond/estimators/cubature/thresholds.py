@@ -1,4 +1,5 @@
-"""Every threshold of the cubature filter's guard. σ is the deviation of a reading about what all else says."""
+"""Every threshold of the cubature filter's guard. σ is the deviation of a reading about what all else
+says."""
 
 from typing import NamedTuple
 

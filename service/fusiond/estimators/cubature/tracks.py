@@ -1,7 +1,8 @@
-"""Fuses the estimates of other estimators, by covariance intersection (Julier and Uhlmann, 1997).
+"""Fuses the estimates of other estimators, by covariance intersection.
 
-A track's error lasts from message to message, and may be shared with any other track, so its information cannot be
-added to the prediction's. A mean of the informations, with weights that sum to 1, is safe whatever the correlation.
+A track's error lasts from message to message, and may be shared with any other track, so its information
+cannot be added to the prediction's. A mean of the informations, with weights that sum to 1, is safe whatever
+the correlation.
 """
 
 from collections.abc import Sequence
@@ -33,10 +34,11 @@ def usable(covariance: Array) -> bool:
 
 
 def intersect(belief: Belief, L: Array, tracks: Sequence[Track]) -> tuple[Array, Array]:
-    """Of one group. Returns each track's share, and how far each part of z is from a track that contradicts it.
+    """Of one group. Returns each track's share, and how far each part of z is from a track that contradicts
+    it.
 
-    The tracks share their weight by their information, and the prediction takes the weight that leaves the least
-    determinant. What the tracks do not see keeps its distribution given what they do.
+    The tracks share their weight by their information, and the prediction takes the weight that leaves the
+    least determinant. What the tracks do not see keeps its distribution given what they do.
     """
     inverses = [invert(symmetrise(track.covariance)) for track in tracks]
     informations = [t.slopes.T @ inverse @ t.slopes for t, inverse in zip(tracks, inverses, strict=True)]

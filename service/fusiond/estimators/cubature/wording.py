@@ -30,17 +30,19 @@ def warnings(model: GroupModel, belief: Belief, tick: int) -> dict[str, str]:
     for value in np.flatnonzero(grown):
         ratio = belief["factor"][0, value] ** 0.5
         found[f"noise {names[value]}"] = (
-            f"{names[value]} has been noisier than stated, now {ratio:.1f} times, and counts for less: check it, or raise its `std`"
+            f"{names[value]} has been noisier than stated, now {ratio:.1f} times, and counts for less: "
+            "check it, or raise its `std`"
         )
     for name in names[undefined].tolist():
         found[f"undefined {name}"] = (
-            f"a reading of {name} was left out: its `reads` has no value at the present state, as with the root of a negative number"
+            f"a reading of {name} was left out: its `reads` has no value at the present state, "
+            "as with the root of a negative number"
             if sensors[name].covariance is None
-            else f"a track from {name} was left out: `{sensors[name].covariance}` holds no valid covariance matrix"
+            else f"a track from {name} was left out: `{sensors[name].covariance}` holds no valid covariance"
         )
     if lost.any():
         found["lost"] = (
-            "a step was left out: a `rate` has no finite value at the present state and inputs, as with the root "
-            "of a negative number. A `range` may keep a state where it has one"
+            "a step was left out: a `rate` has no finite value at the present state and inputs, as with "
+            "the root of a negative number. A `range` may keep a state where it has one"
         )
     return found

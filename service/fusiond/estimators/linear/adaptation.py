@@ -17,7 +17,8 @@ _FAR = 3.0  # deviations: a reading beyond them has seen the leap
 
 
 def is_testable(model: GroupModel) -> bool:
-    """A learned process noise follows the readings already, and products of random variables are not normal."""
+    """A learned process noise follows the readings already, and products of random variables are not
+    normal."""
     learns_motion = any(entry.kind in ("process_noise", "transition") for entry in model.unknowns.entries)
     return model.group.guard and not (
         learns_motion or model.offline or model.varying or len(model.system.loadings)
@@ -28,7 +29,8 @@ class ModelTest:
     """`estimation.mismatch` for the watch. Slot `tick % depth` holds the test before that tick's readings."""
 
     def __init__(self, window: Window, filters: Filters, acts: bool) -> None:
-        """`acts`: it may change the filters. Workers' estimators are out of reach, so it only warns of them."""
+        """`acts`: it may change the filters. Workers' estimators are out of reach, so it only warns of
+        them."""
         self._groups, self._filters, self._acts = window.groups, filters, acts
         groups, self._core = len(window.groups), filters.system(0).core
         self._tests = np.zeros((filters.watch.depth, groups, mismatch.FIELDS, self._core))
@@ -52,7 +54,8 @@ class ModelTest:
         self._test(row, target)[:] = self._test(row, tick)
 
     def note(self, prediction: Prediction, leaps: dict[int, Array]) -> None:
-        """After the filters' update. `leaps` has, by row, the variances that the guard has added in this tick."""
+        """After the filters' update. `leaps` has, by row, the variances that the guard has added in this
+        tick."""
         (rows, tick, *_), watch, core = prediction.readings, self._filters.watch, self._core
         before, after = tick % watch.depth, (tick + 1) % watch.depth
         test, A = self._tests[before, rows].copy(), watch.form.theta[rows, :core, :core]
@@ -120,8 +123,8 @@ class ModelTest:
 
 
 class SilentInputs:
-    """A silent input goes from its last value toward its mean. What is unknown of it becomes process noise, as
-    much as its own variance and correlation time would give."""
+    """A silent input goes from its last value toward its mean. What is unknown of it becomes process noise,
+    as much as its own variance and correlation time would give."""
 
     def __init__(self, window: Window, filters: Filters) -> None:
         self._window, self._filters, self._all = window, filters, np.arange(len(window.groups))
