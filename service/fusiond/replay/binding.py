@@ -11,6 +11,7 @@ from fusiond.config.inputs import streams
 from fusiond.config.positions import is_position
 from fusiond.errors import InputError
 from fusiond.formats.readings import Reader, Unusable
+from fusiond.formats.tables import track
 from fusiond.formats.tables.options import Options, chosen, listed, position
 from fusiond.formats.tables.quantities import convertible
 from fusiond.formats.tables.recording import Catalogue, Recording
@@ -52,6 +53,10 @@ class Binding(NamedTuple):
 
 def unconfigured(catalogue: Catalogue, options: Options) -> Binding:
     """Every chosen series is a sensor of one quantity, in the unit of the first that has one."""
+    if found := track.find(catalogue, options):
+        recording = Recording(catalogue, list(found.columns.values()), list(found.columns))
+        place = {"period": inferred_period(recording), "model": "location", "sensors": found.sensors}
+        return Binding(recording, Group.model_validate(place), place)
     taken, reference = catalogue.choose(options)
     if len(taken) > MAX_VALUES:
         raise InputError(

@@ -27,7 +27,7 @@ from fusiond.outputs.feeds import feeds
 from fusiond.outputs.summaries import Summary
 from fusiond.records import Estimates
 from fusiond.replay import binding
-from fusiond.replay.hindsight import Hindsight, filtering
+from fusiond.replay.hindsight import filtering
 from fusiond.replay.history import History
 from fusiond.replay.inputs import Input
 from fusiond.replay.journal import Journal
@@ -35,6 +35,7 @@ from fusiond.replay.log import replay_log, with_zone
 from fusiond.replay.outputs import RowWriter, Writer
 from fusiond.replay.progress import progress
 from fusiond.replay.record import Follower, Messages, Record, Summaries
+from fusiond.replay.smoothed import Smoothed
 from fusiond.replay.table import TableReplay, instants
 from fusiond.replay.truth import Score
 
@@ -78,7 +79,7 @@ class _Run:
                 onlookers.journal.warn(f"{name}: a table or --smooth gives no `unless` to {listed(muted)}")
         return follower
 
-    def _hindsights(self, replay: Pass, onlookers: Onlookers) -> dict[str, Hindsight]:
+    def _hindsights(self, replay: Pass, onlookers: Onlookers) -> dict[str, Smoothed]:
         first = self._smoothed_pass(replay, onlookers)
         if any(GroupModel(group).learned for group in self.groups.values()):
             engine = self.engine  # its counts and what it learned are the ones to report
@@ -88,9 +89,9 @@ class _Run:
             self.engine = engine
         return first
 
-    def _smoothed_pass(self, replay: Pass, onlookers: Onlookers) -> dict[str, Hindsight]:
+    def _smoothed_pass(self, replay: Pass, onlookers: Onlookers) -> dict[str, Smoothed]:
         """On a fresh engine, which knows what the present one has learned."""
-        hindsights = {name: Hindsight(name, group) for name, group in self.groups.items()}
+        hindsights = {name: Smoothed(name, group) for name, group in self.groups.items()}
 
         def publish(block: Estimates) -> None:
             for row, name in enumerate(block.groups):
@@ -302,7 +303,7 @@ class LogRun(_Run):
                 arrival = self.now - sensor.age
                 if abs(arrival - self._arrivals.get((group, name), -1e99)) > 1e-3 * history.group.period:
                     self._arrivals[group, name] = arrival
-                    history.add_readings(arrival - (sensor.delay or 0.0), name, [sensor.reading])
+                    history.add_readings(arrival - (sensor.delay or 0.0), name, list(sensor.values))
 
 
 def _ignore(_: object) -> None:

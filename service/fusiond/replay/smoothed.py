@@ -13,13 +13,14 @@ from fusiond.estimation.linalg import Z95, Array, diagonal, invert, symmetrise
 from fusiond.model.equations import Equations
 from fusiond.model.group import GroupModel
 from fusiond.records import Estimates, FilterStep, Settled
-from fusiond.replay.hindsight import Hindsight
+from fusiond.replay.hindsight import Hindsight, smoother_for
 
 
 class Smoothed:
     """One pass of one group. Give it every settled tick and every estimate, then call `smooth`.
 
-    A linear model goes to `Hindsight`. A formula has nothing to smooth, and keeps its estimates.
+    A linear model goes to `Hindsight`, and a position to `TrackSmoother`. A formula has nothing to smooth,
+    and keeps its estimates.
     """
 
     def __init__(self, name: str, group: Group) -> None:
@@ -27,8 +28,10 @@ class Smoothed:
         if model.in_time:
             raise InputError(f"{name}: --smooth cannot go with matrices that vary with time; give it a `lag`")
         own = model.equations is not None or model.formula is not None
-        self._linear = (
-            None if own else Hindsight(name, model.group if isinstance(group.model.states, dict) else group)
+        self._delegate = (
+            None
+            if own
+            else smoother_for(name, model.group if isinstance(group.model.states, dict) else group)
         )
         self._name, self._keeps = name, own or model.quantities is not None
         self._steps: dict[int, FilterStep] = {}
@@ -36,16 +39,16 @@ class Smoothed:
         self._published: dict[int, Estimates] = {}  # each of this group alone
 
     def settle(self, tick: Settled) -> None:
-        if self._linear is not None:
-            self._linear.settle(tick)
+        if self._delegate is not None:
+            self._delegate.settle(tick)
         elif tick.step is not None:
             self._steps[tick.tick] = tick.step
         if self._keeps:
             self._controls[tick.tick] = tick.control
 
     def publish(self, block: Estimates, row: int = 0) -> None:
-        if self._linear is not None:
-            self._linear.publish(block, row)
+        if self._delegate is not None:
+            self._delegate.publish(block, row)
         if self._keeps or block.inputs is not None:
             own = {
                 key: part[row : row + 1]
@@ -55,8 +58,8 @@ class Smoothed:
             self._published[block.tick] = block._replace(**own)  # type: ignore[arg-type]
 
     def smooth(self, learned: Mapping[Key, Any]) -> None:
-        if self._linear is not None:
-            self._linear.smooth(self._as_matrices(learned))
+        if self._delegate is not None:
+            self._delegate.smooth(self._as_matrices(learned))
         elif (equations := self._model.equations) is not None:
             for tick, (x, P) in _smoothed(equations, self._steps).items():
                 if tick in self._published and np.isfinite(x).all() and np.isfinite(P).all():
@@ -77,22 +80,22 @@ class Smoothed:
     def start_with(self, second: "Smoothed") -> None:
         """The second pass knew the noises from the start. The cubature filter's learns on, so it is taken
         whole."""
-        if self._linear is not None and second._linear is not None:
-            self._linear.start_with(second._linear)
-        else:
+        if isinstance(self._delegate, Hindsight) and isinstance(second._delegate, Hindsight):
+            self._delegate.start_with(second._delegate)
+        elif self._delegate is None:
             self._published = second._published
 
     def estimate(self, tick: int) -> Estimates | None:
-        if self._linear is None:
+        if self._delegate is None:
             return self._published.get(tick)
-        block = self._linear.estimate(tick)
+        block = self._delegate.estimate(tick)
         return block and self._completed(block)
 
     def estimates(self) -> Iterator[Estimates]:
         return (
             iter(self._published.values())
-            if self._linear is None
-            else map(self._completed, self._linear.estimates())
+            if self._delegate is None
+            else map(self._completed, self._delegate.estimates())
         )
 
     def _completed(self, block: Estimates) -> Estimates:
