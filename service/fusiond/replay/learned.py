@@ -25,11 +25,7 @@ def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: 
     for name, group in groups.items():
         for key, value in _as_stated(group, engine.learned(name)).items():
             document = _with(document, ("groups", name, *key), _simplest(value))
-<<<<<<< HEAD
-    command = "replay " * option.startswith("-") + option
-=======
     command = f"replay {option}" if option.startswith("-") else option
->>>>>>> lead
     head = f"# Written by `fusiond {command}`. Write `learn` for a value to keep learning it.\n"
     if any(is_position(group) for group in groups.values()):
         head += "# A position's noises change with the place and the pace, so they are still learned.\n"
