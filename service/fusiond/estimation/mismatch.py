@@ -22,7 +22,7 @@ class Thresholds(NamedTuple):
     forgetting: float = (
         0.25  # the most that one tick takes from the sum, so that it spans at least 4 readings
     )
-    alarm: float = 10.0  # nats, for 4 times the expected variance: a right model gets there in some 10⁶ ticks
+    alarm: float = 10.0  # nats, for 4 times the expected variance: a right model gets there in some 2·10⁵ ticks
     suspicion: float = 3.0  # nats: enough to prefer a state, and to put off a verdict on a sensor
     largest: float = 12.0  # of a squared score times its weight, so that one tick alone raises no alarm
     steering: float = (

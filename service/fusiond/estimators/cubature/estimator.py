@@ -164,7 +164,7 @@ class CubatureEstimator(Estimator):
             variances = np.where((variances > 0) | present[0], variances, variances.max())
             enabled = np.repeat([channel.enabled for channel in self.groups[row].channels], self._widths)
             control = np.zeros(0) if case.control is None else case.control[0]
-            start.start(plants.form, own, variances, control, enabled)
+            start.start(plants.form, own, variances, control, enabled, ~noise.unknown(plants, own)[0])
             own["covariance"][0, plants.states :, plants.states :] = np.diag(plants.numbers.input_variance[0])
 
     def _step(self, intake: Intake, rows: Rows, plants: Plants, belief: Belief, tick: step.Tick) -> Belief:

@@ -16,10 +16,21 @@ _CONSISTENCY_MEMORY = 0.998  # for each tick with readings: some 500 of them
 
 def covariance(plants: Plants, belief: Belief, stated: Array | None) -> Array:
     """R, with the variances that the readings came with."""
-    noise: Array = plants.numbers.noise * outer(np.sqrt(belief["factor"]))
+    factor = belief["factor"]
+    if plants.form.learns_noise.any():  # from a few readings it may be far too small
+        factor = factor * (
+            1 + plants.form.learns_noise * 2 * LIMITS.enough / np.maximum(belief["count"], 1) ** 1.5
+        )
+    noise: Array = plants.numbers.noise * outer(np.sqrt(factor))
     if stated is not None:
         noise.reshape(len(noise), -1)[:, :: noise.shape[-1] + 1] += stated
     return noise
+
+
+def unknown(plants: Plants, belief: Belief) -> Mask:
+    """The values whose noise is not known even roughly."""
+    result: Mask = plants.form.learns_noise & (belief["count"] < LIMITS.first_look)
+    return result
 
 
 def note_readings(plants: Plants, belief: Belief, values: Array, present: Mask, tick: int) -> None:
@@ -32,8 +43,7 @@ def note_readings(plants: Plants, belief: Belief, values: Array, present: Mask, 
         changed = learns & ~same & (count > 0)
         np.copyto(factor, np.where(values, (0.1 * values) ** 2, 1.0), where=learns & (count == 0))
         share = np.where(resolution > 0, 1 / np.maximum(count, 1), 1.0)
-        # Three times the change, at first: a single one is often far smaller than the noise.
-        rough = change**2 * np.where(resolution > 0, 0.5, 4.5)
+        rough = change**2 / 2
         np.copyto(factor, factor + share * (rough - factor), where=changed & (count < LIMITS.enough))
         np.copyto(resolution, change, where=changed & ((resolution == 0) | (change < resolution)))
     # A run counts toward the habit once it has ended, or a stuck sensor would make a habit of it.

@@ -20,16 +20,21 @@ _FIRST_TRIES = 0.0, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0  # sizes of the gue
 _RIGID = 1e3  # a balance's weight in the fit, over that of the best sensor
 
 
-def start(equations: Equations, belief: Belief, noise: Array, control: Array, enabled: Mask) -> None:
-    """From each value's newest reading, whose variance is `noise`. It may choose to wait for more."""
+def start(
+    equations: Equations, belief: Belief, noise: Array, control: Array, enabled: Mask, known: Mask
+) -> None:
+    """From each value's newest reading, whose variance is `noise` where that is `known`. It may choose to
+    wait for more."""
     numbers, free = equations.numbers, ~equations.started
-    heard = belief["heard"][0] > -1e18
+    heard = (belief["heard"][0] > -1e18) & known
     x, covariance, scale = (
         numbers.start,
         numbers.start_covariance,
         np.sqrt(numbers.start_covariance.diagonal()),
     )
     if free.any() or equations.learns_drift.any():
+        if not heard.any():
+            return
         belief["waited"] += 1
         deviation = np.sqrt(noise) + 1e-9 * np.abs(belief["last"][0]) + 1e-100
         x = _fit(equations, belief["last"][0], heard / deviation, control) if free.any() else x
@@ -40,7 +45,7 @@ def start(equations: Equations, belief: Belief, noise: Array, control: Array, en
         lacking = _rank(H[used][:, free]) < _rank(H[possible][:, free])
         if not equations.is_linear and lacking and belief["waited"][0] < _PATIENCE:
             return
-        scale = _scales(equations, at, H[possible])
+        scale = _scales(equations, at, H[possible & np.r_[known, used[len(heard) :]]])
         reach = equations.linear_reach(at, deviation)
         # Nor may a state move another beyond that in one tick.
         reach = np.minimum(

@@ -91,7 +91,8 @@ def _take_readings(
     plants: Plants, belief: Belief, tick: Tick, present: Mask, jumps: dict[int, Array]
 ) -> Mask:
     noise.note_readings(plants, belief, tick.values, present & (belief["heard"] != tick.number), tick.number)
-    R = noise.covariance(plants, belief, tick.stated)
+    R, early = noise.covariance(plants, belief, tick.stated), present & noise.unknown(plants, belief)
+    present = present & ~early
     L, (_, slopes, curvature), innovation, present = _forecast(plants, belief, tick, present)
     S = slopes @ slopes.mT + (curvature + R)
     believed, inverse = present, _among(S, present)
@@ -132,7 +133,7 @@ def _take_readings(
         reach = np.abs(L @ slopes.mT)[:, : plants.states] * reciprocal(np.vecdot(slopes, slopes))[:, None]
         bounds = (absolute + share * np.abs(belief["last"])) * tick.live * (belief["verdict"] == 0)
         belief["tolerance"] = (reach * bounds[:, None]).max(axis=2)
-    return believed
+    return believed | early
 
 
 def _test_model(plants: Plants, belief: Belief, x: Array, prior: Array, acts: bool) -> None:

@@ -34,6 +34,9 @@ class Thresholds(NamedTuple):
     habit_memory: int = 1000  # readings over which the share is taken
     known_habit: int = 30  # readings that show that share
     # Noise
+    first_look: int = (
+        4  # readings that give a rough noise: until then, a sensor that has none stated is not used
+    )
     roughest: float = 3.0  # the most that one reading's score counts: spikes are no noise
     rough: float = 2.5  # the mean of that from which a stated noise is too low: 5 deviations above 1
     learning: float = (
