@@ -22,7 +22,9 @@ class Thresholds(NamedTuple):
     forgetting: float = (
         0.25  # the most that one tick takes from the sum, so that it spans at least 4 readings
     )
-    alarm: float = 10.0  # nats, for 4 times the expected variance: a right model gets there in some 2·10⁵ ticks
+    alarm: float = (
+        10.0  # nats, for 4 times the expected variance: a right model gets there in some 2·10⁵ ticks
+    )
     suspicion: float = 3.0  # nats: enough to prefer a state, and to put off a verdict on a sensor
     largest: float = 12.0  # of a squared score times its weight, so that one tick alone raises no alarm
     steering: float = (
@@ -65,21 +67,25 @@ def advance(
             over &= ~learned
         added[over] = peak[over] = 0.0
         reported -= (reported > 0) & (added == 0)
-    if evidence.max() < LIMITS.alarm:
+    if evidence.max() < LIMITS.alarm / 2:
         return None
     sudden = np.zeros(total.shape)
-    for group in np.flatnonzero(evidence.max(axis=1) >= LIMITS.alarm):
-        noisy, unread = states[group % len(states)]
-        preferred = noisy & (evidence[group] >= LIMITS.suspicion)
-        if not preferred.any():
-            preferred = unread & (added[group] == 0)
-        state = int(((evidence[group] + 1) * (preferred if preferred.any() else 1)).argmax())
-        sudden[group, state] = square = max(total[group, state] ** 2, expected[group, state])
-        added[group, state] = max(added[group, state], square / ticks[group, state])
-        if learned is None or not learned[state]:
-            reported[group, state] = LIMITS.remembered
+    # A model that has failed lately needs half the evidence.
+    for group in np.flatnonzero(evidence.max(axis=1) >= LIMITS.alarm / (1 + reported.any(axis=1))):
+        at_fault = _at_fault(evidence[group], added[group], states[group % len(states)])
+        sudden[group] = np.maximum(total[group] ** 2, expected[group]) * at_fault
+        np.maximum(added[group], sudden[group] / ticks[group], out=added[group])
+        reported[group, at_fault if learned is None else at_fault & ~learned] = LIMITS.remembered
         total[group] = evidence[group] = 0.0
     return sudden
+
+
+def _at_fault(evidence: Array, added: Array, states: Mask) -> Mask:
+    """Noise in a state that has none of its own would hide the fault of the state that drives it."""
+    noisy, unread = states
+    choices = noisy & (evidence >= LIMITS.suspicion), unread & ((added == 0) | (evidence > 0))
+    result: Mask = next(own for own in (*choices, evidence == evidence.max()) if own.any())
+    return result
 
 
 def suspects(noisy: Mask, read: Mask) -> Mask:

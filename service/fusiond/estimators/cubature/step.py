@@ -61,8 +61,10 @@ def take(plants: Plants, belief: Belief, tick: Tick) -> Outcome:
             _test_model(plants, belief, x, prior, tick.guarded)
     if tick.covariances:
         believed |= _take_tracks(plants, belief, tick)
-    if not plants.form.linear_balances:
+    if not plants.form.linear_balances:  # the mean has left them; to take them twice would be too sure
+        covariance = belief["covariance"].copy()
         steps.balance(plants, belief, tick.control)
+        belief["covariance"] = covariance
     steps.confine(plants, belief["mean"])
     return Outcome(believed, jumps)
 
