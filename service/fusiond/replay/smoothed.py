@@ -19,7 +19,8 @@ from fusiond.replay.hindsight import Hindsight, smoother_for
 class Smoothed:
     """One pass of one group. Give it every settled tick and every estimate, then call `smooth`.
 
-    A linear model goes to `Hindsight`, and a position to `TrackSmoother`. A formula has nothing to smooth, and keeps its estimates.
+    A linear model goes to `Hindsight`, and a position to `TrackSmoother`. A formula has nothing to smooth,
+    and keeps its estimates.
     """
 
     def __init__(self, name: str, group: Group) -> None:
@@ -77,7 +78,8 @@ class Smoothed:
         return found
 
     def start_with(self, second: "Smoothed") -> None:
-        """The second pass knew the noises from the start. The cubature filter's learns on, so it is taken whole."""
+        """The second pass knew the noises from the start. The cubature filter's learns on, so it is taken
+        whole."""
         if isinstance(self._delegate, Hindsight) and isinstance(second._delegate, Hindsight):
             self._delegate.start_with(second._delegate)
         elif self._delegate is None:
@@ -112,8 +114,8 @@ class Smoothed:
 
 
 def _smoothed(equations: Equations, steps: Mapping[int, FilterStep]) -> dict[int, tuple[Array, Array]]:
-    """The states' mean and covariance by tick, by the Rauch–Tung–Striebel recursion over the cubature filter's own
-    linearisations. It starts afresh at each gap."""
+    """The states' mean and covariance by tick, by the Rauch–Tung–Striebel recursion over the cubature
+    filter's own linearisations. It starts afresh at each gap."""
     n, found = len(equations.names), {}
     turns, later = equations.turns, dict[int, tuple[Array, Array]]()
     for tick in sorted(steps, reverse=True):

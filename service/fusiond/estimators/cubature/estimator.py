@@ -164,7 +164,7 @@ class CubatureEstimator(Estimator):
             variances = np.where((variances > 0) | present[0], variances, variances.max())
             enabled = np.repeat([channel.enabled for channel in self.groups[row].channels], self._widths)
             control = np.zeros(0) if case.control is None else case.control[0]
-            start.start(plants.form, own, variances, control, enabled)
+            start.start(plants.form, own, variances, control, enabled, ~noise.unknown(plants, own)[0])
             own["covariance"][0, plants.states :, plants.states :] = np.diag(plants.numbers.input_variance[0])
 
     def _step(self, intake: Intake, rows: Rows, plants: Plants, belief: Belief, tick: step.Tick) -> Belief:
@@ -219,7 +219,8 @@ class CubatureEstimator(Estimator):
     def _forget_inputs(
         self, row: int, belief: Belief, held: Array, silent: Mask, quiet: int | None = None
     ) -> Array:
-        """Returns the share of each input's error that is kept. `quiet`: only those that are silent by then."""
+        """Returns the share of each input's error that is kept. `quiet`: only those that are silent by
+        then."""
         kept = np.ones(len(held))
         for channel in self.groups[row].inputs:
             if channel.kind == "control" and (quiet is None or channel.is_silent_after(quiet)):

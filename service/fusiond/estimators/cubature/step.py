@@ -61,8 +61,10 @@ def take(plants: Plants, belief: Belief, tick: Tick) -> Outcome:
             _test_model(plants, belief, x, prior, tick.guarded)
     if tick.covariances:
         believed |= _take_tracks(plants, belief, tick)
-    if not plants.form.linear_balances:
+    if not plants.form.linear_balances:  # the mean has left them; to take them twice would be too sure
+        covariance = belief["covariance"].copy()
         steps.balance(plants, belief, tick.control)
+        belief["covariance"] = covariance
     steps.confine(plants, belief["mean"])
     return Outcome(believed, jumps)
 
@@ -91,7 +93,8 @@ def _take_readings(
     plants: Plants, belief: Belief, tick: Tick, present: Mask, jumps: dict[int, Array]
 ) -> Mask:
     noise.note_readings(plants, belief, tick.values, present & (belief["heard"] != tick.number), tick.number)
-    R = noise.covariance(plants, belief, tick.stated)
+    R, early = noise.covariance(plants, belief, tick.stated), present & noise.unknown(plants, belief)
+    present = present & ~early
     L, (_, slopes, curvature), innovation, present = _forecast(plants, belief, tick, present)
     S = slopes @ slopes.mT + (curvature + R)
     believed, inverse = present, _among(S, present)
@@ -132,7 +135,7 @@ def _take_readings(
         reach = np.abs(L @ slopes.mT)[:, : plants.states] * reciprocal(np.vecdot(slopes, slopes))[:, None]
         bounds = (absolute + share * np.abs(belief["last"])) * tick.live * (belief["verdict"] == 0)
         belief["tolerance"] = (reach * bounds[:, None]).max(axis=2)
-    return believed
+    return believed | early
 
 
 def _test_model(plants: Plants, belief: Belief, x: Array, prior: Array, acts: bool) -> None:
