@@ -109,7 +109,8 @@ def opinion(site: Site, belief: Belief, row: int, live: Mask) -> Opinion:
     away = grid.cells - place
     distances = np.sqrt(np.vecdot(away, away) + grid.blur)
     order = distances.argsort()
-    radius = np.interp(0.95, chances[order].cumsum(), distances[order])
+    trailing = np.interp(np.sqrt(now.noise[live].mean()), limits.SMOOTHED_SIGNALS, [limits.TRAILING, 0.0])
+    radius = np.hypot(np.interp(0.95, chances[order].cumsum(), distances[order]), trailing)
     return Opinion(
         place, (away.T * chances) @ away + chances @ grid.blur * identity(len(place)) / 2, float(radius)
     )

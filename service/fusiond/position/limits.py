@@ -79,6 +79,8 @@ SETTING_OFF: Final = 180.0  # seconds in which setting off becomes likely enough
 AVERAGING: Final = 4.0, 30.0  # seconds of the short and the long mean: a few steps, and a stay
 SCATTER_MEMORY: Final = 30  # readings over which the white noise is measured
 AGEING: Final = 0.5  # dB² a second by which an average grows less sure while its receiver says nothing
+SMOOTHED_SIGNALS: Final = 1.0, 2.0  # dB of white noise: raw signals have more, so a device has smoothed these
+TRAILING: Final = 3.0  # m by which such signals may trail someone who walks about
 AT_REST: Final = 1.3  # mean square difference of those means, in variances, that noise often gives
 SHADOW: Final = 4.0  # dB: the deviation of what walls and bodies add at one place
 SHADOW_TAILS: Final = 8.0  # Student's degrees of freedom: buildings' shadows differ by a factor of about 2
@@ -94,7 +96,6 @@ DEVICE_PATH_LOSS: Final = 2.5, 0.2  # mean and deviation, where a device has der
 SPARE_RECEIVERS: Final = 6, 10  # beyond the dimensions: with more, the filter is better than the grid
 COARSE_SLOW: Final = 0.15, 0.25  # m of slow error: UWB has less, and distances from signals have more
 COARSE_WHITE: Final = 0.008, 0.015  # the same for white noise, as a share of the distance
-COARSE_GATE: Final = 0.7  # of such a distance: a shadow of 6 dB changes it by so much
 SMOOTHED: Final = (
     0.0105,
     0.0135,

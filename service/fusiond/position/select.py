@@ -12,7 +12,7 @@ import numpy as np
 from fusiond.estimation import recursion
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, outer, reciprocal
 from fusiond.position import limits
-from fusiond.position.belief import NEVER, Belief, coarseness, recency
+from fusiond.position.belief import NEVER, Belief, recency
 from fusiond.position.geometry import DISTANCE, SIGNAL
 from fusiond.position.linearise import Linear
 from fusiond.position.site import Scheme, Site
@@ -78,13 +78,6 @@ def select(site: Site, belief: Belief, linear: Linear, refused: Mask) -> Selecti
         weaken(rows, np.full(len(rows), value), np.zeros(len(rows)))
     was_outlier = belief.outlier_rate > limits.CLEARED_RATE
     gates = np.where(was_outlier, limits.READMISSION, limits.GATE if site.scheme.guard else np.inf)
-    if site.scheme.gridded and not site.scheme.confined:  # coarse distances err in proportion to their length
-        ordinary = (
-            limits.COARSE_GATE
-            * coarseness(site, belief)[:, None]
-            * np.maximum(belief.newest, belief.newest - errors)
-        )
-        gates = np.where(np.abs(errors) < ordinary, np.inf, gates)
     while not site.scheme.travels and len(
         rows := np.flatnonzero(((np.abs(scores) > gates) & ~judged).any(axis=1))
     ):

@@ -23,11 +23,11 @@ def verdicts(site: Site, belief: Belief, before: Indices) -> Indices:
     learns[scheme.with_offset] = True
     found = LEARNING * (learns & (belief.readings < limits.SETTLED))
     if scheme.guard:
-        is_fine = (coarseness(site, belief)[:, None] == 0) | scheme.confined  # else noise grows with distance
-        found = np.maximum(found, NOISY * (_noisy(scheme, belief, before) & is_fine))
-        found = np.maximum(
-            found, np.where(frozen(site, belief), STUCK, DISAGREES) * (belief.faulty_for[..., 0] > 0)
-        )
+        disagrees, is_stuck = belief.faulty_for[..., 0] > 0, frozen(site, belief)
+        faults = np.maximum(NOISY * _noisy(scheme, belief, before), DISAGREES * disagrees)
+        # Coarse distances err in proportion to their length, which the filter's gate does not allow for.
+        faults *= (coarseness(site, belief)[:, None] < 0.5) | scheme.confined
+        found = np.maximum(found, np.where(is_stuck & disagrees, STUCK, faults))
     result: Indices = found
     return result
 
