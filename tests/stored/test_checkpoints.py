@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from fusiond.config.group import Group
+from fusiond.config.positions import is_position
 from fusiond.engine.centre import Centre
 from fusiond.formats import checkpoints
 from tests.stored.write import BEFORE, feed
@@ -31,6 +32,9 @@ def test_the_learned_values_are_those_of_the_release(restored, request):
     centre, record = restored
     learned = {".".join(key): np.ravel(value) for key, value in centre.learned("g").items()}
     for key, value in record["learned"].items():
+        if key.endswith("noise") and is_position(Group.model_validate(record["config"])):
+            assert key not in learned  # stated, it would make the radius too small
+            continue
         if "6bb6287 reference" in request.node.name and key.endswith(".noise"):
             # Where sensors wandered, that release reported a noise that it derived, and did not store.
             assert value[0] < learned[key] < 10 * value[0]

@@ -4,6 +4,7 @@ Points are arrays (variables, groups, points). Only the first variables move; th
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -13,7 +14,7 @@ Rate = Callable[[Array], Array]  # (variables, …) → (states, …)
 
 # Of the step's length plus the state's deviation: the error of the midpoint rule in an explicit step. That of the
 # Runge–Kutta step itself is about its square.
-EXPLICIT_TOLERANCE = 3e-3
+EXPLICIT_TOLERANCE = 1e-3
 _IMPLICIT_TOLERANCE = 1e-4  # of the same: the error of the third order, in a step of the fourth
 _MOST_IMPLICIT_STEPS = 200  # in a tick: beyond them, the solution is taken to have no finite value
 _SERIES = 7  # terms, over a step with ‖A h‖ ≤ 1/8: the rest is below 10⁻⁹
@@ -25,22 +26,22 @@ def runge_kutta(
     """The classical fourth order, in equal steps. Returns the states, and each group's largest error as
     `EXPLICIT_TOLERANCE` measures it. `deviation` is (states, groups, 1)."""
     h, n, at = period / steps, len(deviation), points.copy()
-    x, moving = points[:n], at[:n]
-    worst = np.zeros(points.shape[1])
-    for _ in range(steps):
-        moving[:] = x
+    x, moving, errors = points[:n], at[:n], []
+    half, sixth = np.array(h / 2), np.array(h / 6)  # numpy is slow to convert a Python number
+    for step in range(steps):
+        if step:
+            moving[:] = x
         k1 = rate(at)
-        np.add(x, h / 2 * k1, out=moving)
+        np.add(x, half * k1, out=moving)
         k2 = rate(at)
-        np.add(x, h / 2 * k2, out=moving)
+        np.add(x, half * k2, out=moving)
         k3 = rate(at)
         np.add(x, h * k3, out=moving)
         ends, middles = k1 + rate(at), k2 + k3
-        move = h / 6 * ends + h / 3 * middles
-        error = np.abs(ends - middles) / (np.abs(move) + deviation)
-        worst = np.maximum(worst, error.max(axis=(0, 2)))
+        move = sixth * (ends + middles + middles)
+        errors.append(np.abs(ends - middles) / (np.abs(move) + deviation))
         x = x + move
-    return x, worst * (h / 6)
+    return x, np.maximum.reduce(reduce(np.maximum, errors), axis=(0, 2)) * sixth
 
 
 def slopes(rate: Rate, points: Array, deviation: Array) -> Array:
