@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate, islice, pairwise
+from itertools import islice, pairwise
 from typing import TextIO
 
 from fusiond.errors import InputError
@@ -256,9 +256,8 @@ def _whole_names(names: list[str], upper: list[str], lower: list[str]) -> list[s
         is_time = [is_time_name(name) for name in names]
         is_full = other is upper and [not part for part in parts] == is_time
         is_full = is_full and any(meaning(part).quantity for part in parts)
-        spanning: list[str] = list(
-            accumulate(parts, lambda left, part: part or left)
-        )  # a merged cell is written once
+        # A merged cell is written once, in its first column.
+        spanning = [next(filter(None, parts[place::-1]), "") for place in range(len(parts))]
         joined = [
             [
                 name if timed else " ".join(_filled([part, name] if other is upper else [name, part]))
