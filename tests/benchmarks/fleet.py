@@ -1,10 +1,11 @@
-"""What a template's groups cost to make and to keep, and whether a flood of backfill delays live estimates."""
+"""What a template's groups cost to make and to keep, and whether backfill delays live estimates."""
 
 import argparse
 import gc
 import json
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,35 @@ def making(count, ticks):
         site.hear(MIDNIGHT + 60 * tick, *zip(names, values.tolist(), strict=True))
         site.sent.clear()
     yield "A tick of all groups", f"{(time.process_time() - began) / ticks:.2f} s", ""
-    yield f"Memory for each group after {ticks} ticks", f"{(megabytes() - before) / count:.3f} MB", "under 0.25 MB"
+    yield (
+        f"Memory for each group after {ticks} ticks",
+        f"{(megabytes() - before) / count:.3f} MB",
+        "under 0.25 MB",
+    )
+
+
+def learned(count=4, ticks=2000):
+    """A group takes more memory once it has learned, which is too slow to wait for with thousands."""
+    rng, sizes = np.random.default_rng(0), []
+    for number, length in ((1, 300), (count, ticks)):  # the first run loads what is loaded only on demand
+        site = Site(template(**WATCHED))
+        names = [topic(probe, freezer=n) for n in range(number) for probe in "123"]
+        if number == count:
+            tracemalloc.start()
+        for tick in range(length):
+            site.hear(
+                MIDNIGHT + 60 * tick, *zip(names, rng.normal(-20, 0.1, len(names)).tolist(), strict=True)
+            )
+            site.sent.clear()
+            if number == count and tick % 100 == 99:
+                gc.collect()
+                sizes.append(tracemalloc.get_traced_memory()[0] / count / 1e6)
+    tracemalloc.stop()
+    yield (
+        f"The most that each of {count} groups allocates in {ticks:,} ticks",
+        f"{max(sizes):.3f} MB",
+        "under 0.25 MB",
+    )
 
 
 def counted(daemon):
@@ -71,7 +100,9 @@ def backfill(folder, freezers, singly, seconds):
             for payload in (buffer if singly else [buffer])
         ]
         sent = []
-        for tick in range(first := round(time.time()) + 1, first + 3):  # the live group is running before the flood
+        for tick in range(
+            first := round(time.time()) + 1, first + 3
+        ):  # the live group is running before the flood
             time.sleep(max(0, tick - time.time()))
             live.publish("fusiond/clock/sensor/a", {"t": tick, "y": rng.normal()})
         began, before = time.time(), counted(daemon)
@@ -91,7 +122,11 @@ def backfill(folder, freezers, singly, seconds):
         yield "Longest delay of a live estimate", f"{max(delays):.2f} s", "under 1 s"
         yield "The same, the median", f"{np.median(delays):.2f} s", ""
         yield "Live ticks lost", len(sent) - len(delays), "0"
-        yield "Old readings that reached the record", f"{counted(daemon) - before:,.0f} of {1440 * len(names):,}", "all"
+        yield (
+            "Old readings that reached the record",
+            f"{counted(daemon) - before:,.0f} of {1440 * len(names):,}",
+            "all",
+        )
         yield "Time until every record is revised, or --seconds", f"{took:.0f} s", ""
         resident = daemon.metric("process_resident_memory_bytes") / 1e6
         yield "The process's memory afterwards", f"{resident:.0f} MB", ""
@@ -99,16 +134,20 @@ def backfill(folder, freezers, singly, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["making", "backfill"])
+    parser.add_argument("part", nargs="?", choices=["making", "learned", "backfill"])
     parser.add_argument("--groups", type=int, default=10_000)
     parser.add_argument("--ticks", type=int, default=20)
     parser.add_argument("--freezers", type=int, default=200)
     parser.add_argument("--singly", action="store_true", help="send each old reading in a message of its own")
     parser.add_argument("--seconds", type=float, default=900, help="stop the backfill after so long")
     options, header = parser.parse_args(), ["Figure", "Measured", "Target"]
-    if options.part != "backfill":
-        print_table(f"{options.groups:,} groups of three probes", header, making(options.groups, options.ticks))
-    if options.part != "making":
+    if options.part in (None, "making"):
+        print_table(
+            f"{options.groups:,} groups of three probes", header, making(options.groups, options.ticks)
+        )
+    if options.part in (None, "learned"):
+        print_table("Groups that have learned", header, learned())
+    if options.part in (None, "backfill"):
         with tempfile.TemporaryDirectory() as folder:
             rows = backfill(Path(folder), options.freezers, options.singly, options.seconds)
             print_table(f"A day's backfill from {options.freezers} freezers", header, rows)
