@@ -16,7 +16,7 @@ def build(window: Window, models: list[GroupModel], plans: Plans, options: Optio
     if choice.kind == "level":
         return LevelEstimator(window, models, options)
     if choice.kind == "nonlinear":
-        return NonlinearEstimator(window, models)
+        return NonlinearEstimator(window, models, options)
     if choice.kind == "cubature":
         return CubatureEstimator(window, models, options)
     linear = LinearEstimator(window, models, plans, options)
