@@ -250,3 +250,18 @@ def test_a_crowd_of_new_devices_waits_behind_the_groups_that_exist(caplog):
     )
     site.wait(T + 61)
     assert all(site.counts("1", f"south_{n}") == {"used": 1} for n in range(60)) and not warnings(caplog)
+
+
+def test_a_template_fills_the_topics_of_a_sensors_covariates():
+    air = {"humidity": {"topic": "air/{site}/{probe}"}}
+    site = Site(
+        template(
+            sensors={
+                "{probe}": {"topic": TOPIC, "correct_by": air},
+                "true": {"topic": "ref/{site}", "reference": True},
+            }
+        )
+    )
+    site.hear(T, (topic(1), -20), ("air/north/1", 40))
+    assert "air/+/+" in site.pipeline.subscriptions
+    assert [route.group for route in site.hub.router.routes("air/north/1")] == [NAME]

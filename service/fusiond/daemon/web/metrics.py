@@ -94,9 +94,9 @@ def _group_samples(service: Service, pipeline: Pipeline, places: Places, group: 
     for label, text in pipeline.groups[group].labels.items():
         labels += f',{label}="{text.translate(_ESCAPES)}"'
     for alarm, present in pipeline.hub.alarms(group).items():
-        for status in STATES:
-            own = f'{labels},alarm="{alarm.translate(_ESCAPES)}",status="{status}"'
-            yield "alarm_status", own, int(status == present)
+        for word in STATES:
+            own = f'{labels},alarm="{alarm.translate(_ESCAPES)}",status="{word}"'
+            yield "alarm_status", own, int(word == present)
     if pipeline.publishes_estimates:
         yield "estimates_total", labels, report.estimates
         yield "estimate_latency_seconds", labels, service.latency.get(group)
