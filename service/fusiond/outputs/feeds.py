@@ -71,7 +71,8 @@ def witnesses(written: Group, sources: Sequence[Feed]) -> list[Feed]:
     return [
         feed
         for feed in sources
-        if isinstance(feed.source, Sensor) and _reads_the_value(feed.source, written.sensors[str(feed.sensor)])
+        if isinstance(feed.source, Sensor)
+        and _reads_the_value(feed.source, written.sensors[str(feed.sensor)])
     ]
 
 

@@ -93,10 +93,10 @@ def _group_samples(service: Service, pipeline: Pipeline, places: Places, group: 
     report, labels = pipeline.report(group, service.clock()), f'group="{group.translate(_ESCAPES)}"'
     for label, text in pipeline.groups[group].labels.items():
         labels += f',{label}="{text.translate(_ESCAPES)}"'
-    for alarm, present in pipeline.hub.alarms(group).items():
+    for alarm, standing in pipeline.hub.alarms(group).items():
         for word in STATES:
             own = f'{labels},alarm="{alarm.translate(_ESCAPES)}",status="{word}"'
-            yield "alarm_status", own, int(word == present)
+            yield "alarm_status", own, int(word == standing)
     if pipeline.publishes_estimates:
         yield "estimates_total", labels, report.estimates
         yield "estimate_latency_seconds", labels, service.latency.get(group)
