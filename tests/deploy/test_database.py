@@ -1,6 +1,5 @@
 import sqlite3
 import subprocess
-
 import tomllib
 from contextlib import closing, suppress
 from pathlib import Path
@@ -28,7 +27,9 @@ def test_the_sqlite_recipe_keeps_each_estimate_and_summary_as_last_revised(tmp_p
             return database.execute(query).fetchall()
 
     with Mosquitto(tmp_path) as broker, Listener(broker.port, "none") as fusiond:
-        fusiond.publish("fusiond/first/estimate", {"group": "first", "t": 0}, 1, retain=True).wait_for_publish()
+        fusiond.publish(
+            "fusiond/first/estimate", {"group": "first", "t": 0}, 1, retain=True
+        ).wait_for_publish()
         options = ["-h", "127.0.0.1", "-p", str(broker.port), "-C", str(len(site.sent) + 1), "-W", "60"]
         with subprocess.Popen([FOLDER / "sqlite.sh", file, *options]) as recipe:
             wait_for(lambda: file.exists() and ask("SELECT * FROM estimates"))
@@ -37,7 +38,9 @@ def test_the_sqlite_recipe_keeps_each_estimate_and_summary_as_last_revised(tmp_p
         assert recipe.returncode == 0
     rows = ask("SELECT t, value FROM estimates WHERE name != 'first'")
     assert dict(rows) == approx({t: each["value"] for t, each in site.record(f"{SITE}_f1").items()})
-    hours = ask('SELECT "end" - start, completeness, round(max), labels ->> \'site\' FROM summaries ORDER BY start')
+    hours = ask(
+        "SELECT \"end\" - start, completeness, round(max), labels ->> 'site' FROM summaries ORDER BY start"
+    )
     assert hours == [(HOUR, 1, highest, SITE) for highest in (-20, -20, -5, -5, -20)]
 
 
