@@ -88,7 +88,9 @@ class Fuser:
         groups = load_config(Path(path)).groups
         if group not in groups and (group is not None or len(groups) > 1):
             raise InputError(f"{path}: choose one of its groups: {', '.join(groups)}")
-        return cls(groups[group or next(iter(groups))].model_dump(exclude_unset=True, by_alias=True, warnings=False))
+        return cls(
+            groups[group or next(iter(groups))].model_dump(exclude_unset=True, by_alias=True, warnings=False)
+        )
 
     def design(self, lag: int | None = None) -> Design:
         """Steady-state accuracy, gains and weights.

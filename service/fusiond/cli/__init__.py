@@ -12,7 +12,19 @@ import typer
 
 from fusiond.errors import InputError, RunError
 
-_COMMANDS = ("demo", "init", "check", "run", "replay", "record", "calibrate", "export", "simulate", "design", "schema")
+_COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "replay",
+    "record",
+    "calibrate",
+    "export",
+    "simulate",
+    "design",
+    "schema",
+)
 
 
 def _print_version(asked: bool) -> None:

@@ -31,7 +31,8 @@ def entities(name: str, group: Group) -> dict[tuple[str, str], Entity]:
     """By platform and key."""
     topic = estimate_topic(name, group)
     found = _of_position(group, topic) if coordinate_names(group) else _of_quantity(name, group, topic)
-    published = (len(coordinate_names(group)) or 1) if group.model.states else 0  # states with an entity above
+    # The first state, or a position's coordinates, have their entities already.
+    published = (len(coordinate_names(group)) or 1) if group.model.states else 0
     for key in value_names(group)[published:]:
         found["sensor", f"value_{slug(key)}"] = _named_value(key, topic)
     for sensor in group.sensors:

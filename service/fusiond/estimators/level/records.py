@@ -155,6 +155,14 @@ class Health(NamedTuple):
 WELL = Health()
 
 
+class Hold(NamedTuple):
+    """Of a reference: what shows whether it repeats each value for a fixed time."""
+
+    changed: int | None = None  # the tick of its last new value
+    gap: int = 0  # ticks for which it repeated the value before that
+    ticks: int = 0  # that time, once it is known
+
+
 @dataclass(slots=True)
 class Track:
     """One sensor as of its newest reading. Only the tick that makes a track changes it."""
@@ -173,11 +181,13 @@ class Track:
     jump: Jump | None = None
     jumps: tuple[PastJump, ...] = ()
     health: Health = WELL
+    hold: Hold = Hold()  # noqa: RUF009
 
     def copy(self) -> "Track":
         return Track(
             self.tick, self.reading, self.change, self.elapsed, self.count, self.repeats, self.activity,
             self.bias, self.lagged, self.residual, self.refused, self.jump, self.jumps, self.health,
+            self.hold,
         )  # fmt: skip
 
     def after(self, tick: int, reading: float) -> "Track":
@@ -186,7 +196,7 @@ class Track:
         return Track(
             tick, reading, change, tick - self.tick, self.count + 1, 0 if change else self.repeats + 1,
             self.activity, self.bias, self.lagged, self.residual, self.refused, self.jump, self.jumps,
-            self.health,
+            self.health, self.hold,
         )  # fmt: skip
 
 

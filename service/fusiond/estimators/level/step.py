@@ -4,11 +4,11 @@
 and gives exactly what it would have given on time.
 """
 
-from math import inf
+from math import inf, nan
 from typing import NamedTuple
 
 from fusiond.estimators.level import filter as filtering
-from fusiond.estimators.level import health, interval
+from fusiond.estimators.level import health, held, interval
 from fusiond.estimators.level.bound import Spans, majority_bounds
 from fusiond.estimators.level.combine import Joint, combine
 from fusiond.estimators.level.filter import Filter
@@ -43,6 +43,8 @@ def blank(setup: Setup) -> State:
 
 
 def step(setup: Setup, before: State, row: Row) -> State:
+    if setup.has_reference:
+        before, row = _without_copies(setup, before, row)
     learned, log, tracks, state, spans, errors, estimate, _, _ = before
     limits, tick, tracks, any_sent = setup.limits, row.tick, tracks[:], False
     for sensor, reading in enumerate(row.readings):
@@ -78,6 +80,24 @@ def step(setup: Setup, before: State, row: Row) -> State:
         if state is None:
             state, errors = _start_filter(setup, learned, tracks, row, estimate), Errors(estimate.variance)
     return State(learned, log, tracks, state, spans, errors, estimate, measurements, joint)
+
+
+def _without_copies(setup: Setup, state: State, row: Row) -> tuple[State, Row]:
+    """When a reference turns out to hold its values, learning starts again: the copies have misled it."""
+    readings = list(row.readings)
+    for sensor, (stated, past, y) in enumerate(zip(setup.sensors, state.tracks, readings, strict=True)):
+        if past is None or y != y or not stated.reference:
+            continue
+        if held.is_copy(past, row.tick, y):
+            readings[sensor] = nan
+        elif y != past.reading:
+            track = past.copy()
+            track.hold = held.after_change(setup.limits, past, row.tick)
+            if track.hold.ticks and not past.hold.ticks:
+                state = blank(setup)
+                track = Track(row.tick - track.hold.ticks, past.reading, count=0, hold=track.hold)
+            state = state._replace(tracks=[*state.tracks[:sensor], track, *state.tracks[sensor + 1 :]])
+    return state, row._replace(readings=readings)
 
 
 def _gives_means(setup: Setup, learned: Learned, measurements: list[Measurement]) -> bool:

@@ -124,8 +124,9 @@ def calibrate(fit: Fit) -> None:
     differences = {}
     for s in fit.ready:
         if len(histories[s].taught):
+            noise = fit.profiles[s].noise if fit.span == "present" else 0.0  # a mean has next to none
             fit.taught[s] = reference.calibrate(
-                setup, setup.sensors[s], histories[s], fit.profiles[s].noise, reference_noise, present
+                setup, setup.sensors[s], histories[s], noise, reference_noise, present
             )
             fit.lines[s] = fit.taught[s].line
         elif len(histories[s].peers):

@@ -15,6 +15,8 @@ from fusiond.estimators.level.learning.block import (
 )
 from fusiond.estimators.level.learning.fit import Fit
 
+_MISSED = 1.5  # of its usual interval, after which a reference has left out a report
+
 
 def meet_reference(fit: Fit) -> None:
     """Pair the references' mean with each sensor, whenever the rarer of the two reports."""
@@ -63,6 +65,8 @@ def _meet_means(
         table = means.gather(
             histories[s].reports, block.readings[s, own[s]], block.ticks[own[s]] - last > interval / 2
         )
+        if block.ticks[-1] - last > _MISSED * interval:  # these readings cover more than one report's time
+            table[-1, 2:] = 0.0
         fit.update(s, reports=means.report(table, report, readings[s, -1]) if report == report else table)
     if report != report:
         return
@@ -74,8 +78,10 @@ def _meet_means(
         own_means, references, errors = means.pairs(fit.limits, histories[s].reports, fit.span)
         kept = errors == errors
         if fit.span != before:  # what it has taught so far was paired wrongly
-            fit.update(s, taught=histories[s].taught[:0])
+            fit.update(s, taught=histories[s].taught[:0], drift=0.0)
         else:
             kept[:-1] = False
         if kept.any():
+            if block.ticks[-1] - histories[s].met < fit.limits.recent * interval:
+                fit.update(s, met=float(block.ticks[-1]))  # a few missed reports leave no time for a drift
             _teach(fit, s, block.ticks[-1:], own_means[kept], references[kept])
