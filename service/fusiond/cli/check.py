@@ -23,6 +23,7 @@ def command(
     from fusiond.config.templates import fixed, sampled, templates
     from fusiond.daemon.mqtt import connection
     from fusiond.engine.centre import Centre
+    from fusiond.hass import needs
 
     settings = load_config(config)
     with located(config):
@@ -35,6 +36,7 @@ def command(
             embedded.check(settings.embedded)
         if settings.home_broker is not None:
             connection.check(settings.home_broker, "home_assistant.")
+        needs.check(settings)
     broker = (
         ", ".join(settings.broker.urls) if settings.broker else f"embedded, on {settings.embedded.listen}"
     )
@@ -44,6 +46,8 @@ def command(
         print(f"template {name}: it makes groups such as {template.sample()[0]}")
     for name, group in shown.items():
         _describe(name, group)
+        for caution in needs.cautions(group):
+            print(f"  warning: {caution}")
     print(f"{config} is valid", flush=True)
     if listen:
         with located(config):
@@ -57,6 +61,8 @@ def _describe_brokers(settings: "Config") -> None:
     topics = [estimate_topic(name, group) for name, group in settings.groups.items()]
     if settings.broker is not None and (topic := next(filter(is_doubtful, topics), None)):
         print(f"  on NATS, a topic such as {topic} has %20 for a space and, before NATS 2.10, %2E for a dot")
+    if settings.home_assistant and settings.home_assistant.url:
+        print(f"Home Assistant: {settings.home_assistant.url}")
     if settings.home_broker is not None:
         print(f"Home Assistant's broker: {', '.join(settings.home_broker.urls)}")
 
@@ -87,7 +93,7 @@ def _describe(name: str, group: "Group") -> None:
         if not sensor.enabled:
             print(f"  sensor {key} is not enabled")
             continue
-        print(f"  sensor {key} subscribes to {sensor_topic(name, key, sensor)}{_paths(sensor)}")
+        print(f"  sensor {key} {_place(sensor, sensor_topic(name, key, sensor))}")
         if sensor.availability is not None:
             print(f"    and to {sensor.availability} for its availability")
         for what, place in (
@@ -112,7 +118,7 @@ def _describe(name: str, group: "Group") -> None:
     for stream in streams(blueprint.group, name):
         if stream.kind in ("control", "other"):
             title = "the input" if stream.name == "input" else f"input {stream.name}"
-            print(f"  {title} subscribes to {input_topic(name, stream.source)}{_paths(stream.source)}")
+            print(f"  {title} {_place(stream.source, input_topic(name, stream.source))}")
     learned = ", ".join(".".join(map(str, key)) for key in blueprint.learned)
     print(f"  learns {learned or 'nothing'}")
     print(f"  publishes {estimate_topic(name, group)}")
@@ -132,6 +138,12 @@ def _follows(resolved: "Group") -> str | None:
     return f"a position in metres ({', '.join(names)}){height}" if names else None
 
 
+def _place(source: "Source", topic: str) -> str:
+    return (f"reads the entity {source.entity}" if source.entity else f"subscribes to {topic}") + _paths(
+        source
+    )
+
+
 def _paths(source: "Source") -> str:
     keys = source.model_dump(include={"value", "time", "readings"}, exclude_none=True)
     parts = [f"{key} {value if isinstance(value, str) else ' '.join(value)}" for key, value in keys.items()]
@@ -145,7 +157,15 @@ def _listen(settings: "Config", engine: "Role", seconds: float) -> None:
 
     diagnosis = Diagnosis(settings, engine)
     broker = settings.broker or settings.embedded
-    listen(broker, diagnosis.subscriptions, seconds, diagnosis.hear, overhear=diagnosis.overhear)
+    listen(
+        broker,
+        diagnosis.subscriptions,
+        seconds,
+        diagnosis.hear,
+        overhear=diagnosis.overhear,
+        home=settings.home_assistant,
+        entities=diagnosis.entities,
+    )
     verdicts = diagnosis.verdicts()
     for name, yields, text in verdicts:
         print(f"{'ok     ' if yields else 'nothing'}  {name}: {text}", flush=True)

@@ -23,6 +23,7 @@ def command(
     from fusiond.engine.centre import Centre
     from fusiond.fleet.hub import Hub
     from fusiond.formats.files import appending, refuse_overwriting
+    from fusiond.hass import needs
     from fusiond.onboarding.listen import say
     from fusiond.onboarding.recording import record
 
@@ -31,8 +32,9 @@ def command(
     if output.is_file() and output.stat().st_size and not append:
         raise InputError(f"{output}: already holds a recording; give --append, or another name")
     with located(config):
-        filters = Hub(settings, Centre(fixed(settings.groups))).router.subscriptions
+        router = Hub(settings, Centre(fixed(settings.groups))).router
+        needs.check(settings)
         opened = nullcontext(sys.stdout.buffer) if str(output) == "-" else appending(output)
         with opened as file, asking_for_births(settings):
-            count = record(settings, filters, file, seconds)
+            count = record(settings, router.subscriptions, router.entities, file, seconds)
     say(f"recorded {count:,} packets")

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, mo
 
 from fusiond.config.mistakes import explain
 from fusiond.config.source import Source
-from fusiond.config.values import Duration, Label, Name, Number, Section, TopicFilter, duration, shown
+from fusiond.config.values import Duration, Label, Name, Number, Section, duration, shown
 
 DAY = 86400
 MOST_KEPT_TICKS = 100_000  # within `backfill`: about 3 MB for each sensor
@@ -54,10 +54,15 @@ Wait = Annotated[float, BeforeValidator(_wait, json_schema_input_type=float | st
 class Switch(Source):
     """A source that says 1, `true` or `on` while an alarm is to keep quiet."""
 
-    topic: TopicFilter = Field(description="Where to listen; + and # are wildcards.")
     timeout: Duration | None = Field(
         default=None, description="How long one `on` lasts at most. Default: until the next message."
     )
+
+    @model_validator(mode="after")
+    def _has_a_place(self) -> Self:
+        if self.topic is None:
+            raise ValueError("needs a `topic` or an `entity`")
+        return self
 
 
 def _switch(value: Any) -> Any:

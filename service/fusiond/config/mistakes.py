@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 from fusiond.config.values import shown
 from fusiond.errors import ConfigError, Key
 
-_SECRET_SECTIONS = ("broker", "embedded")
+_SECRET_SECTIONS = ("broker", "embedded", "home_assistant")
 _EXPECTED = {
     "model_type": "a map of keys",
     "dict_type": "a map of keys",

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from fusiond.config.entities import Url
 from fusiond.config.group import Group
 from fusiond.config.mistakes import explain
 from fusiond.config.values import Duration, Name, Section, TopicName, Whole, Zone, whole
@@ -153,8 +154,13 @@ class Embedded(Credentials):
 
 
 class HomeAssistant(Section):
-    """Home Assistant's MQTT discovery."""
+    """Home Assistant's MQTT discovery, and its API for the sources that are entities."""
 
+    url: Url | None = Field(default=None, description="Its address, such as http://homeassistant.local:8123.")
+    token: SecretStr | None = Field(
+        default=None, description="A long-lived access token; ${NAME} reads the environment."
+    )
+    token_file: File | None = Field(default=None, description="A file that holds the token.")
     prefix: TopicName = Field(default="homeassistant", description="The discovery prefix.")
     broker: Broker | None = Field(
         default=None, description="Home Assistant's broker, if it is not the one that has the readings."
@@ -167,6 +173,14 @@ class HomeAssistant(Section):
             if broker is not None and key in broker.model_fields_set:
                 raise ValueError(f"has `{key}`, which applies only to the broker that has the readings")
         return broker
+
+    @model_validator(mode="after")
+    def _has_one_token(self) -> Self:
+        if self.token is not None and self.token_file is not None:
+            raise ValueError("has both `token` and `token_file`; keep one")
+        if self.url is None and (self.token is not None or self.token_file is not None):
+            raise ValueError("has a token but no `url`")
+        return self
 
     @model_validator(mode="wrap")
     @classmethod

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
+from fusiond.config.entities import EntityId, written_out
 from fusiond.config.values import LARGEST, Section, TopicFilter, Zone, number, shown
 
 Path = Annotated[str, StringConstraints(min_length=1, max_length=1000)]
@@ -59,6 +60,9 @@ class Source(Section):
     """Where a stream of numbers is found on the broker."""
 
     topic: TopicFilter | None = Field(default=None, description="Where to listen; + and # are wildcards.")
+    entity: EntityId | None = Field(
+        default=None, description="An entity of Home Assistant, in place of a `topic`."
+    )
     value: Paths | None = Field(
         default=None, description="Dotted path to the value, or a list of paths. Default: y."
     )
@@ -96,6 +100,12 @@ class Source(Section):
     def _sparkplug_reports_on_change(cls, value: Any) -> Any:
         is_sparkplug = isinstance(value, dict) and value.get("format") == "sparkplug"
         return {"hold": True, **value} if is_sparkplug and "hold" in cls.model_fields else value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _entity_has_a_topic(cls, value: Any) -> Any:
+        is_entity = isinstance(value, dict) and value.get("entity") is not None
+        return written_out(value, cls.model_fields) if is_entity else value
 
     @model_validator(mode="after")
     def _suits_its_format(self) -> Self:

@@ -274,6 +274,7 @@ class Pipeline:
             elif spent < _BUDGET or not self._defer(message, now):
                 self._first.pop(topic, None)
                 spent += self._deliver(message, now) + len(payload) * (len(payload) >= _LARGE)
+        self.hub.router.offer_again(now)
         if catch_up:
             self._catch_up(now, spent)
         self._advance(now, output)

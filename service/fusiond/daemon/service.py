@@ -9,6 +9,7 @@ from typing import Any
 
 from prometheus_client import Histogram
 
+from fusiond.config.entities import entity_of
 from fusiond.config.load import load_config, located
 from fusiond.config.schema import Config
 from fusiond.daemon import backlog, memory, presence
@@ -27,6 +28,8 @@ from fusiond.daemon.state import Store, is_made
 from fusiond.daemon.vitals import BrokenEngineError, Vitals
 from fusiond.daemon.voice import REPEAT, Voice
 from fusiond.errors import InputError, RunError
+from fusiond.hass import needs
+from fusiond.hass.link import Link
 from fusiond.records import Estimates
 
 # Timers run on the monotonic clock and ticks on the wall clock, so a step goes unnoticed for this long.
@@ -85,6 +88,7 @@ class Service:
         self._relay = None
         if home is not None and self.pipeline.publishes_estimates:
             self._relay = Relay(home, own, self._instance, lambda: self.client.ready)
+        self._entities = Link(lambda topic, payload: self._inbox.put(topic, payload, False), _tell)
         self._peer_filters: list[str] = []
         self._stopping = asyncio.Event()
         self._reload_asked = asyncio.Event()
@@ -95,12 +99,17 @@ class Service:
     @property
     def unready(self) -> str | None:
         """Why the process is not doing its job, if it is not."""
-        return self._delivery.complaint if self.client.ready else "not connected to the broker"
+        if not self.client.ready:
+            return "not connected to the broker"
+        return self._delivery.complaint or self._entities.complaint
 
     def gauges(self) -> dict[str, tuple[float, str]]:
         """The process's own figures for the metrics: by name, the value and its meaning."""
         client, part, hub = self.client, self.assignment, self.pipeline.hub
+        meaning = "1 while connected to Home Assistant's API. Only where a source is an entity."
+        home = {"home_assistant_connected": (not self._entities.complaint, meaning)}
         return {
+            **(home if self._entities.is_needed else {}),
             "broker_connected": (client.ready, "1 while connected to the broker and subscribed."),
             "broker_retains": (client.abilities.retain, "0 if the broker has no retained messages."),
             "broker_qos": (client.abilities.qos, "The highest QoS agreed on with the broker."),
@@ -140,6 +149,7 @@ class Service:
                 self._beat,
                 self._keep_records,
                 self._outlet.run,
+                self._entities.run,
                 self._keep_checkpoints,
                 self._serve_reloads,
                 *([self._relay.run] if self._relay else []),
@@ -164,6 +174,8 @@ class Service:
                 resumed += _restore(pipeline, some, self.clock(), True)
                 await asyncio.sleep(0)
             log.info("resumed %d of %d groups from %s", resumed, len(pipeline.groups), self.store.place)
+            for known in pipeline.hub.router.known.values():
+                self._entities.remember(known.ids)
             if pipeline.take_changes() is not None:
                 self._adopt()
             memory.settle()
@@ -211,8 +223,12 @@ class Service:
             if self._was_listening and not self.client.ready:
                 self.pipeline.engine.interrupt()
             self._was_listening = self.client.ready
-            if received:
-                self._hear(received)
+            if (
+                heard := [m for m in received if not entity_of(m[0])]
+                if self._entities.is_needed
+                else received
+            ):
+                self._hear(heard)
             # While a buffer is still coming in, the socket goes first: live readings are behind it.
             output, live = Output([], []), self.pipeline.without_buffers(received, now)
             if len(live) == len(received):
@@ -282,6 +298,7 @@ class Service:
             if self.store is not None and name in kept:
                 self.store.forget(name)
         self._churn.note(len(changes.groups), len(pipeline.groups))
+        self._entities.repeat()
         self._voice.follow(changes)
         if self._relay:
             self._relay.follow(changes)
@@ -331,6 +348,8 @@ class Service:
         """`made` are the groups that the templates have made so far."""
         with located(self._path):
             pipeline = Pipeline(config, self.assignment, self._instance, self._local)
+        if pipeline.hub.router.entities:
+            needs.check(config, split=self.assignment.role == "worker")
         for name, member in (made or {}).items() if made and not pipeline.is_like(self.pipeline) else ():
             pipeline.hub.adopt(name, member)
         return pipeline
@@ -344,6 +363,7 @@ class Service:
             self._relay.adopt(self.config, pipeline)
         self._delivery.watch(pipeline.work if self._broker.confirm else (), pipeline.subscriptions)
         self.client.need_qos(pipeline.highest_qos)
+        self._entities.follow(self.config.home_assistant, pipeline.hub.router.entities)
         self._subscribe()
         self.client.send(self._presence.greet(), essential=True)
 
@@ -362,6 +382,7 @@ class Service:
         self.client.send(self._presence.greet(), essential=True)
         self._delivery.reconnected()
         self.pipeline.hub.router.reconnected(self.clock())
+        self._entities.repeat()
         self._subscribe()
         self._voice.reconnected()
         self._announce()
@@ -449,6 +470,10 @@ class Service:
         self._inbox.wake()
         text = "reloaded %s: %d of %d groups keep their state"
         log.info(text, self._path, resumed, len(pipeline.groups), extra=about("reload"))
+
+
+def _tell(text: str, is_warning: bool) -> None:
+    (log.warning if is_warning else log.info)("%s", text, extra=about("home_assistant"))
 
 
 def _restore(pipeline: Pipeline, snapshot: dict[str, Any], now: float, restarted: bool) -> int:

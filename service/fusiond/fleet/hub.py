@@ -93,7 +93,8 @@ class Hub:
             wildcards(sensor_topic(name, key, sensor))
             for name, group in config.groups.items()
             for key, sensor in (group.sensors if group.backfill else {}).items()
-            if sensor.format != "sparkplug"  # its messages mean what they should only in their order
+            # Their messages mean what they should only in their order.
+            if sensor.format != "sparkplug" and sensor.entity is None
         )
         self._makes = Filters(name for name in self.roster.filters if not name.startswith(sparkplug.PREFIX))
         self.roster.listen_through(self.router)
@@ -285,6 +286,8 @@ class Hub:
             state["made"] = member.save()
         if (keeper := self.keepers.by_group.get(name)) is not None:
             state["outputs"] = keeper.save()
+        if (known := self.router.known.get(name)) is not None:
+            state["entities"] = known.save()
         return state
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -312,4 +315,6 @@ class Hub:
                 self._on_trust[name] = until = now + _FIRST_ESTIMATE + 2 * group.period
                 self._trusted_until = min(self._trusted_until, until)
             outcomes[name] = feeds.resume(self.engine, name, saved, self.feeds[name], now)
+            if outcomes[name] is None and name in self.router.known:
+                self.router.known[name].load(parts.get("entities"))
         return outcomes

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+from fusiond.config.entities import entity_of
 from fusiond.config.group import Group, Sensor, Source
 from fusiond.config.schema import Config
 from fusiond.config.topics import input_topic, is_output, sensor_topic
 from fusiond.config.units import SAME, Conversion, UnitError, conversions, wanted_of
 from fusiond.formats import sparkplug
 from fusiond.formats.audience import Audience, Route, Sink
+from fusiond.formats.entities import EntityReader, Known
 from fusiond.formats.filters import Filters
 from fusiond.formats.message import Message, unwrapped
 from fusiond.formats.named import HISTORICAL, UNIT, NamedReader, reader_for, to_unit
@@ -70,6 +72,8 @@ class Router:
         self._problems: dict[tuple[str, str | None], Unusable | str] = {}
         self._fed_by: dict[tuple[str, str | None], str | None] = {}  # a wildcard's topic; None once warned
         self._units: dict[str, str] = {}  # the first that each group with no unit of its own was sent
+        self.known: dict[str, Known] = {}  # by group that reads entities
+        self._put_off: dict[Reader, tuple[float, Any, Sink]] = {}  # a state that waits for the next tick
         self._nodes = sparkplug.Nodes()
         self._followed, self._unaskable = Filters(), Filters()  # of Sparkplug's nodes
         by_group: dict[str, list[Connection]] = {}
@@ -82,8 +86,13 @@ class Router:
     def subscriptions(self) -> list[str]:
         # A broker may send a message once for each subscription that matches it.
         wanted = Filters(self._wanted)
-        names = sorted(self._wanted, key=self._wanted.__getitem__)
+        names = sorted((name for name in self._wanted if not entity_of(name)), key=self._wanted.__getitem__)
         return [name for name in names if set(wanted.covering(name)) <= {name}]
+
+    @property
+    def entities(self) -> list[str]:
+        """Those of Home Assistant whose states it needs, in the order of the configuration."""
+        return [entity for name in self._wanted if (entity := entity_of(name))]
 
     def subscribe(self, source: Source, topic: str, availability: str | None = None) -> None:
         """Have `subscriptions` bring all that this source needs."""
@@ -103,6 +112,7 @@ class Router:
 
     def add(self, name: str, group: Group, connections: Iterable[Connection], subscribe: bool = True) -> None:
         """Route to one more group, or to the new sinks of one."""
+        known = self.known.get(name) or Known()
         self.remove(name)
         self._groups[name], self._connected[name] = group, []
         lines = conversions(group)
@@ -112,12 +122,20 @@ class Router:
                 if not source.enabled:
                     continue
                 line = lines.get(str(sensor), SAME)
-                unit = source.format and _unit_of(group, group.sensors[str(sensor)])
+                unit = (source.format or source.entity) and _unit_of(group, group.sensors[str(sensor)])
                 if (watched := source.availability) is not None:
                     self._watchers.setdefault(watched, []).append(sink)
                     self._file(watched)
             topic = source_topic(name, sensor, source)
-            route = Route(self._reader(source, sink.width, line, unit), sink, name, sensor)
+            reader: Reader
+            if source.entity is None:
+                reader = self._reader(source, sink.width, line, unit)
+            else:
+                self.known[name] = known
+                is_fused = sensor is not None and _reads_the_value(group.sensors[sensor])
+                quantity = "value" if is_fused else f"{source.entity} {source.value or 'state'}"
+                reader = EntityReader(source, sink.width, line, unit, known, quantity)
+            route = Route(reader, sink, name, sensor)
             self._audiences.setdefault(topic, Audience()).add(route)
             self._file(topic)
             self._connected[name].append((route, topic, source))
@@ -127,8 +145,10 @@ class Router:
     def remove(self, name: str) -> None:
         self._groups.pop(name, None)
         self._units.pop(name, None)
+        self.known.pop(name, None)
         for route, topic, source in self._connected.pop(name, ()):
             self._fed_by.pop((name, route.sensor), None)
+            self._put_off.pop(route.reader, None)
             self._audiences[topic].remove(route)
             if not self._audiences[topic]:
                 del self._audiences[topic]
@@ -259,6 +279,12 @@ class Router:
         reader, now = route.reader, message.now
         try:
             content = message.decoded(reader.format)
+            if isinstance(reader, EntityReader):
+                self._put_off.pop(reader, None)
+                if not reader.offer(content, route.channel, now):
+                    period = self._groups[route.group].period
+                    self._put_off[reader] = (round(now / period) + 0.501) * period, content, route.channel
+                return True
             items = reader.items(content, entries)
         except (Malformed, Unusable) as error:
             self._refuse(route, error if isinstance(error, Unusable) else Unusable("malformed", str(error)))
@@ -285,6 +311,13 @@ class Router:
             else:
                 route.channel.offer(values, message.received if stamp is None else stamp, now, accuracy)
         return bool(readings)
+
+    def offer_again(self, now: float) -> None:
+        """The states of entities that came too late for their tick. They may not be sent again for hours."""
+        for reader, (due, content, sink) in list(self._put_off.items()):
+            if now >= due and isinstance(reader, EntityReader):
+                del self._put_off[reader]
+                reader.offer(content, sink, now)
 
     def _offer_past(self, route: Route, reading: Reading, now: float) -> None:
         """One that its device calls historical. It says nothing of the present, nor of the device's clock."""
@@ -337,11 +370,16 @@ class Router:
         self._route(Message(news.topic, None, now, records=news.records), plan)
 
     def reconnected(self, now: float) -> None:
-        """Sparkplug's values hold until a death, and one may have been missed. So they wait for a birth."""
+        """Sparkplug's values hold until a death, and one may have been missed. So they wait for a birth.
+
+        An entity's next state counts even if it has not changed, since `Role.interrupt` has put it in doubt.
+        """
         self._nodes.forget()
         for connected in self._connected.values():
             for route, topic, source in connected:
-                if source.format == "sparkplug":
+                if isinstance(route.reader, EntityReader):
+                    route.reader.forget()
+                elif source.format == "sparkplug":
                     route.channel.set_available(False, now)
                     if Filters.is_plain(node := sparkplug.command_topic(topic)):
                         self._nodes.want(node, now)
@@ -378,5 +416,9 @@ class Router:
 
 def _unit_of(group: Group, sensor: Sensor) -> str | None:
     """The unit that a sensor's readings are taken to be in, where the configuration says so. As written."""
-    reads_the_value = sensor.observation is None and sensor.reads is None
-    return sensor.unit or (wanted_of(group, sensor) if reads_the_value else None)
+    converts = _reads_the_value(sensor) or (sensor.entity is not None and sensor.observation is None)
+    return sensor.unit or (wanted_of(group, sensor) if converts else None)
+
+
+def _reads_the_value(sensor: Sensor) -> bool:
+    return sensor.observation is None and sensor.reads is None

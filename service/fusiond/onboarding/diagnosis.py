@@ -59,7 +59,7 @@ class Diagnosis:
                 self._watchers.setdefault(found.source.availability, []).append(found)
         self._watched = Filters(self._watchers)
         self._topics: set[str] = set()
-        self.subscriptions = self._router.subscriptions
+        self.subscriptions, self.entities = self._router.subscriptions, self._router.entities
 
     def overhear(self, topic: str) -> None:
         if len(self._topics) < _MAX_TOPICS and len(topic) < 500:

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from typing import NamedTuple
 
-from fusiond.config.schema import Broker, Embedded, address
+from fusiond.config.schema import Broker, Embedded, HomeAssistant, address
 from fusiond.daemon.loop import run_loop
 from fusiond.daemon.mqtt.connection import check, connect
 from fusiond.errors import RunError
+from fusiond.hass.link import Link
 
 RETRY = 0.5  # seconds
 
@@ -35,10 +36,21 @@ def listen(
     *,
     retry: bool = False,
     overhear: Callable[[str], object] | None = None,
+    home: HomeAssistant | None = None,
+    entities: Sequence[str] = (),
 ) -> None:
-    """Until the time is up, or SIGINT or SIGTERM. `overhear` is told every topic on the broker."""
+    """Until the time is up, or SIGINT or SIGTERM. `overhear` is told every topic on the broker.
+
+    The states of `home`'s `entities` are heard as messages too.
+    """
+
+    def tell(text: str, is_warning: bool) -> None:
+        say("warning: " * is_warning + text)
+
+    link = Link(lambda topic, payload: hear(Heard(time.time(), topic, payload, False)), tell)
+    link.follow(home, entities)
     with suppress(KeyboardInterrupt):
-        run_loop(_listen(broker, filters, seconds, hear, retry, overhear))
+        run_loop(_listen(broker, filters, seconds, hear, retry, overhear, link))
 
 
 async def _listen(
@@ -48,6 +60,7 @@ async def _listen(
     hear: Callable[[Heard], object],
     retry: bool,
     overhear: Callable[[str], object] | None,
+    link: Link,
 ) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -58,6 +71,8 @@ async def _listen(
         check(broker)
         ear = _Ear(broker, filters, hear)
         tasks = [asyncio.create_task(ear.run(retry)), asyncio.create_task(stop.wait())]
+        if link.is_needed:
+            tasks.append(asyncio.create_task(link.run() if retry else link.once()))
         if retry and seconds is not None:
             loop.call_later(seconds, stop.set)
         elif seconds is not None:
@@ -96,7 +111,7 @@ class _Ear:
 
     async def _once(self) -> None:
         async with connect(self._broker) as client:
-            for name in await client.subscribe(self._filters):
+            for name in await client.subscribe(self._filters) if self._filters else ():
                 say(f"warning: the broker refused the subscription to {name}")
             say(f"listening on {client.endpoint}")
             self._failure = None

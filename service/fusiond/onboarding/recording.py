@@ -19,7 +19,9 @@ def host_zone() -> str | None:
         return None
 
 
-def record(config: Config, filters: list[str], file: BinaryIO, seconds: float | None) -> int:
+def record(
+    config: Config, filters: list[str], entities: list[str], file: BinaryIO, seconds: float | None
+) -> int:
     """Returns how many packets were written."""
     count = 0
 
@@ -31,5 +33,6 @@ def record(config: Config, filters: list[str], file: BinaryIO, seconds: float | 
         file.flush()  # a recording is often ended by the fault that it is there to catch
         count += 1
 
-    listen(config.broker or config.embedded, filters, seconds, write, retry=True)
+    broker, home = config.broker or config.embedded, config.home_assistant
+    listen(broker, filters, seconds, write, retry=True, home=home, entities=entities)
     return count

@@ -255,6 +255,10 @@ class Tap:
         self._clock: ClockWatch | None = None
 
     @property
+    def last(self) -> tuple[Sequence[float], float, float] | None:
+        return self.feed.channel.last
+
+    @property
     def has_wrong_clock(self) -> bool:
         return self._clock is not None and not self._clock.trusted
 

@@ -28,8 +28,10 @@ def feeds(engine: Role, group: str, timeout: float | None) -> list[Feed]:
     """Also those that a centre leaves to its workers. `timeout` is the group's."""
     found = [Feed(*source[1:]) for source in Role.sources(engine, group)]
     for _, source, channel in found:
-        if source.format == "sparkplug" and channel.holds and timeout is None:
-            channel.cadence = Cadence(_NO_TIMEOUT)  # its silence means unchanged until a death
+        if (source.format == "sparkplug" or source.entity) and channel.holds and timeout is None:
+            channel.cadence = Cadence(
+                _NO_TIMEOUT
+            )  # its silence means unchanged until it is said to be offline
     return found
 
 

@@ -43,9 +43,10 @@ def replay_log(
             heard = heard or router.listens(topic)
             router.deliver(topic, payload, now, retained)
     if not heard:
+        place = [*router.subscriptions, *router.entities][0]
         raise InputError(
             f"{name}: no packet is on a topic of the configuration: the log starts with "
-            f"{shown(first.topic)}, and the first sensor listens on {shown(router.subscriptions[0])}"
+            f"{shown(first.topic)}, and the first sensor listens on {shown(place)}"
         )
     yield now, hub.advance(now) + hub.finish()
     for group, sensor, reason in router.problems():

@@ -1,0 +1,1 @@
+"""Home Assistant's WebSocket API: its entities, their registry and their history."""
