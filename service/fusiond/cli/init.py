@@ -9,9 +9,10 @@ from typer import Option
 from fusiond.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from fusiond.config.schema import Broker
+    from fusiond.config.schema import Broker, HomeAssistant
 
 _PASSWORD = "FUSIOND_PASSWORD"
+_TOKEN = "HOME_ASSISTANT_TOKEN"
 
 
 def command(
@@ -24,13 +25,19 @@ def command(
     username: Annotated[str | None, Option(help=f"The password is read from {_PASSWORD}.")] = None,
     password_file: Annotated[Path | None, Option(help="Read the password from this file.")] = None,
     ca_file: Annotated[Path | None, Option(help="Certificates to trust.")] = None,
+    home_assistant: Annotated[
+        str | None,
+        Option(metavar="URL", help=f"Take Home Assistant's entities too. The token is read from {_TOKEN}."),
+    ] = None,
     force: Annotated[bool, Option("--force", help="Replace an existing file.")] = False,
 ) -> None:
     """Listen to a broker, and write a configuration for its sensors."""
     from fusiond.config.schema import Embedded
     from fusiond.config.values import topic_filter
+    from fusiond.daemon.loop import run_loop
     from fusiond.formats.files import replacing
-    from fusiond.onboarding import draft
+    from fusiond.hass import registry
+    from fusiond.onboarding import draft, entities
     from fusiond.onboarding.fields import Survey
     from fusiond.onboarding.listen import listen, say
     from fusiond.onboarding.proposal import propose
@@ -42,11 +49,12 @@ def command(
     except ValueError as error:
         raise InputError(f"--topic {error}") from None
     settings = _settings(broker, username, password_file, ca_file)
-    survey = Survey()
+    home, survey = None if home_assistant is None else _home(home_assistant), Survey()
+    known = run_loop(registry.entities(home)) if home else []
     with replacing(output) as file:
         say(f"looking for sensors for {seconds:g} s; Ctrl-C ends it early")
         listen(settings or Embedded(), filters, seconds, survey.hear)
-        fields = survey.fields()
+        fields = entities.combined(survey.fields(), known) if home else survey.fields()
         show = say if str(output) == "-" else print
         if fields:
             show(draft.listing(fields))
@@ -55,18 +63,43 @@ def command(
                 f"heard {survey.messages} messages and no sensor among them, so nothing was written; "
                 "many devices report only every few minutes: try --seconds 600"
             )
-        file.write(draft.configuration(_written(settings) if settings else None, proposals).encode())
+        file.write(
+            draft.configuration(
+                _written(settings) if settings else None, proposals, home.url if home else None
+            ).encode()
+        )
     show("")
     for proposal in draft.active(proposals):
         sensors = ", ".join(sensor.name for sensor in proposal.entered)
         show(f"group {proposal.name}: {proposal.remark if proposal.fleet else sensors}")
     for line in draft.tally(fields, proposals):
         show(line)
+    if home:
+        show(entities.tally(known))
+        if settings is None:
+            show("Home Assistant shows the estimates only if `broker` is that of its MQTT integration")
     if survey.is_full:
         show("there was more traffic than `init` keeps, so some topics were passed over; --topic narrows it")
     if str(output) != "-":
-        secret = f", set {_PASSWORD}" if settings and settings.password else ""
+        needed = [_PASSWORD] * bool(settings and settings.password) + [_TOKEN] * bool(home)
+        secret = f", set {' and '.join(needed)}" if needed else ""
         show(f"Wrote {output}. Check its groups{secret}, then: fusiond run {output}")
+
+
+def _home(url: str) -> "HomeAssistant":
+    from fusiond.config.entities import address
+    from fusiond.config.schema import HomeAssistant
+
+    try:
+        url = address(url)
+    except ValueError as error:
+        raise InputError(f"--home-assistant {error}") from None
+    if not (token := os.environ.get(_TOKEN, "").strip()):
+        raise InputError(
+            f"--home-assistant needs a token in the variable {_TOKEN}. Create a long-lived access token in "
+            "Home Assistant, under your profile's Security tab"
+        )
+    return HomeAssistant.model_validate({"url": url, "token": token})
 
 
 def _settings(

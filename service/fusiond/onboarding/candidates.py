@@ -114,6 +114,11 @@ def _find_unit(candidate: Candidate) -> None:
 
 def _find_keys(candidate: Candidate) -> None:
     field, keys = candidate.field, candidate.keys
+    if field.entity:
+        keys["entity"] = field.entity
+        if field.steps and candidate.quantity != POSITION:
+            keys["value"] = paths.spell(field.steps)
+        return
     keys["topic"] = field.topic
     if field.match and not candidate.origin.sleeps:  # a Shelly's `id` numbers a component, as its topic does
         keys["match"] = {paths.spell((key,)): value for key, value in field.match.items()}

@@ -15,6 +15,7 @@ _SHORT = {
     "avty": "availability", "avty_t": "availability_topic", "cmps": "components", "cns": "connections",
     "curr_temp_t": "current_temperature_topic", "curr_temp_tpl": "current_temperature_template",
     "dev": "device", "dev_cla": "device_class", "ent_cat": "entity_category", "ids": "identifiers",
+    "cdev": "child_device", "cdevs": "child_devices", "uniq_id": "unique_id",
     "o": "origin", "p": "platform", "pl_not_avail": "payload_not_available", "sa": "suggested_area",
     "stat_t": "state_topic", "t": "topic", "temp_stat_t": "temperature_state_topic",
     "temp_stat_tpl": "temperature_state_template", "temp_unit": "temperature_unit",
@@ -49,6 +50,7 @@ class Announcement:
     unit: str
     availability: str
     device: Device
+    unique_id: str = ""
 
 
 def template_path(template: str) -> tuple[Steps, bool] | None:
@@ -75,9 +77,13 @@ def announcements(topic: str, message: Any) -> Iterator[Announcement]:
         return  # an estimate is no sensor
     if found[1] != "device":
         yield from _entity(found[1], keys)
-    elif isinstance(components := keys.get("components"), dict):
-        for component in map(_spelt_out, components.values()):
-            yield from _entity(_text(component, "platform"), {**keys, **component})
+        return
+    children = keys.get("child_devices")
+    for part in [keys, *map(_spelt_out, children if isinstance(children, list) else [children])]:
+        device = _spelt_out(keys.get("device")) | ({} if part is keys else {"child_device": part})
+        components = part.get("components")
+        for component in map(_spelt_out, components.values() if isinstance(components, dict) else ()):
+            yield from _entity(_text(component, "platform"), {**keys, **component, "device": device})
 
 
 def _spelt_out(keys: Any) -> dict[str, Any]:
@@ -118,6 +124,7 @@ def _entity(platform: str, keys: dict[str, Any]) -> Iterator[Announcement]:
                 _text(keys, "temperature_unit" if climate else "unit_of_measurement").strip(),
                 _availability(keys),
                 _device(keys, topic),
+                _text(keys, "unique_id"),
             )
 
 
@@ -135,7 +142,10 @@ def _device(keys: dict[str, Any], topic: str) -> Device:
     ids = device.get("identifiers") or device.get("connections") or topic
     key = str(ids[0] if isinstance(ids, list) else ids)[:_LONGEST]
     maker = _text(_spelt_out(keys.get("origin")), "name") or key.partition("_")[0]
-    return Device(key, _text(device, "name"), _text(device, "suggested_area").strip(), maker.lower())
+    name = _text(device, "name")
+    if child := _spelt_out(device.get("child_device")):  # it is in its parent's room
+        key, name = f"{key} {child.get('identifiers')}"[:_LONGEST], _text(child, "name") or name
+    return Device(key, name, _text(device, "suggested_area").strip(), maker.lower())
 
 
 def tasmota(config: Any) -> tuple[str, Device] | None:

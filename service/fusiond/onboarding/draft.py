@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from typing import Any
 
+from fusiond.config.entities import TOKEN_VARIABLE
 from fusiond.formats import paths
 from fusiond.formats.readings import printable
 from fusiond.onboarding.candidates import candidates, left_out
@@ -22,10 +23,11 @@ def listing(fields: list[Field]) -> str:
     for field in fields[:_MAX_LISTED]:
         sender = "".join(f" {key}={value}" for key, value in field.match.items())
         heard = "seen once" if field.live else "retained" if field.values else "announced"
+        heard = "on change" if field.entity else heard
         pace = f"{field.interval:.3g} s" if field.interval else heard
-        path = paths.spell(field.steps) if field.steps else "(the payload)"
+        path = paths.spell(field.steps) if field.steps else "(the state)" if field.entity else "(the payload)"
         last = f"{field.values[-1]:.8g}" if field.values else "-"
-        rows.append((printable(field.topic + sender)[:80], printable(path)[:60], last, pace))
+        rows.append((printable(field.entity or field.topic + sender)[:80], printable(path)[:60], last, pace))
     widths = [max(len(row[column]) for row in rows) for column in range(4)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if fields[_MAX_LISTED:]:
@@ -50,7 +52,9 @@ def tally(fields: list[Field], proposals: list[Proposal]) -> list[str]:
     entered = {id(each.field) for one in active(proposals) for each in one.fleet or one.entered}
     written = {id(each.field) for one in active(proposals) + _spare(proposals) for each in one.sensors}
     known = entered | written
-    absent = [each.field.topic for each in candidates(fields) if id(each.field) not in known]
+    absent = [
+        each.field.entity or each.field.topic for each in candidates(fields) if id(each.field) not in known
+    ]
     lines = (
         [f"commented out, each with the reason: {count:,} more"] if (count := len(written - entered)) else []
     )
@@ -62,8 +66,11 @@ def tally(fields: list[Field], proposals: list[Proposal]) -> list[str]:
     return lines
 
 
-def configuration(broker: dict[str, str] | None, proposals: list[Proposal]) -> str:
-    """The values of `broker` are written as they are, so that one may be a ${VARIABLE}."""
+def configuration(broker: dict[str, str] | None, proposals: list[Proposal], home: str | None = None) -> str:
+    """The values of `broker` are written as they are, so that one may be a ${VARIABLE}.
+
+    `home` is the address of Home Assistant.
+    """
     lines = [
         "# Written by `fusiond init`. A group is for sensors that measure the same thing in the same place.",
         "# Noise and offsets are learned. `fusiond check --listen FILE` tests it against live traffic.",
@@ -74,7 +81,11 @@ def configuration(broker: dict[str, str] | None, proposals: list[Proposal]) -> s
         lines.append(f"broker: {broker['url']}")
     else:
         lines += ["broker:", *(f"  {key}: {value}" for key, value in broker.items())]
-    lines += ["# home_assistant: true  # announce the estimates to Home Assistant", "groups:"]
+    if home is None:
+        lines.append("# home_assistant: true  # announce the estimates to Home Assistant")
+    else:
+        lines += ["home_assistant:", f"  url: {flow(home)}", f'  token: "${{{TOKEN_VARIABLE}:-}}"']
+    lines.append("groups:")
     for proposal in active(proposals):
         lines += _group(proposal)
     if spare := _spare(proposals):

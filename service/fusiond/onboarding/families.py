@@ -24,6 +24,8 @@ class Origin(NamedTuple):
 
 
 def origin(field: Field) -> Origin:
+    if field.entity:
+        return Origin(field.device.name if field.device else "", (field.entity, field.steps), quiet=2 * HOUR)
     for family in (
         _owntracks,
         _anchor,

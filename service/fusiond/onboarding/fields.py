@@ -9,6 +9,7 @@ from itertools import islice, pairwise
 from math import isfinite
 from statistics import median
 from typing import Any
+from urllib.parse import unquote
 
 from fusiond.formats import paths, stamps
 from fusiond.formats.filters import Filters
@@ -19,6 +20,7 @@ from fusiond.formats.router import unwrapped
 from fusiond.onboarding import discovery
 from fusiond.onboarding.discovery import Announcement, Device
 from fusiond.onboarding.listen import Heard
+from fusiond.onboarding.mirrors import is_copy
 from fusiond.onboarding.words import plain
 
 MAX_TOPICS, MAX_MESSAGES, MAX_BYTES, MAX_FIELDS = 5000, 200, 32 << 20, 20_000
@@ -47,6 +49,7 @@ WRONG_CLOCK = 300.0  # seconds between a stamp and its arrival
 BURST = 1.0  # seconds within which a repeated payload is one reading
 _GATEWAYS = ("rxInfo", "rx_metadata", "gateways")  # lists with stamps that are not readings
 _STATUS = re.compile(r"(.+?)/(LWT|status|availability|online|bridge/state)")
+_OWN_GROUP = re.compile(r"fusiond/([^/]+)/(?:estimate|availability)")
 _TASMOTA = re.compile(r"tasmota/discovery/([^/]+)/(config|sensors)")
 
 
@@ -65,6 +68,7 @@ class Field:
     announced: Announcement | None = None
     device: Device | None = None
     availability: str = ""
+    entity: str = ""  # Home Assistant's, where it is not read from the broker
 
     @property
     def arrivals(self) -> list[float]:
@@ -126,6 +130,7 @@ class Survey:
         self._topics: dict[str, list[Heard]] = {}
         self._descriptions: dict[str, bytes] = {}  # the newest discovery message of each topic
         self._online: dict[str, bool] = {}
+        self._groups: set[str] = set()  # of a fusiond on this broker
         self._bytes = 0
         self.messages = 0
 
@@ -144,6 +149,8 @@ class Survey:
         online = availability(_decoded(heard.payload)) if len(heard.payload) < 100 else None
         if online is not None and (heard.topic in self._online or len(self._online) < MAX_TOPICS):
             self._online[heard.topic] = online and self._online.get(heard.topic, True)
+        if (own := _OWN_GROUP.fullmatch(heard.topic)) and len(self._groups) < MAX_TOPICS:
+            self._groups.add(plain(unquote(own[1])))
         if _HOUSEKEEPING.search(heard.topic):
             return
         if heard.topic in self._topics or len(self._topics) < MAX_TOPICS:
@@ -162,6 +169,7 @@ class Survey:
         for each in found:
             each.device = each.device or devices.get(each.topic)
         self._find_availability(found)
+        found = [each for each in found if not is_copy(each, topics, self._groups)]
         return sorted(found, key=lambda each: each.topic)
 
     def _tasmotas(self) -> Iterator[tuple[str, Device, bytes]]:

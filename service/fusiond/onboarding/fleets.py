@@ -26,7 +26,7 @@ class Fleet(NamedTuple):
 
 def fleets(found: list[Candidate]) -> Iterator[Fleet]:
     shapes: dict[object, list[Candidate]] = {}
-    for each in found:
+    for each in (each for each in found if not each.field.entity):
         keys = {
             key: value for key, value in each.keys.items() if key not in ("topic", "match", "availability")
         }

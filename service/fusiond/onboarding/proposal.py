@@ -143,7 +143,7 @@ def _has_rooms(found: list[Candidate]) -> bool:
     aired = [each for each in found if each.room and each.quantity.scope == "room"]
     counts = Counter((each.room, each.quantity.name) for each in aired)
     several = len({each.room for each in aired}) > 1 or max(counts.values(), default=0) > 1
-    return several or any(each.placed for each in aired)
+    return several or any(each.placed for each in aired) or any(each.field.entity for each in found)
 
 
 def _of_room(room: str, members: list[Candidate], usual: float) -> Proposal:
@@ -250,7 +250,7 @@ def _echoes(copy: Field, original: Field) -> bool:
 
 def _write_units(proposal: Proposal) -> None:
     for sensor in proposal.sensors:
-        if sensor.unit and proposal.unit:
+        if sensor.unit and proposal.unit and not sensor.field.entity:  # an entity's comes with it
             sensor.keys["unit"] = sensor.unit
             if sensor.guessed and sensor.unit != sensor.quantity.units[0]:
                 sensor.remark = "; ".join(
