@@ -19,6 +19,7 @@ _COMMANDS = (
     "run",
     "replay",
     "record",
+    "history",
     "calibrate",
     "export",
     "simulate",
