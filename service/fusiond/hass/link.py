@@ -91,7 +91,6 @@ class Link:
                 refusals += isinstance(error, RefusedTokenError)
             for entity in self._entities:
                 self._pass_on(entity, states.UNAVAILABLE)
-            # The Supervisor refuses a good token while the core is starting, so a few refusals prove nothing.
             await asyncio.sleep(
                 min(_RETRY[1] * 2 ** min(refusals - 1, 10), _RETRY_TOKEN) if refusals else wait
             )

@@ -8,7 +8,7 @@ order of their stamps. The live engine takes no part.
 import heapq
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from math import floor, hypot, inf, isfinite, nan
 from operator import itemgetter
 from typing import Any
