@@ -14,9 +14,11 @@ from fusiond.errors import InputError
 from fusiond.fleet.hub import Hub
 from fusiond.hass.client import socket_url
 from fusiond.hass.registry import Entity
+from fusiond.onboarding.draft import configuration
 from fusiond.onboarding.entities import combined
 from fusiond.onboarding.fields import Survey
 from fusiond.onboarding.listen import Heard
+from fusiond.onboarding.proposal import propose
 from tests.services import run_fusiond, write_config
 
 ROOT = Path(__file__).parents[2]
@@ -38,7 +40,7 @@ class House:
     def after(self, ticks):
         """The sensor's report."""
         for _ in range(ticks):
-            self.now += 10
+            self.now += self.hub.groups["g"].period
             self.hub.advance(self.now)
         return self.hub.report("g", self.now).sensors["a"]
 
@@ -51,11 +53,19 @@ def test_a_change_of_another_attribute_is_no_reading(tmp_path):
     assert report.counts["used"] == 1
 
 
-def test_an_unchanged_value_holds_for_hours_unless_the_group_has_a_timeout(tmp_path):
-    for keys, is_silent in (({}, False), ({"timeout": "1h"}, True)):
-        house = House(tmp_path, **keys)
-        house.show("20.5")
-        assert (house.after(1000).status == "silent") == is_silent
+@pytest.mark.parametrize(("keys", "hours"), [({}, 24), ({"timeout": "3h"}, 3), ({"timeout": "30h"}, 30)])
+def test_an_unchanged_value_holds_for_a_day_or_the_timeout(tmp_path, keys, hours):
+    house = House(tmp_path, period=900, **keys)
+    house.show("20.5")
+    assert house.after(4 * hours - 2).status != "silent"
+    assert house.after(4).status == "silent"
+
+
+def test_a_start_does_not_revive_a_sensor_that_has_been_dead_for_days(tmp_path):
+    house = House(tmp_path)
+    house.send({"state": "20.5", "updated": START - 3 * 86400})
+    assert house.after(2).counts["used"] == 0
+    assert house.hub.problems() == [("g", "a", "sensor.a has not changed for 72 h")]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -160,6 +170,21 @@ def test_a_device_that_two_integrations_read_is_taken_once():
         thermometer("b", integration="xiaomi_ble", addresses=frozenset({"a4:c1:38:00:11:22"})),
     ]
     assert [field.entity for field in combined([], entities)] == ["sensor.a"]
+
+
+def test_init_writes_a_tracker_and_doubts_a_thermostat():
+    fix = {"latitude": 48.1, "longitude": 11.5, "gps_accuracy": 9}
+    entities = [
+        Entity("device_tracker.pixel", "home", fix),
+        Entity("climate.den", "heat", {"current_temperature": 70, "temperature_unit": "°F"}, area="Den"),
+        thermometer("shelf", area="Den"),
+    ]
+    text = configuration(None, propose(combined([], entities)), "http://127.0.0.1:8123")
+    groups = yaml.safe_load(text)["groups"]
+    assert groups["pixel_position"]["model"] == "location"
+    assert groups["pixel_position"]["sensors"] == {"pixel": {"entity": "device_tracker.pixel"}}
+    assert groups["den_temperature"]["sensors"] == {"shelf": {"entity": "sensor.shelf"}}
+    assert "# den: {entity: climate.den, value: current_temperature}" in text
 
 
 def test_an_mqtt_entity_from_yaml_is_known_by_its_value_in_any_unit():

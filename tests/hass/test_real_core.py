@@ -12,7 +12,17 @@ import yaml
 from tests.daemon.page.browsing import find, texts
 from tests.daemon.page.conftest import browser, chromium  # noqa: F401
 from tests.hass.supervisor import PEER, PREFIX, Supervisor
-from tests.services import Daemon, Listener, Process, fetch, free_port, run_fusiond, wait_for, write_config
+from tests.services import (
+    Daemon,
+    Listener,
+    Mosquitto,
+    Process,
+    fetch,
+    free_port,
+    run_fusiond,
+    wait_for,
+    write_config,
+)
 
 
 def group(sensors, unit="°C", **keys):
@@ -94,6 +104,19 @@ def test_trackers_attributes_inputs_and_switches_are_read(home, tmp_path):
         for state, status in (("off", "ok"), ("unavailable", "silent"), ("off", "ok")):
             home.write("switch.pump", state)
             next_estimate(heard, "tank", lambda estimate, s=status: estimate["inputs"] == {"pump": s})
+
+
+def test_an_unchanged_entity_is_live_again_after_the_broker_has_been_away(home, tmp_path):
+    home.add("steady", 20.0)
+    with Mosquitto(tmp_path) as broker, Listener(broker.port) as heard:
+        config = write_config(tmp_path, {"steady": group(["steady"])}, broker.url, home_assistant=home.keys)
+        with Daemon(config) as daemon:
+            next_estimate(heard, "steady", is_live("steady"))
+            broker.stop()
+            wait_for(lambda: daemon.get("/readyz")[0] == 503)
+            broker.start()
+            daemon.ready()
+            next_estimate(heard, "steady", is_live("steady"))
 
 
 def test_a_wrong_token_and_an_unknown_entity_are_named_and_a_reload_mends_them(home, tmp_path):

@@ -11,6 +11,9 @@ from fusiond.config.values import shown
 
 PREFIX = "$home-assistant/"  # no wildcard matches a topic that starts with $
 TOKEN_VARIABLE = "HOME_ASSISTANT_TOKEN"
+# Seconds after which a sensor whose value has not changed is silent, with no `timeout`. Some integrations
+# show a dead sensor's last value for ever, and a room's air hardly stays the same for a day and a night.
+UNCHANGED_FOR = 86400.0
 _ID = re.compile(r"[a-z0-9_]{1,64}\.[a-z0-9_]{1,255}")
 _TRACKERS = ("device_tracker.", "person.")
 _OF_TOPICS = ("format", "readings", "match", "time", "timezone", "availability")

@@ -114,7 +114,7 @@ class Hub:
     ) -> None:
         """Join a group that is in the engine to the router, and to a keeper that goes on from `saved`."""
         self.groups[name] = group
-        sources = self.feeds[name] = feeds.feeds(self.engine, name, group.timeout)
+        sources = self.feeds[name] = feeds.feeds(self.engine, name, group)
         keeper = None
         if isinstance(self.engine, Centre) and keeps_anything(group) and self._divert is None:
             keeper = Keeper(name, model or model_of(name, group), sources, self._zone)

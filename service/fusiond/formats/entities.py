@@ -1,7 +1,8 @@
 """Reading the states of Home Assistant's entities.
 
-A message is an entity's whole state: `state`, `attributes`, and its `id` in the registry if it has one. So
-it may be repeated, and any but the newest may be lost. Only a change of a source's own value is a reading.
+A message is an entity's whole state: `state`, `attributes`, and where they are known its `id` in the
+registry and when it was `updated`. So it may be repeated, and any but the newest may be lost. Only
+a change of a source's own value is a reading.
 """
 
 from contextlib import suppress
@@ -55,11 +56,18 @@ class EntityReader(Reader):
     """For one source, whose last reading it remembers.
 
     Values are converted to `unit`. With None, they are converted to the first that was shown to any source of
-    the group with the same `quantity`.
+    the group with the same `quantity`. A state that is older than `longest` seconds is missing.
     """
 
     def __init__(
-        self, source: Source, width: int, line: Conversion, unit: str | None, known: Known, quantity: str
+        self,
+        source: Source,
+        width: int,
+        line: Conversion,
+        unit: str | None,
+        known: Known,
+        quantity: str,
+        longest: float,
     ) -> None:
         super().__init__(source.model_copy(update={"value": source.value or "state"}), width, None, line)
         self._values = [_within_attributes(steps) for steps in self._values]
@@ -67,6 +75,7 @@ class EntityReader(Reader):
         self._accuracy = self._accuracy and _within_attributes(self._accuracy)
         self._time, self.selects = None, True
         self._entity, self._unit, self._known, self._quantity = str(source.entity), unit, known, quantity
+        self._longest = longest
         self._last: str | None = None
         self._newest = -inf
 
@@ -79,6 +88,10 @@ class EntityReader(Reader):
         restart. Raises Unusable: the value before an unusable state holds no longer."""
         try:
             (item,) = self.items(message)
+            if type(updated := message.get("updated")) is float and now - updated > self._longest:
+                raise Unusable(
+                    "missing", f"{self._entity} has not changed for {(now - updated) / 3600:,.0f} h"
+                )
             values, _, accuracy = reading = self.read(item, item, now)
             if any(abs(value) >= LIMIT for value in values):
                 raise Unusable("malformed", f"the value of {self._entity} is too large")

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from math import inf
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from fusiond.config.entities import entity_of
+from fusiond.config.entities import UNCHANGED_FOR, entity_of
 from fusiond.config.group import Group, Sensor, Source
 from fusiond.config.schema import Config
 from fusiond.config.topics import input_topic, is_output, sensor_topic
@@ -134,7 +135,8 @@ class Router:
                 self.known[name] = known
                 is_fused = sensor is not None and _reads_the_value(group.sensors[sensor])
                 quantity = "value" if is_fused else f"{source.entity} {source.value or 'state'}"
-                reader = EntityReader(source, sink.width, line, unit, known, quantity)
+                longest = inf if sensor is None else max(group.timeout or 0.0, UNCHANGED_FOR)
+                reader = EntityReader(source, sink.width, line, unit, known, quantity, longest)
             route = Route(reader, sink, name, sensor)
             self._audiences.setdefault(topic, Audience()).add(route)
             self._file(topic)

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 from fusiond.config.entities import entity_topic
@@ -120,7 +119,7 @@ class _Session:
         self._names: dict[str, str] = {}  # by the configured id, the present one
         self._listeners: dict[str, list[str]] = {}  # the reverse
         self._registered: list[str] = []
-        self._states: dict[str, tuple[str, dict[str, Any]]] = {}
+        self._states: dict[str, tuple[str, dict[str, Any], float | None]] = {}
         self._subscription, self._is_first = 0, True
         self._temperature = ""
 
@@ -170,15 +169,14 @@ class _Session:
         """The first event has every state. Later ones have what was added, changed and removed."""
         added, changed, removed = event.get("a", {}), event.get("c", {}), event.get("r", [])
         for name, state in added.items():
-            self._states[name] = state["s"], state.get("a", {})
+            self._states[name] = state["s"], state.get("a", {}), state.get("lu", state.get("lc"))
         for name in changed.keys() & self._states.keys():
-            (state, attributes), new = self._states[name], changed[name].get("+", {})
+            (state, attributes, _), new = self._states[name], changed[name].get("+", {})
             gone = changed[name].get("-", {}).get("a", ())
             kept = {key: value for key, value in attributes.items() if key not in gone}
-            self._states[name] = new.get("s", state), kept | new.get("a", {})
+            self._states[name] = new.get("s", state), kept | new.get("a", {}), new.get("lu", new.get("lc"))
         for name in removed:
-            with suppress(KeyError):
-                del self._states[name]
+            self._states.pop(name, None)
         for name in self._listeners if self._is_first else [*added, *changed, *removed]:
             self._report(name)
         self._is_first = False
@@ -188,7 +186,9 @@ class _Session:
         link = self._link
         if name not in self._states and self._is_first:
             link._warn_once(states.unknown(name, self._registered))
-        state, attributes = self._states.get(name, ("unavailable", {}))
+        state, attributes, updated = self._states.get(name, ("unavailable", {}, None))
         attributes = states.with_unit(name, attributes, self._temperature)
         for entity in self._listeners.get(name, ()):
-            link._pass_on(entity, states.message(state, attributes, link._ids.get(entity)))
+            link._pass_on(
+                entity, states.message(state, attributes, id=link._ids.get(entity), updated=updated)
+            )

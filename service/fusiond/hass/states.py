@@ -22,13 +22,15 @@ def with_unit(entity: str, attributes: dict[str, Any], temperature: str) -> dict
     return {"temperature_unit": temperature, **attributes} if entity.startswith(_THERMOSTATS) else attributes
 
 
-def message(state: str, attributes: dict[str, Any], registry_id: str | None = None) -> bytes:
+def message(state: str, attributes: dict[str, Any], **details: object) -> bytes:
     kept = {
         name: value
         for name, value in attributes.items()
         if not any(word in name for word in _SECRETS) and len(orjson.dumps(value)) <= _LONGEST
     }
-    return orjson.dumps({"state": state, "attributes": kept} | ({"id": registry_id} if registry_id else {}))
+    return orjson.dumps(
+        {"state": state, "attributes": kept} | {k: v for k, v in details.items() if v is not None}
+    )
 
 
 def unknown(entity: str, others: Iterable[str]) -> str:

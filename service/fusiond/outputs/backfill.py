@@ -164,7 +164,7 @@ class Backfill:
         """The estimates of a second engine, up to the tick `end`. The copies that it passes are renewed."""
         name, period, engine, base = self._name, self.config.period, Centre({}), self._base(first)
         engine.add(name, self._model)
-        sources = feeds.feeds(engine, name, self.config.timeout)
+        sources = feeds.feeds(engine, name, self.config)
         if base is not None and (state := _unpacked(self._copies[base])) is not None:
             feeds.resume(engine, name, state, sources, base * period)
         channels = {feed.key: feed.channel for feed in sources}

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from fusiond.config.entities import UNCHANGED_FOR
 from fusiond.config.group import Group, Sensor, Source
 from fusiond.engine.role import Role
-from fusiond.intake.cadence import Cadence
+from fusiond.intake.cadence import SHORTEST_TIMEOUT, Cadence
 from fusiond.intake.channel import Channel
 from fusiond.outputs.summaries import Point
 from fusiond.records import Estimates
@@ -24,14 +25,14 @@ class Feed(NamedTuple):
         return f"{'input' if self.sensor is None else 'sensor'} {self.channel.name}"
 
 
-def feeds(engine: Role, group: str, timeout: float | None) -> list[Feed]:
-    """Also those that a centre leaves to its workers. `timeout` is the group's."""
-    found = [Feed(*source[1:]) for source in Role.sources(engine, group)]
+def feeds(engine: Role, name: str, group: Group) -> list[Feed]:
+    """Also those that a centre leaves to its workers."""
+    found = [Feed(*source[1:]) for source in Role.sources(engine, name)]
     for _, source, channel in found:
-        if (source.format == "sparkplug" or source.entity) and channel.holds and timeout is None:
-            channel.cadence = Cadence(
-                _NO_TIMEOUT
-            )  # its silence means unchanged until it is said to be offline
+        if source.format == "sparkplug" and channel.holds and group.timeout is None:
+            channel.cadence = Cadence(_NO_TIMEOUT)  # its silence means unchanged until a death
+        elif source.entity and channel.holds and group.timeout is None:
+            channel.cadence = Cadence(max(UNCHANGED_FOR / group.period, SHORTEST_TIMEOUT))
     return found
 
 

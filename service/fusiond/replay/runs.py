@@ -74,7 +74,7 @@ class _Run:
     def _follower(self, onlookers: Onlookers) -> Follower:
         follower = Follower(self.groups, self._timezone, self.summaries)
         for name, group in self.groups.items():
-            follower.follow(name, () if self._smooth else feeds(self.engine, name, group.timeout))
+            follower.follow(name, () if self._smooth else feeds(self.engine, name, group))
             if muted := [key for key, alarm in group.alarms.items() if alarm.unless]:
                 onlookers.journal.warn(f"{name}: a table or --smooth gives no `unless` to {listed(muted)}")
         return follower
