@@ -13,7 +13,7 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from fusiond.config.group import Group
 from fusiond.engine.centre import Centre
 
-PERIOD, TICKS, FLEET, ROUNDS = 0.1, 700, 200, 5
+PERIOD, TICKS, FLEET, ROUNDS = 0.1, 700, 200, 3
 LIMITS = {1: 2.0, FLEET: 0.2}
 ROBOT = {
     "period": PERIOD,

@@ -8,6 +8,9 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from scipy.integrate import solve_ivp
 
 from fusiond import Fuser
+from fusiond.config.group import Group
+from fusiond.engine.centre import Centre
+from fusiond.engine.worker import Worker
 from fusiond.estimation.integration import gathered_noise
 from fusiond.model.continuous import sampled
 from tests.equations.plants import about, run
@@ -282,3 +285,22 @@ def test_the_initial_variance_of_a_multiplicative_noise_gives_the_best_linear_es
     )
     last = [fuser.step({"s": reading}) for reading in y][-1]
     assert (last.value, last.P[0, 0]) == pytest.approx((weights @ y, X[-1, -1] - weights @ X[-1]), rel=1e-9)
+
+
+def test_workers_and_a_centre_give_for_linear_equations_what_one_process_does():
+    keys = {"period": 1, "fusion": "matrix", "guard": False, "model": SPRING, "sensors": SENSORS}
+    groups, random = {"g": Group.model_validate(keys)}, np.random.default_rng(0)
+    whole, centre = Centre(groups), Centre(groups, remote=True)
+    workers = [Worker(groups, sensors=[name], name=name) for name in SENSORS]
+    found, expected = [], []
+    for now in range(25):
+        sent = {"force": random.normal(size=1), "a": random.normal(size=1), "b": random.normal(size=2)}
+        for role in (whole, centre, *workers):
+            for *_, channel in role.sources():
+                channel.offer(sent[channel.name].tolist(), now, now)
+        for packet in (packet for worker in workers for packet in worker.advance(now)):
+            centre.receive(packet, now)
+        for role, estimates in ((centre, found), (whole, expected)):
+            estimates += [estimate for block in role.advance(now) for estimate in block.each()]
+    assert len(found) == 25
+    assert_same(found, expected, 1e-9)

@@ -7,9 +7,13 @@ import pytest
 
 from fusiond import examples
 from fusiond.config.load import load_config
+from fusiond.config.templates import sampled
 from fusiond.engine.centre import Centre
 from fusiond.errors import InputError
+from fusiond.estimation.angles import wrapped
 from fusiond.formats.router import Router
+from fusiond.model.equations import state_turns
+from fusiond.model.resolve import resolve
 from sensors_sim import Simulation
 from tests.runs import fusiond, run
 from tests.services import FUSIOND, Listener, Mosquitto, Process, wait_for, write_config
@@ -90,19 +94,24 @@ def test_payloads_have_the_shape_that_the_configuration_reads(tmp_path, sensor):
     assert centre.report("g", now + 20).sensors["a"].counts["used"] == 10
 
 
-@pytest.mark.parametrize("name", examples.names())
-def test_every_example_runs_as_it_ships(name):
-    config = load_config(examples.path(name))
+def normalised_squares(config, seed):
     centre, truth, published = Centre(config.groups), {}, []
-    router = Router(config, centre)
-    for step in Simulation(config.groups, ticks=600):
+    router, turns = Router(config, centre), state_turns(resolve(*config.groups.values()))
+    for step in Simulation(config.groups, seed, ticks=600):
         ((_, now, truth[now]),) = step.truth
         published += centre.advance(now)
         for _, topic, payload in step.packets:
             router.deliver_decoded(topic, payload, now)
-    squares = [(e.x[0] - truth[e.t]) ** 2 / e.P[0].diagonal() for e in published[100:] if e.t in truth]
-    assert len(squares) > 495
-    assert 0.3 < np.mean(squares) < 2
+    errors = [(e.x[0] - truth[e.t], e.P[0].diagonal()) for e in published[100:] if e.t in truth]
+    assert len(errors) > 495
+    return np.mean([wrapped(error, turns) ** 2 / variances for error, variances in errors])
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_every_example_runs_as_it_ships(name):
+    config = sampled(load_config(examples.path(name)))
+    runs = 4 if name == "battery" else 1  # its errors last for a whole run, so one run is a single draw
+    assert 0.3 < np.mean([normalised_squares(config, seed) for seed in range(runs)]) < 2
 
 
 def test_in_the_default_example_fusion_clearly_wins_within_three_seconds():
@@ -114,5 +123,5 @@ def test_in_the_default_example_fusion_clearly_wins_within_three_seconds():
 
 
 def test_an_unknown_example_is_refused_with_the_choices():
-    with pytest.raises(InputError, match="radar, rover"):
+    with pytest.raises(InputError, match="robot, rover"):
         examples.path("../secret")

@@ -4,6 +4,7 @@ from collections import OrderedDict
 
 import numpy as np
 
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.linalg import Array
 from fusiond.records import Estimates
 
@@ -82,7 +83,7 @@ class Score:
         else:
             local = np.full((len(self._sensors), len(x)), np.nan) if block.local is None else block.local[0]
             errors, P = np.vstack([block.x, local]) - x, block.P[0]
-            errors -= self._turns * np.rint(errors / np.where(self._turns > 0, self._turns, 1.0))
+            errors = wrapped(errors, self._turns)
             squares = np.mean(errors**2, axis=1)
         self._squares += np.nan_to_num(squares)
         self._counts += np.isfinite(squares)

@@ -71,6 +71,5 @@ def _covariance(name: str, sensor: Sensor, topic: str) -> Stream:
     ends = [int(end[1]) for path in paths if (end := re.search(r"[.\[]([0-9]{1,3})\]?$", path))]
     places = ends if len(ends) == width else range(width)
     entries = [f"{sensor.covariance}.{row}.{column}" for row in places for column in places]
-    keys = {key: getattr(sensor, key) for key in Source.model_fields if key not in ("range", "missing")}
-    source = Source().model_copy(update=keys | {"topic": topic, "value": entries})
+    source = _in_the_message_of(sensor, {"topic": topic, "value": entries})
     return Stream(covariance_name(name), source, len(entries), kind="hidden")

@@ -7,6 +7,7 @@ import numpy as np
 from fusiond.config.group import Group, Link
 from fusiond.engine.centre import Centre
 from fusiond.errors import ConfigError
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.linalg import Array, outer
 from fusiond.model.group import GroupModel
 from fusiond.model.trajectory import Trajectory, input_ranges
@@ -70,7 +71,7 @@ def errors(group: Group, subsets: list[list[str]]) -> list[Array | None]:
         if (described := block.tick - group.lag) in states and described - first >= TICKS // 2:
             subsets_of, runs = np.array([name.split() for name in block.groups], int).T
             error = block.x - states[described][runs]
-            error -= equations.turns * np.rint(error / np.where(equations.turns > 0, equations.turns, 1.0))
+            error = wrapped(error, equations.turns)
             known = np.isfinite(error).all(axis=1)
             np.add.at(totals, subsets_of[known], (block.P if equations.is_linear else outer(error))[known])
             np.add.at(counts, subsets_of[known], 1)

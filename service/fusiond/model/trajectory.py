@@ -4,6 +4,7 @@ import numpy as np
 
 from fusiond.config.group import Group
 from fusiond.estimation import integration
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.linalg import Array, diagonal, identity, invert
 from fusiond.model.equations import Equations
 
@@ -99,7 +100,7 @@ class Trajectory:
                 G = equations.balances.slopes(at, 1e-4 * np.abs(at) + 1e-6)[:, :n]
                 x -= metric @ G.T @ invert(G @ metric @ G.T) @ equations.balances(at)
         turns = equations.turns
-        self.x -= turns * np.rint(self.x / np.where(turns > 0, turns, 1.0))
+        self.x = wrapped(self.x, turns)
 
 
 def input_ranges(resolved: Group) -> list[tuple[float, float] | None]:

@@ -8,6 +8,7 @@ import numpy as np
 from fusiond.config.group import Group
 from fusiond.engine.values import named_values
 from fusiond.errors import InputError, Key
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.intervals import state_widths
 from fusiond.estimation.linalg import Z95, Array, diagonal, invert, symmetrise
 from fusiond.model.equations import Equations
@@ -126,10 +127,10 @@ def _smoothed(equations: Equations, steps: Mapping[int, FilterStep]) -> dict[int
                 steps[tick].cross * following.kept @ invert(following.prior[1]),
                 known - following.prior[0],
             )
-            change[:n] -= turns * np.rint(change[:n] / np.where(turns > 0, turns, 1.0))
+            change[:n] = wrapped(change[:n], turns)
             mean = mean + gain @ change
             covariance = symmetrise(covariance + gain @ (error - following.prior[1]) @ gain.T)
         later = {tick: (mean, covariance)}
-        x = mean[:n] - turns * np.rint(mean[:n] / np.where(turns > 0, turns, 1.0))
+        x = wrapped(mean[:n], turns)
         found[tick] = x.clip(*equations.numbers.bounds), covariance[:n, :n]
     return found

@@ -12,6 +12,7 @@ from fusiond.config import units
 from fusiond.config.group import Group
 from fusiond.config.states import coordinate_names, state_names
 from fusiond.errors import InputError
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.linalg import Array, invert
 from fusiond.formats.packet_log import MAX_LINE
 from fusiond.formats.tables.options import Options, listed, position
@@ -54,7 +55,7 @@ class Score:
         error = block.x[row] - truth
         if turn := self._group.model.turn:
             error = (error + turn / 2) % turn - turn / 2
-        error -= self._turns * np.rint(error / np.where(self._turns > 0, self._turns, 1.0))
+        error = wrapped(error, self._turns)
         known = np.abs(error) < 1e150
         self._covered += abs(error[0]) <= block.uncertainty[row]
         error = np.where(known, error, 0.0)

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from fusiond.estimation import integration, mismatch
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.linalg import Array, Mask, diagonal, identity, invert, outer
 from fusiond.estimators.cubature.belief import Belief
-from fusiond.estimators.cubature.plant import Plants, wrapped
+from fusiond.estimators.cubature.plant import Plants
 from fusiond.model.program import Program
 
 _JITTER = 1e-14  # of each variance: rounding, which would leave a singular covariance with no Cholesky factor

@@ -63,9 +63,3 @@ class Plants:
     def confined_rate(self, points: Array) -> Array:
         """For a rate that has no value outside the range, as the root of a level has none."""
         return self.rate(self.confined(points))
-
-
-def wrapped(angles: Array, turns: Array) -> Array:
-    """Within half a turn of 0. A turn of 0 leaves a number as it is."""
-    result: Array = angles - turns * np.rint(angles / (turns + (turns == 0)))
-    return result

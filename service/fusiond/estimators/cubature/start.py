@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fusiond.estimation import mismatch
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.linalg import Array, Mask, reciprocal
 from fusiond.estimators.cubature.belief import Belief
-from fusiond.estimators.cubature.plant import wrapped
 from fusiond.model.equations import Equations
 
 # A prior's deviation, over that which the first readings leave. A linear model forgets a vague one exactly.

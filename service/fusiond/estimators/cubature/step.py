@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiond.estimation import mismatch
+from fusiond.estimation.angles import wrapped
 from fusiond.estimation.linalg import Array, Indices, Mask, diagonal, invert, reciprocal
 from fusiond.estimators.cubature import filter as steps
 from fusiond.estimators.cubature import guard, noise, tracks
 from fusiond.estimators.cubature.belief import Belief, troubles
-from fusiond.estimators.cubature.plant import Plants, wrapped
+from fusiond.estimators.cubature.plant import Plants
 from fusiond.estimators.cubature.thresholds import LIMITS
 
 
