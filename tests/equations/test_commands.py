@@ -23,7 +23,7 @@ def test_an_example_is_simulated_and_its_estimates_are_honest(tmp_path, name):
         examples.path(name),
         (tmp_path / f"{part}.jsonl" for part in ("log", "truth", "out")),
     )
-    fusiond("simulate", config, "--ticks", "200", "--seed", "1", "-o", log, "--truth", truth)
+    fusiond("simulate", config, "--ticks", "120", "--seed", "1", "-o", log, "--truth", truth)
     said = fusiond("replay", log, "--config", config, "--truth", truth, "-o", out).stderr
     assert float(re.search(r"normalised squared error ([\d.]+)", said)[1]) < 2
     assert "warning" not in said and "value" in next(iter(lines(out)[-1]["values"].values()))

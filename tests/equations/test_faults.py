@@ -13,7 +13,7 @@ def pushes(size):
     return np.random.default_rng(5).normal(0, size, len(TICKS))
 
 
-@FORMS
+@pytest.mark.parametrize("form", ["matrices", "cubature"])
 @pytest.mark.parametrize(
     "push", [pushes(1.6), pushes(0.5) + 4 * (TICKS % 120 > 90)], ids=["lively", "manoeuvres"]
 )
@@ -28,7 +28,7 @@ def test_a_wrong_model_is_reported_and_followed_and_no_sensor_is_blamed(form, pu
     assert ("Raise `process_noise`" if form == "matrices" else "Raise its `drift`") in told[0]
 
 
-@FORMS
+@pytest.mark.parametrize("form", ["matrices", "cubature"])
 def test_a_biased_sensor_is_blamed_and_a_right_model_is_not(form):
     p, _, readings = cart(pushes(0.5))
     readings["beacon"][200:] += 3
