@@ -96,11 +96,8 @@ DEVICE_PATH_LOSS: Final = 2.5, 0.2  # mean and deviation, where a device has der
 SPARE_RECEIVERS: Final = 6, 10  # beyond the dimensions: with more, the filter is better than the grid
 COARSE_SLOW: Final = 0.15, 0.25  # m of slow error: UWB has less, and distances from signals have more
 COARSE_WHITE: Final = 0.008, 0.015  # the same for white noise, as a share of the distance
-SMOOTHED: Final = (
-    0.0105,
-    0.0135,
-)  # m of white noise: no radio measures so finely, unless it smooths its distances
-SMOOTHING_LAG: Final = 2.0  # seconds by which firmware's smoothing may then trail
+SMOOTHED: Final = 0.012, 0.025  # m of white noise: with less, firmware may have smoothed the distances
+SMOOTHING_LAG: Final = 5.0  # readings by which they may then trail: half of a mean of ten
 
 # Selecting. Deviations are those of a reading against the prediction and all the other readings.
 GATE: Final = 3.0  # deviations beyond which a reading counts for less

@@ -204,7 +204,8 @@ def extrapolate(site: Site, belief: Belief, x: Array, P: Array) -> tuple[Array, 
     # The longer a target has rested, the less likely it is to set off just now.
     resting = trip.elapsed / (trip.elapsed + np.minimum(trip.rested, limits.SETTING_OFF) + site.scheme.period)
     reach: Array = np.where(is_bounded, step, unsure) * np.where(is_under_way, limits.DETOUR, resting)
-    P[:, :2, :2] += (reach / _ROUND)[:, None, None] ** 2 * identity(2)
+    lasting = (1 - trip.white_share) * trip.variance  # the part of a fix's error that the filter leaves out
+    P[:, :2, :2] += (lasting + (reach / _ROUND) ** 2)[:, None, None] * identity(2)
     return x, P, reach
 
 

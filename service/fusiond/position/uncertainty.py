@@ -24,7 +24,8 @@ def uncertainty(site: Site, belief: Belief, H: Array, x: Array, P: Array) -> Arr
         own = np.sqrt(np.hypot(own**2, radius(_shared(site, belief)[:, None, None] * identity(2)) ** 2))
     if scheme.gridded and not scheme.confined:
         smoothed = np.interp(np.sqrt(belief.noise).mean(axis=1), limits.SMOOTHED, [limits.SMOOTHING_LAG, 0.0])
-        own = np.hypot(own, smoothed * np.linalg.norm(x[:, d : 2 * d], axis=1))
+        seconds = scheme.period * belief.interval.min(axis=1)
+        own = np.hypot(own, smoothed * seconds * np.linalg.norm(x[:, d : 2 * d], axis=1))
     if site.tolerances.any():
         own = np.hypot(own, _tolerance(site, belief, H[..., :d]))
     elsewhere = [belief.alternative]

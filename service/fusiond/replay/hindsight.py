@@ -143,7 +143,9 @@ class Hindsight:
         beyond = np.maximum(uncertainty**2 - Z95**2 * variance, 0.0)
         self._uncertainty = np.sqrt(Z95**2 * self._P[:, 0, 0] + beyond)
         self._confine()
-        is_reference = [s.reference is True for s in self._group.sensors.values() for _ in s.observation or ()]
+        is_reference = [
+            s.reference is True for s in self._group.sensors.values() for _ in s.observation or ()
+        ]
         self._taught = ticks.numbers[believed[:, is_reference].any(axis=1)]
 
     def _confine(self) -> None:
