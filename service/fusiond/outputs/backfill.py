@@ -8,7 +8,7 @@ order of their stamps. The live engine takes no part.
 import heapq
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from math import floor, hypot, inf, isfinite, nan
 from operator import itemgetter
 from typing import Any
@@ -253,6 +253,10 @@ class Tap:
         self._period, self._max_delay, self._span = group.period, group.max_delay, group.backfill or 0.0
         self._backfill, self._live, self._aside = backfill, live, aside
         self._clock: ClockWatch | None = None
+
+    @property
+    def last(self) -> tuple[Sequence[float], float, float] | None:
+        return self.feed.channel.last
 
     @property
     def has_wrong_clock(self) -> bool:
