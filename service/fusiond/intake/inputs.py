@@ -72,6 +72,7 @@ class InputChannel(Channel):
         return "the input" if self.name == "input" else f"input {self.name}"
 
     def hear(self, tick: int, due: int) -> None:
+        self.offline = False
         if self.backlog is not None and len(self.backlog) > _HELD:
             self.drop(min(self.backlog), "superseded")
 
@@ -103,6 +104,8 @@ class InputChannel(Channel):
     def status_at(self, tick: int) -> Status:
         """A tick may be estimated before its input arrives, so an input is on time for one tick longer."""
         age, cadence = tick - self.heard, self.cadence
+        if self.offline:
+            return "silent"
         if self.newest == NEVER:
             return "silent" if age > min(cadence.timeout, _UNHEARD) else "late"
         if age <= 1:
@@ -112,11 +115,13 @@ class InputChannel(Channel):
         return "late" if self._is_regular and age > cadence.patience + 1 else "ok"
 
     def is_silent_after(self, ticks: int) -> bool:
-        return ticks > self.cadence.timeout and (self._timed or self._is_regular)
+        return self.offline or (ticks > self.cadence.timeout and (self._timed or self._is_regular))
 
     @property
     def _is_regular(self) -> bool:
         cadence = self.cadence
+        if self.source.entity is not None:
+            return False  # Home Assistant passes on changes alone
         return self._messages > _HABIT and cadence.longest < _IRREGULAR * cadence.mean + SHORTEST_TIMEOUT
 
     def why_silent(self, tick: int) -> str:

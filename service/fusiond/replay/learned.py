@@ -1,5 +1,6 @@
 """The configuration again, with what was learned in its places."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,21 +8,27 @@ from typing import Any
 import numpy as np
 
 from fusiond.config.document import dump
+from fusiond.config.entities import TOKEN_VARIABLE
 from fusiond.config.group import Group
 from fusiond.config.positions import is_position
 from fusiond.config.units import conversions
 from fusiond.engine.centre import Centre
 from fusiond.errors import Key
 
+_VARIABLE = re.compile(r"\$\{\w+(:-)?\}")  # with no default, which would be the secret
 _FILES = [
     ("state_dir",),
     ("embedded", "password_file"),
+    ("home_assistant", "token_file"),
     *(("broker", key) for key in ("password_file", "ca_file", "cert_file", "key_file")),
 ]
 
 
 def learned_yaml(document: dict[str, Any], groups: Mapping[str, Group], engine: Centre, option: str) -> str:
     """`document` is the configuration as written, so a password stays `${NAME}`."""
+    home = document.get("home_assistant")
+    if isinstance(home, dict) and home.get("token") and not _VARIABLE.fullmatch(str(home["token"])):
+        document = _with(document, ("home_assistant", "token"), f"${{{TOKEN_VARIABLE}}}")
     for name, group in groups.items():
         for key, value in _as_stated(group, engine.learned(name)).items():
             document = _with(document, ("groups", name, *key), _simplest(value))
