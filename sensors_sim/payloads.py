@@ -19,7 +19,8 @@ def concrete(topic: str, name: str) -> str:
 class Envelope:
     def __init__(self, source: Source, topic: str, name: str, accuracy: str | None = None) -> None:
         self.topic = concrete(topic, name)
-        paths = source.value or "y"
+        self._is_entity = source.entity is not None
+        paths = source.value or ("state" if self._is_entity else "y")
         self._values = [parse(path) for path in ([paths] if isinstance(paths, str) else paths)]
         self._time = parse(source.time or "t")
         self._accuracy = parse(accuracy or "")
@@ -27,7 +28,7 @@ class Envelope:
         self._match = {parse(path): texts[0] for path, texts in (source.match or {}).items() if texts}
         self._units = _UNITS.get(source.time_unit, 1)
         self._plain = (self._values, self._time, self._units) == ([("y",)], ("t",), 1) and not (
-            accuracy or source.readings or source.match
+            accuracy or source.entity or source.readings or source.match
         )
 
     def wrap(self, t: float, y: list[float], accuracy: float | None = None) -> Payload:
@@ -40,6 +41,11 @@ class Envelope:
         payload = _put(payload, self._time, t * self._units)
         if accuracy is not None:
             payload = _put(payload, self._accuracy, accuracy)
+        if self._is_entity:
+            return {
+                "state": payload.pop("state", "on"),
+                "attributes": payload.pop("attributes", {}) | payload,
+            }
         if self._readings is not None:
             payload = _put(None, self._readings, [payload])
         for path, text in self._match.items():

@@ -154,6 +154,15 @@ def test_check_asks_for_the_address_that_an_entity_needs(tmp_path):
     assert checked.returncode == 2 and "home_assistant.url" in checked.stderr
 
 
+def test_a_configuration_with_entities_can_be_simulated_and_replayed(tmp_path):
+    sensors = {"a": {"entity": "sensor.a"}, "b": {"entity": "climate.b", "value": "current_temperature"}}
+    config, log = write_config(tmp_path, {"g": {"period": 1, "sensors": sensors}}), tmp_path / "log.jsonl"
+    simulated = run_fusiond("simulate", config, "--ticks", 30, "-o", log)
+    assert simulated.returncode == 0, simulated.stderr
+    replayed = run_fusiond("replay", log, "-c", config)
+    assert len(replayed.stdout.splitlines()) >= 29 and "warning" not in replayed.stderr, replayed.stderr
+
+
 def test_an_address_leads_to_the_socket():
     assert socket_url("https://127.0.0.1:8123") == "wss://127.0.0.1:8123/api/websocket"
     assert socket_url("ws://127.0.0.1/core/websocket") == "ws://127.0.0.1/core/websocket"
