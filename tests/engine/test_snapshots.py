@@ -144,7 +144,7 @@ def test_a_checkpoint_of_format_2_opens_whole(name):
     rig = Rig(Group.model_validate(then["config"]))
     assert rig.centre.restore({"g": then["saved"]}) == {}
     learned = {".".join(key): np.ravel(value)[0] for key, value in rig.centre.learned("g").items()}
-    assert learned == pytest.approx(then["learned"], rel=0.02)
+    assert {key: learned[key] for key in then["learned"]} == pytest.approx(then["learned"], rel=0.02)
     rig.send("a", then["value"] + 0.01, 160)
     rig.wait(160.5)
     assert rig.last.value == pytest.approx(then["value"], abs=0.5)

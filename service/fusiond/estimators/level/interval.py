@@ -122,8 +122,7 @@ def _dispute(setup: Setup, m: Measurement, measurements: list[Measurement], valu
             if settled or (m.track.health.fault and against > 1)
             else abs(m.value - value) / max(against, 1.0)
         )
-    if (
-        jump and jump.readings < setup.limits.spike
-    ):  # the estimate has followed a jump that may yet be a spike
+    # The estimate has followed a jump that may yet be a spike, or that another sensor may yet contradict.
+    if jump and jump.readings < (setup.limits.verdict if against else setup.limits.spike):
         return abs(jump.size)
     return sqrt(m.excess) / max(against, 1.0) if m.current and not m.idle else 0.0

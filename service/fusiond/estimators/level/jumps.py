@@ -71,7 +71,8 @@ def _follow(
                 return
         else:  # it was real if the estimate has soon come to it, or is about to
             nearest = min([abs(x - jump.origin - jump.size) for x in (m.value, forecast.mean)])
-            _close(limits, t, jump, real=brief and nearest < abs(jump.size) / limits.similar_jump)
+            reached = nearest < abs(jump.size) / limits.similar_jump and t.health.fault is None
+            _close(limits, t, jump, real=brief and reached)
     if abrupt:
         t.jump = Jump(tick, forecast.mean, innovation, 1, False)
 
@@ -90,7 +91,7 @@ def _count(limits: Thresholds, m: Measurement, jump: Jump, measurements: list[Me
             continue
         if t.tick < jump.tick and not other.current:
             awaited |= t.health.fault is None
-        elif abs(m.value - other.value) < abs(jump.size) / 2:
+        elif abs(m.value - other.value) < abs(jump.size) / 2 or _goes_along(limits, m, jump, other):
             support += share
         elif t.health.fault or (t.jump and t.jump.tick >= jump.tick):
             continue
@@ -100,6 +101,15 @@ def _count(limits: Thresholds, m: Measurement, jump: Jump, measurements: list[Me
             opposition += share
     # A single sensor whose value does not change may be dead. Two that agree are not.
     return _Votes(support, opposition + unchanged if opposition or unchanged > 1 else 0.0, awaited)
+
+
+def _goes_along(limits: Thresholds, m: Measurement, jump: Jump, other: Measurement) -> bool:
+    """Whether the other has jumped the same way, and their lags explain the difference."""
+    lag, own = max(m.profile.lag, other.profile.lag), m.value - jump.origin
+    if not (lag and own and other.track.jump):
+        return False
+    most = limits.similar_jump * (1 + lag)
+    return 1 / most < (other.value - jump.origin) / own < most
 
 
 def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, cautious: bool) -> bool:

@@ -14,6 +14,7 @@ from fusiond.model.equations import sources_of_noise
 from fusiond.model.group import GroupModel
 
 _FAR = 3.0  # deviations: a reading beyond them has seen the leap
+_STEP = 100.0  # deviations: a manoeuvre is noticed long before, so this is a step or junk, and tests no model
 
 
 def is_testable(model: GroupModel) -> bool:
@@ -66,8 +67,12 @@ class ModelTest:
             for place in np.flatnonzero(self._all[rows] == row):
                 H, P = self._filters.system(row).sense[:, :core], watch.carried[before, row, :core, :core]
                 usual = np.vecdot(H @ (P - np.diag(sizes)), H) + self._filters.noise[row]
-                far = prediction.innovations[place] ** 2 > _FAR**2 * usual
-                mismatch.note_jump(test[place], H[far].any(axis=0), self._suspects[row])
+                squares = prediction.innovations[place] ** 2
+                if (squares > _STEP**2 * usual).any():
+                    correction[place] = variance[place] = prior[place] = 0.0
+                else:
+                    seen = H[squares > _FAR**2 * usual].any(axis=0)
+                    mismatch.note_jump(test[place], seen, self._suspects[row])
         sudden = mismatch.advance(test, correction, variance, prior, self._suspects[rows])
         if not self._acts:  # nothing steers the added noise, so only the report is kept
             test[:, mismatch.ADDED : mismatch.REPORTED] = 0.0
