@@ -189,7 +189,7 @@ def test_init_groups_by_room_and_takes_nothing_twice_and_nothing_computed(home, 
     assert run_fusiond("check", tmp_path / "written.yaml").returncode == 0
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def attic(home):
     """Half a day of three thermometers: one reads 0.9 °C high, and one is noisy and shown in °F."""
     random, t = np.random.default_rng(26), time.time() - np.arange(43200, 0, -300)
@@ -199,6 +199,8 @@ def attic(home):
         ("high", 0.9, 0.05, "°C"),
         ("noisy", 0, 0.4, "°F"),
     ):
+        if f"sensor.attic_{name}" in home.states():
+            continue  # an earlier test has written it
         values = truth + offset + noise * random.standard_normal(len(t))
         values = values * 1.8 + 32 if unit == "°F" else values
         attributes = {"unit_of_measurement": unit, "device_class": "temperature"}
