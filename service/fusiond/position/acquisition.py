@@ -37,7 +37,7 @@ def recheck(site: Site, belief: Belief, present: Mask, prediction_rejected: Mask
     if not len(rows):
         return rows
     fix = search(site.take(rows), belief.take(rows), ignore_offsets=~prediction_rejected[rows])
-    better = fix.gain > limits.BETTER_FIT
+    better = fix.gain > np.where(prediction_rejected[rows], limits.BETTER_FIT, limits.BETTER_FIT_UNPROMPTED)
     distance = better * np.linalg.norm(fix.place - belief.mean[rows, : site.scheme.dimensions], axis=1)
     receding = np.abs(distance - belief.alternative[rows]) / (belief.since_search[rows] * site.scheme.period)
     belief.since_search[rows], belief.alternative[rows] = 0, distance

@@ -116,6 +116,7 @@ NEW_OFFSET_AFTER: Final = (
     120.0,
     100,
 )  # seconds and readings of steady disagreement, after which it is a new offset
+INFLATION: Final = 2.0  # of the prediction's covariance, in each tick in which most readings reject it
 
 # Learning. Information is Fisher's, about the logarithm of a variance: one reading gives at most ½.
 PROCESS_NOISE_MEMORY: Final = 2.0  # information: little, since a target stops and starts
@@ -142,6 +143,7 @@ TAILS: Final = 3.0  # Student's degrees of freedom: one wild reading costs no mo
 ITERATIONS: Final = 10  # of Gauss and Newton, from each start; a start in the right basin needs half
 RECHECK: Final = 64  # ticks between two searches while nothing is amiss
 BETTER_FIT: Final = 12.0  # misfit by which another place must win: chance gives that once in 400 searches
+BETTER_FIT_UNPROMPTED: Final = 6.0  # the same over the best place nearby, which chance seldom beats at all
 CONFIRMED: Final = 3  # searches in a row that must say so; wild readings seldom agree for so long
 RECENT_CALIBRATION: Final = 100  # readings of a sensor, before which a restart drops the calibration
 LOST_SPREAD: Final = 0.5  # of the distance to the anchors: past this deviation, linearising fails

@@ -60,7 +60,7 @@ def tick(site: Site, belief: Belief, readings: Array, stated: Array | None, cont
         grid.average(site, belief, readings, previous)
         _consult_grid(site, belief, x, P, width)
     outcome = Outcome(x, P, width, belief.frame.copy(), selection.believed | vague, weights)
-    _finish_prediction(site, belief)
+    _finish_prediction(site, belief, selection.prediction_rejected & (not scheme.travels))
     return outcome
 
 
@@ -96,9 +96,11 @@ def _note_readings(scheme: Scheme, belief: Belief, readings: Array, stated: Arra
     return heard
 
 
-def _finish_prediction(site: Site, belief: Belief) -> None:
+def _finish_prediction(site: Site, belief: Belief, prediction_rejected: Mask) -> None:
     """The parts of the prediction that are not linear."""
-    scheme = site.scheme
+    scheme, n = site.scheme, site.scheme.states
+    if prediction_rejected.any():  # so that the gate opens again if the prediction is what is wrong
+        belief.covariance[prediction_rejected, :n, :n] *= limits.INFLATION
     if belief.faulty_for.any():
         free_offsets(site, belief)
     if scheme.path_loss is not None:
