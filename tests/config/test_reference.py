@@ -28,7 +28,18 @@ def test_every_key_is_in_the_reference_and_described_for_editors():
             assert key in quoted and entry["description"], key
 
 
-@pytest.mark.parametrize("page", ["../README.md", "calibration.md", "tutorial.md", "configuration.md", "positions.md", "devices.md", "home-assistant.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "../README.md",
+        "calibration.md",
+        "tutorial.md",
+        "configuration.md",
+        "positions.md",
+        "devices.md",
+        "home-assistant.md",
+    ],
+)
 def test_the_guides_configurations_are_valid(tmp_path, monkeypatch, page):
     monkeypatch.setenv("HOME_PASSWORD", "secret")
     blocks = re.findall(r"```yaml\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)

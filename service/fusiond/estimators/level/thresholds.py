@@ -12,10 +12,7 @@ class Thresholds:
     gate: float = 5.0  # to refuse a reading: Gaussian noise passes it once in two million readings
     significant: float = 3.0  # to count a difference at all: noise passes it once in 370 readings
     bias_gate: float = 2.0  # of white noise, to call a mean residual a fault: averaging leaves far less
-    excess_gate: float = 4.0  # of the usual wander, to cost a sensor weight: sound ones stay within it
-    wander_gate: float = (
-        7.0  # of the usual wander, to call it a fault: real sensors stray so far and are sound
-    )
+    wander_gate: float = 7.0  # of the usual wander, to call it a fault: sound sensors stray so far
 
     # Errors that no sensor has shown yet
     unknown_lag: float = 0.1  # of the recent movement: a case or a snubber delays a sensor by so much
@@ -30,9 +27,7 @@ class Thresholds:
     noisier: float = 5.0  # of a sensor's deviation to its usual one and to every other's, to be a fault
     similar_jump: float = 3.0  # of a jump's size to how far another may differ and still be like it
     odd_offset: float = 4.0  # of an offset to the median one, beyond which it moves the level no further
-    faster_count: float = (
-        100.0  # of a counter's rise to its fastest so far: standby and full load differ by less
-    )
+    faster_count: float = 100.0  # of a counter's rise to its fastest so far: loads differ by less
     lag_share: float = 0.3  # of a gap's variance that a sensor's own rate must explain to show a lag
 
     # Readings
