@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fusiond.config.formulas import link
+from fusiond.config.formulas import link, with_operands
 from fusiond.config.schema import Config
 from fusiond.engine.centre import Centre
 from fusiond.errors import ConfigError
@@ -104,3 +104,9 @@ def test_a_circle_or_an_unknown_group_is_refused(formulas, said):
     )
     with pytest.raises(ConfigError, match=said):
         Centre(config.groups)
+
+
+def test_a_formula_that_is_chosen_brings_the_groups_that_it_rests_on():
+    groups = {name: room(name) for name in ("a", "b", "c")}
+    groups |= {"gap": {"period": 1, "formula": "a - b"}, "twice": {"period": 1, "formula": "2 * gap"}}
+    assert list(with_operands("twice", Config.model_validate({"groups": groups}).groups)) == ["a", "b", "gap", "twice"]

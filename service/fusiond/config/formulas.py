@@ -58,6 +58,14 @@ def link(groups: Mapping[str, Group]) -> dict[str, Group]:
     return linked
 
 
+def with_operands(name: str, groups: Mapping[str, Group]) -> dict[str, Group]:
+    """One group, and all that its formula rests on."""
+    found: dict[str, Group] = {}
+    for other, _ in _operands(groups[name], groups).values() if groups[name].formula else ():
+        found |= with_operands(other, groups)
+    return found | {name: groups[name]}
+
+
 def _sources(name: str, group: Group) -> frozenset[str]:
     sensors = group.sensors.items()
     return frozenset(repr((sensor_topic(name, key, s), s.value, s.match)) for key, s in sensors)

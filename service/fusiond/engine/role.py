@@ -10,6 +10,7 @@ import numpy as np
 from fusiond.config.formulas import link
 from fusiond.config.group import Group, Source
 from fusiond.config.inputs import streams
+from fusiond.config.positions import is_position
 from fusiond.engine import checkpoint
 from fusiond.engine.batch import Batch, Member, Parts
 from fusiond.errors import ConfigError, Key
@@ -236,7 +237,18 @@ class Role(ABC):
         )
 
     def learned(self, group: str) -> dict[Key, Any]:
-        """The learned values in use, by their keys in the group's configuration."""
+        """The learned values that may be stated, by their keys in the group's configuration.
+
+        A position's noises change with the place and the motion. Stated, they would count as white and
+        steady, and the radius would be too small.
+        """
+        values = self.in_use(group)
+        if not is_position(self._homes[group][1].config):
+            return values
+        return {key: value for key, value in values.items() if key[-1] not in ("noise", "process_noise")}
+
+    def in_use(self, group: str) -> dict[Key, Any]:
+        """Every learned value, for those who only watch."""
         batch, intake = self._homes[group]
         values = batch.models[intake.row].as_written(batch.estimator.learned(intake.row))
         keys = batch.models[intake.row].learned if values else []

@@ -62,7 +62,7 @@ def compare(history: History, report: GroupReport) -> list[Comparison]:
         learns = gauge.label == gauge.sensor and not history.group.sensors[gauge.sensor].reference
         if learns and state.gain is not None and state.offset is not None:
             figures["adopted"] = state.gain, state.offset
-        missing = _missing(own[:, 0], duration)
+        missing = None if history.group.sensors[gauge.sensor].hold else _missing(own[:, 0], duration)
         found.append(
             Comparison(gauge, reference and reference.label, len(own), missing, pairs, counted, **figures)
         )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from fusiond.config.formulas import with_operands
 from fusiond.config.load import load_config, located, read_document
 from fusiond.config.schema import Config
 from fusiond.config.templates import fixed, is_template, templates, words
@@ -138,7 +139,7 @@ class Job:
             makers = {n: g for n, g in groups.items() if words(n) and Text(n).capture(self.group, {})}
             if self.group not in groups and not makers:
                 raise InputError(f"{self.config}: has no group `{self.group}`; it has {listed(list(groups))}")
-            groups = {self.group: groups[self.group]} if self.group in groups else makers
+            groups = with_operands(self.group, groups) if self.group in groups else makers
         if (reference := self.options.reference) is not None:
             if len(groups) > 1:
                 raise InputError(

@@ -114,7 +114,7 @@ def _group_samples(service: Service, pipeline: Pipeline, places: Places, group: 
             yield "input_status", own, int(status == present)
     for sensor, state in report.sensors.items():
         yield from _sensor_samples(f'{labels},sensor="{sensor.translate(_ESCAPES)}"', state)
-    for key, learned in pipeline.engine.learned(group).items():
+    for key, learned in pipeline.engine.in_use(group).items():
         sensor = str(key[1]).translate(_ESCAPES) if key[0] == "sensors" else ""
         for entry, number in _entries(learned):
             place = f'sensor="{sensor}",parameter="{key[-1]}",entry="{entry}"'

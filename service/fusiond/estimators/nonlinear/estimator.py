@@ -163,17 +163,14 @@ class NonlinearEstimator(Estimator):
             return {}
         (belief, offsets, _, noise), scheme = known, self._scheme
         values: dict[Key, Any] = {}
-        # A position's noises change with the place and the motion. Stated, they would count as white and
-        # steady, and the radius would be too small.
-        if scheme.learns_process_noise and not scheme.dimensions:
+        if scheme.learns_process_noise:
             guess = self.tracks.site.form.noise[row, : -len(noise), : -len(noise)]
             values["model", "process_noise"] = (guess * belief.scales[0, 0]).tolist()
         if scheme.path_loss is not None:
             values["model", "path_loss"] = float(belief.mean[0, scheme.path_loss])
         for channel in self.groups[row].channels:
             if belief.readings[0, channel.span].any():
-                if not scheme.dimensions:
-                    values["sensors", channel.name, "noise"] = np.diag(noise[channel.span]).tolist()
+                values["sensors", channel.name, "noise"] = np.diag(noise[channel.span]).tolist()
                 values["sensors", channel.name, "offset"] = offsets[channel.span].tolist()
         return values
 
