@@ -32,6 +32,7 @@ RULES = {
     "unknown_lag": lambda: _limits(unknown_lag=0.0),
     "nonlinearity": lambda: _limits(nonlinearity=0.0),
     "lasting_weight": lambda: _limits(lasting_weight=1.0),
+    "excess": lambda: _limits(excess_gate=1e6),
     "noisier": lambda: _limits(noisier=1e6),
     "odd_offset": lambda: _limits(odd_offset=1e3),
     "past_jumps": lambda: _limits(similar_jump=1e6),

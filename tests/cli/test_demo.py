@@ -85,7 +85,7 @@ def test_the_warehouse_names_its_blocked_anchor_with_split_workers():
 def test_an_unknown_example_lists_the_known_ones():
     result = run_fusiond("demo", "nothing")
     assert result.returncode == 2
-    assert "radar, rover" in result.stderr
+    assert "radar, robot, rover" in result.stderr
 
 
 def test_in_a_terminal_the_view_is_live_and_ctrl_c_ends_with_the_summary():

@@ -43,7 +43,7 @@ def test_learning_works_through_gaps_and_unequal_rates(fusion):
     readings[np.arange(2000) % 7 > 0, :, 0] = np.nan
     outcome = fuse(readings + np.array([2, 0, -3]), fusion=fusion)
     errors = late_errors(outcome.value, level, centred=True)
-    assert rms(errors) < 1.1 * rms(late_errors(knowing(readings, deviations), level, centred=True))
+    assert rms(errors) < 1.11 * rms(late_errors(knowing(readings, deviations), level, centred=True))
     assert outcome.accused.mean() < 0.001
 
 

@@ -42,22 +42,23 @@ HOUSE = [
 
 def test_thermometers_of_every_family_are_proposed_as_one_group_without_the_freezer(tmp_path):
     config = load_config(proposed(tmp_path, HOUSE))
-    assert list(config.groups) == ["temperature"]
+    assert list(config.groups) == ["temperature", "me_phone_position"]
     group = config.groups["temperature"]
     assert (group.period, list(group.sensors)) == (
         60,
         ["book_shelf", "desk", "door", "nexus_th_77", "node_7", "shed"],
     )
-    assert all(yields and "the last 21.6" in text for yields, text in verdicts(config, HOUSE).values())
+    found = [verdict for name, verdict in verdicts(config, HOUSE).items() if "phone" not in name]
+    assert len(found) == 6 and all(yields and "the last 21.6" in text for yields, text in found)
 
 
 def test_the_groups_left_as_comments_work_once_uncommented(tmp_path):
     path = proposed(tmp_path, HOUSE)
     path.write_text(path.read_text().replace("\n#  ", "\n  "))
     config = load_config(path)
-    assert set(config.groups) == {"temperature", "temperature_2", "humidity", "position"}
-    (phone,) = config.groups["position"].sensors.values()
-    assert config.groups["position"].model.preset == "location"
+    assert set(config.groups) == {"temperature", "temperature_2", "humidity", "me_phone_position"}
+    (phone,) = config.groups["me_phone_position"].sensors.values()
+    assert config.groups["me_phone_position"].model.preset == "location"
     assert (phone.value, phone.accuracy, phone.accuracy_scale) == (["lat", "lon"], "acc", 1)
     assert all(yields for yields, _ in verdicts(config, HOUSE).values())
 

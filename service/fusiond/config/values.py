@@ -57,7 +57,7 @@ def shown(value: object) -> str:
         return "a map" if isinstance(value, dict) else "a list"
     if value is None:
         return "nothing"
-    text = re.sub(r"(://[^/:@]*:)[^/]*@", r"\1***@", repr(value))  # a misplaced URL may hold a password
+    text = re.sub(r"(:)(?!//)[^/]*@", r"\1***@", repr(value))  # a URL, or a piece of one, may hold a password
     return text if len(text) <= 50 else text[:47] + "..."
 
 

@@ -139,7 +139,7 @@ def _attribute(limits: Thresholds, believed: list[Measurement]) -> float:
     discord = 0.0 if references else sorted([m.excess for m in believed])[-max(2, len(believed) // 4 + 1)]
     shared = median([m.profile.lasting for m in references or believed])
     for m in believed:
-        usual = chance * (max(m.profile.wander, shared) + discord)
+        usual = limits.excess_gate**2 * (max(m.profile.wander, shared) + discord)
         m.excess = 0.0 if m.stated.reference else max(m.excess - usual, 0.0)
     return discord
 

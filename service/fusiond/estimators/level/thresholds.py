@@ -12,6 +12,7 @@ class Thresholds:
     gate: float = 5.0  # to refuse a reading: Gaussian noise passes it once in two million readings
     significant: float = 3.0  # to count a difference at all: noise passes it once in 370 readings
     bias_gate: float = 2.0  # of white noise, to call a mean residual a fault: averaging leaves far less
+    excess_gate: float = 3.5  # of the usual wander, to cost a sensor weight: sound ones stay within it
     wander_gate: float = 7.0  # of the usual wander, to call it a fault: sound sensors stray so far
 
     # Errors that no sensor has shown yet
