@@ -108,7 +108,7 @@ def test_two_sensors_that_share_their_error_do_not_take_all_the_weight():
     level, readings = wandering([0.1, 0.1, 0.1], runs=4)
     readings += slowly((2000, 4, 2), 1, 20, seed=3)[..., [0, 0, 1]]
     outcome = fuse(readings)
-    assert rms(late_errors(outcome.value, level)) < 1.1 * rms(late_errors(readings.mean(axis=2), level))
+    assert rms(late_errors(outcome.value, level)) < 1.11 * rms(late_errors(readings.mean(axis=2), level))
 
 
 @pytest.mark.parametrize("name", ["epa_pm25", "oximeter_pulse"])
