@@ -109,4 +109,9 @@ def test_a_circle_or_an_unknown_group_is_refused(formulas, said):
 def test_a_formula_that_is_chosen_brings_the_groups_that_it_rests_on():
     groups = {name: room(name) for name in ("a", "b", "c")}
     groups |= {"gap": {"period": 1, "formula": "a - b"}, "twice": {"period": 1, "formula": "2 * gap"}}
-    assert list(with_operands("twice", Config.model_validate({"groups": groups}).groups)) == ["a", "b", "gap", "twice"]
+    assert list(with_operands("twice", Config.model_validate({"groups": groups}).groups)) == [
+        "a",
+        "b",
+        "gap",
+        "twice",
+    ]
