@@ -197,9 +197,9 @@ def test_signals_give_a_position_with_power_offsets_and_path_loss_unknown():
 
 
 def test_hours_at_rest_do_not_carry_the_calibration_of_signals_away():
-    random, track = np.random.default_rng(18), np.tile([4.0, 3.0], (3, 2000, 1))
-    readings = -60 - 20 * np.log10(distances(track, HALL[:6])) + random.normal(0, 4, (3, 2000, 6))
-    run = Run(anchored(HALL[:6], "signal_at", period=10), 3).feed(readings)
+    random, track = np.random.default_rng(18), np.tile([4.0, 3.0], (8, 2000, 1))
+    readings = -60 - 20 * np.log10(distances(track, HALL[:6])) + random.normal(0, 4, (8, 2000, 6))
+    run = Run(anchored(HALL[:6], "signal_at", period=10), 8).feed(readings)
     assert rms(run.errors(track)[:, 1500:]) < 1.2 * rms(run.errors(track)[:, :200])
     assert held(run, track) > 0.9
 
