@@ -1,7 +1,7 @@
 """Recognises a reference that repeats each value until its next, as hourly means do in a table of minutes.
 
-Its copies are no readings. Taken as such, they make each new value look like a jump against the sensors, and
-only the values that happen to agree with the estimate teach anything.
+The repeats are dropped. If they counted as readings, each new value would look like a jump, and only the
+values that happen to agree with the estimate would be used for calibration.
 """
 
 from fusiond.estimators.level.records import Hold, Track
@@ -15,7 +15,8 @@ def is_copy(past: Track, tick: int, reading: float) -> bool:
 
 
 def after_change(limits: Thresholds, past: Track, tick: int) -> Hold:
-    """The habit shows from the start: two long runs, of which one is a multiple of the other."""
+    """The record after a new value. The hold time is found early in the recording, from two long runs in a
+    row of which one is a multiple of the other."""
     changed, last_gap, ticks = past.hold
     if ticks or changed is None:
         return Hold(tick, 0, ticks)

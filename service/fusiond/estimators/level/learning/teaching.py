@@ -5,14 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask
-from fusiond.estimators.level.learning import (
-    means,
-    reference,
-)
-from fusiond.estimators.level.learning.block import (
-    DOUBTFUL,
-    FALSE,
-)
+from fusiond.estimators.level.learning import means, reference
+from fusiond.estimators.level.learning.block import DOUBTFUL, FALSE
 from fusiond.estimators.level.learning.fit import Fit
 
 _MISSED = 1.5  # of its usual interval, after which a reference has left out a report
@@ -25,20 +19,20 @@ def meet_reference(fit: Fit) -> None:
     known = readings[fit.references]
     level = np.where(known == known, known, 0.0).sum(axis=0) / (known == known).sum(axis=0)
     interval = min(histories[s].habits.interval for s in fit.references)
-    pupils = [
+    sensors = [
         s
         for s in fit.ready
         if s not in fit.references
         and (fit.setup.sensors[s].learns_offset or fit.setup.sensors[s].learns_gain)
     ]
-    for s in pupils:  # the block may end with a report that the sensor has not yet answered
+    for s in sensors:  # the block may end with a report that the sensor has not yet answered
         (at,) = np.nonzero(own[s])
         if len(at):
             near = block.ticks[at[-1] :] - block.ticks[at[-1]] <= histories[s].habits.interval
             readings[s, at[-1] :] = np.where(near, readings[s, at[-1]], np.nan)
     if interval >= fit.limits.rare_reference:
-        _meet_means(fit, pupils, readings, own, float(level[-1]), interval)
-    for s in pupils if fit.span == "present" else ():
+        _meet_means(fit, sensors, readings, own, float(level[-1]), interval)
+    for s in sensors if fit.span == "present" else ():
         rarer = (
             own[s]
             if histories[s].habits.interval >= interval > 0 and histories[fit.references[0]].habits.count > 1
@@ -57,11 +51,11 @@ def _teach(fit: Fit, sensor: int, ticks: Array, readings: Array, references: Arr
 
 
 def _meet_means(
-    fit: Fit, pupils: list[int], readings: Array, own: Mask, report: float, interval: float
+    fit: Fit, sensors: list[int], readings: Array, own: Mask, report: float, interval: float
 ) -> None:
     block, histories = fit.block, fit.histories
     last = np.fmax.reduce([fit.before.histories[s].habits.tick for s in fit.references])
-    for s in pupils:
+    for s in sensors:
         table = means.gather(
             histories[s].reports, block.readings[s, own[s]], block.ticks[own[s]] - last > interval / 2
         )
@@ -70,11 +64,9 @@ def _meet_means(
         fit.update(s, reports=means.report(table, report, readings[s, -1]) if report == report else table)
     if report != report:
         return
-    before, fit.span = (
-        fit.span,
-        means.best_span(fit.limits, [histories[s].reports for s in pupils], fit.span),
-    )
-    for s in pupils if fit.span != "present" or fit.span != before else ():
+    before = fit.span
+    fit.span = means.best_span(fit.limits, [histories[s].reports for s in sensors], before)
+    for s in sensors if fit.span != "present" or fit.span != before else ():
         own_means, references, errors = means.pairs(fit.limits, histories[s].reports, fit.span)
         kept = errors == errors
         if fit.span != before:  # what it has taught so far was paired wrongly
