@@ -34,6 +34,36 @@ def test_after_three_seconds_stopped_it_reads_first_and_sends_no_old_predictions
         assert "clock" not in daemon.log
 
 
+STOPS_INSIDE = """
+import os, signal, time
+from fusiond.cli import main
+from fusiond.daemon.mqtt.inbox import Inbox
+original, asked = {function}, []
+signal.signal(signal.SIGUSR2, lambda *_: asked.append(True))
+def stop_once(*arguments):
+    if asked and asked.pop():
+        os.kill(os.getpid(), signal.SIGSTOP)
+    return original(*arguments)
+{function} = stop_once
+main()
+"""
+
+
+@pytest.mark.parametrize("function", ["time.thread_time", "Inbox.take"])
+def test_a_stop_just_before_a_step_is_noticed_too(tmp_path, mosquitto, heard, function):
+    config, program = write_config(tmp_path, GROUPS, mosquitto.url), STOPS_INSIDE.format(function=function)
+    command = [sys.executable, "-c", program, "run", config]
+    with Process(command, tmp_path, "stops") as daemon, Sensors(heard, GROUPS):
+        after(heard, "room", 0, 5)
+        daemon.popen.send_signal(signal.SIGUSR2)
+        time.sleep(3)
+        woken = time.time()
+        daemon.popen.send_signal(signal.SIGCONT)
+        after(heard, "room", woken, 5)
+    later = [json.loads(payload) for t, topic, payload in heard.messages if t > woken and "estimate" in topic]
+    assert not [e for e in later if woken - 2 < e["t"] < woken - 2 * PERIOD]
+
+
 @pytest.mark.parametrize("phase", [0.2, 0.49, 0.51, 0.7, 0.99])
 def test_a_regular_sensors_backlog_falls_into_its_own_ticks_whenever_the_process_wakes(phase):
     received = [(topic, b"%d" % tick, False) for tick in range(1, 61) for topic in "ab"]

@@ -16,16 +16,18 @@ class Stopwatch:
     """Measures how long the process was kept from running: neither asleep on purpose nor at work."""
 
     def __init__(self) -> None:
-        self.restart()
+        self._began, self._worked, self._asleep = time.monotonic(), time.thread_time(), 0.0
 
-    def restart(self) -> None:
-        self.began = self.due = time.monotonic()
-        self._worked = time.thread_time()
+    def expect_sleep(self, seconds: float) -> None:
+        self._asleep += seconds
 
-    @property
-    def lost(self) -> float:
-        late = time.monotonic() - self.due
-        return late if late < PAUSE else late - (time.thread_time() - self._worked)
+    def lap(self) -> tuple[float, float]:
+        """The seconds since the last lap, and how many of them were lost. No moment is between two laps."""
+        now, worked = time.monotonic(), time.thread_time()
+        elapsed = now - self._began
+        lost = elapsed - self._asleep - (worked - self._worked)
+        self._began, self._worked, self._asleep = now, worked, 0.0
+        return elapsed, lost
 
 
 def spread(received: list[Received], span: float, now: float) -> list[tuple[float, list[Received]]]:

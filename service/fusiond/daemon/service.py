@@ -190,8 +190,9 @@ class Service:
         await self.client.flush()
         await _cancel([client])
         if save:
-            self._step(self._inbox.take(everything=True))  # the broker has been told that these arrived
-            while self.pipeline.waiting and self._step([]):
+            acknowledged = self._inbox.take(everything=True)  # the broker will not send these again
+            self._step(acknowledged, self.clock())
+            while self.pipeline.waiting and self._step([], self.clock()):
                 pass
             await self._checkpoint(own)
 
@@ -200,25 +201,37 @@ class Service:
         timer, alarm = loop.call_later(0, inbox.wake), 0.0
         while True:
             await inbox.wait()
-            pause = 0.0
-            if (lost := stopwatch.lost) > backlog.PAUSE:
-                await inbox.drain(reading := min(lost, backlog.LONG_PAUSE))
-                lost = max(lost, stopwatch.lost - reading)  # it may have been stopped again meanwhile
-                # It may have been stopped before its timer was due, but a short delay says little of that.
-                pause = min(time.monotonic() - stopwatch.began, 2 * lost)
-            stopwatch.restart()
-            healthy = self._step(inbox.take(), pause, stale=lost > backlog.LONG_PAUSE)
+            now, pause, lost = await self._read_backlog(stopwatch)
+            healthy = self._step(inbox.take(), now, pause, stale=lost > backlog.LONG_PAUSE)
             sleep = self.pipeline.deadline - self.clock() if healthy else RELEASE
             sleep = max(0.001, min(sleep, RELEASE if inbox.holding else LONGEST_SLEEP))
-            stopwatch.due += sleep
+            stopwatch.expect_sleep(sleep)
             now = loop.time()
             if alarm <= now + 0.001 or now + sleep < alarm - 0.001:  # else the timer that is set will do
                 timer.cancel()
                 timer, alarm = loop.call_later(sleep, inbox.wake), now + sleep
 
-    def _step(self, received: list[Received], pause: float = 0.0, stale: bool = False) -> bool:
-        """`received` came over the last `pause` seconds. If `stale`, only the newest results go out."""
-        began, now = time.perf_counter(), self.clock()
+    async def _read_backlog(self, stopwatch: backlog.Stopwatch) -> tuple[float, float, float]:
+        """Empty the socket if the process was stopped. Returns the time, the seconds over which the waiting
+        messages came, and those that were lost.
+
+        The clock is read before the stopwatch. So a stop at any point is either counted here, or lies after
+        the time that is returned.
+        """
+        elapsed = lost = 0.0
+        while True:
+            now, (seconds, newly_lost) = self.clock(), stopwatch.lap()
+            elapsed += seconds
+            if newly_lost <= backlog.PAUSE:
+                # It may have been stopped before its timer was due, but a short delay says little of that.
+                return now, min(elapsed, 2 * lost), lost
+            lost += newly_lost
+            stopwatch.expect_sleep(reading := min(newly_lost, backlog.LONG_PAUSE))
+            await self._inbox.drain(reading)
+
+    def _step(self, received: list[Received], now: float, pause: float = 0.0, stale: bool = False) -> bool:
+        """`received` came in the `pause` seconds before `now`. If `stale`, only the newest results go out."""
+        began = time.perf_counter()
         try:
             if self._was_listening and not self.client.ready:
                 self.pipeline.engine.interrupt()
