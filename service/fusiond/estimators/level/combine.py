@@ -46,7 +46,7 @@ def combine(limits: Thresholds, measurements: list[Measurement], tick: int, fore
         square = weight * weight / p.share
         value += weight * (m.value - forecast)
         # Where sensors take turns, their lasting errors change from tick to tick like noise.
-        changing = m.excess + m.transient * (p.lag > 0) + (p.lasting + p.rounding) * takes_turns
+        changing = m.excess + m.transient * (p.lag > 0) + (p.lasting + p.rounding + discord) * takes_turns
         white = m.noise if m.noise < 2 * activity or m.stated.noise is not None else 2 * activity
         noise += square * ((white if takes_turns else white * p.certainty) + changing)
         most = m.noise_bound
@@ -66,7 +66,7 @@ def precision(limits: Thresholds, m: Measurement, tick: int, discord: float = 0.
     if m.sent:
         lasting += m.transient
     elif m.current:  # a held value is the better, the newer it is
-        lasting += m.transient * min((tick - m.track.tick) / p.interval, 1.0)
+        lasting += m.transient * min((tick - m.track.tick) / p.interval, 1.0) / limits.lasting_weight
     return p.share / (
         m.noise + m.calibration * (not m.stated.reference) + limits.lasting_weight * lasting + TINY
     )
@@ -74,6 +74,8 @@ def precision(limits: Thresholds, m: Measurement, tick: int, discord: float = 0.
 
 def loudness(m: Measurement, others: list[Measurement]) -> float:
     """Its noise, over the greatest of its own usual noise and what the others may have."""
+    if m.idle:
+        return 0.0
     theirs = [max(other.track.activity * other.scale, other.noise) for other in others]
     return min(m.noise, m.track.activity * m.scale) / max(m.profile.usual_noise, *theirs)
 
@@ -139,7 +141,7 @@ def _attribute(limits: Thresholds, believed: list[Measurement]) -> float:
     discord = 0.0 if references else sorted([m.excess for m in believed])[-max(2, len(believed) // 4 + 1)]
     shared = median([m.profile.lasting for m in references or believed])
     for m in believed:
-        usual = limits.excess_gate**2 * (max(m.profile.wander, shared) + discord)
+        usual = limits.excess_gate**2 * (shared + discord)
         m.excess = 0.0 if m.stated.reference else max(m.excess - usual, 0.0)
     return discord
 

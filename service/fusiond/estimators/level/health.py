@@ -99,17 +99,18 @@ def _accuse(limits: Thresholds, m: Measurement, others: list[Measurement], resid
         fault = "noisy"
     if fault is None:
         t.health = WELL
-    elif fault == "biased" and _are_approaching(limits, others, residual):
-        t.health = Health(None, max(t.health.strikes, 0.5))  # the others are coming to it, so they may lag
+    elif fault == "biased" and (_approach(limits, others, residual) or _approach(limits, [m], -residual)):
+        t.health = Health(None, max(t.health.strikes, 0.5))  # a gap that is closing may be a lag
     elif t.health.strikes + 1 < limits.verdict:
         t.health = Health(None, t.health.strikes + 1)
     else:
         t.health = Health(fault, gap=residual)
 
 
-def _are_approaching(limits: Thresholds, others: list[Measurement], residual: float) -> bool:
-    rate = median([other.track.change / other.track.elapsed * other.sent for other in others] or [0.0])
-    return rate * residual * limits.longest_lag > residual * residual
+def _approach(limits: Thresholds, sensors: list[Measurement], distance: float) -> bool:
+    """Whether, at their present rate, they would cover this distance within the longest lag."""
+    rate = median([m.track.change / m.track.elapsed * m.sent for m in sensors] or [0.0])
+    return rate * distance * limits.longest_lag > distance * distance
 
 
 def _has_stopped(limits: Thresholds, m: Measurement, others: list[Measurement]) -> bool:
@@ -168,7 +169,7 @@ def _recover(limits: Thresholds, m: Measurement, others: list[Measurement], resi
         agrees = residual * residual < limits.gate**2 * (
             scatter + min([o.tolerance for o in others], default=0.0) / 4
         )
-        agrees &= bool(others) and (_are_at_rest(others) or not p.lowest < t.reading < p.highest)
+        agrees &= bool(others) and (_are_at_rest(others) or t.reading in (p.lowest, p.highest))
     elif others and loudness(m, others) > (limits.noisier / 2) ** 2:
         agrees = False
     if agrees:

@@ -31,18 +31,26 @@ class Errors(NamedTuple):
 
 
 def assess(
-    setup: Setup, learned: Learned, measurements: list[Measurement], joint: Joint, state: Filter
+    setup: Setup,
+    learned: Learned,
+    measurements: list[Measurement],
+    joint: Joint,
+    state: Filter,
+    overruled: float,
 ) -> Errors:
+    """`overruled` is how far the bound has moved the estimate. The interval reaches back by as much."""
     limits, level = setup.limits, state.mean
     # Once the reference has gone, errors are larger than those that it has shown.
     later = 1.0 if not learned.anchored or any(m.stated.reference for m in measurements) else LATER * LATER
     shown = stated = offsets = wander = liveliness = lately = rounding = 0.0
+    noises = [m.noise for m in measurements if m.believed]
+    mean_noise = sum(noises) / len(noises)
     for m in measurements:
         if weight := m.weight:
             p, t = m.profile, m.track
             offsets += weight * weight * p.line.offset_variance
             wander, rounding = wander + weight * p.lasting, rounding + weight * p.rounding
-            lately += weight * (2 * t.bias * t.bias - m.noise / limits.spike)
+            lately += weight * (2 * t.bias * t.bias - mean_noise / limits.spike)
             if m.stated.tolerance != (0.0, 0.0):
                 stated += weight * m.stated.bound(level)
             if p.reference_error is not None:
@@ -58,21 +66,26 @@ def assess(
     calm = limits.activity_change * liveliness if limits.activity_change * liveliness < 1 else 1.0
     white = calm * joint.noise_bound
     variance = calm * (state.variance + offsets) + joint.lasting
+    if not joint.noise_bound:  # every value is held, and the deadband bounds its noise as well
+        variance = max(variance - joint.lasting, joint.lasting)
     if joint.noise_bound > joint.noise:  # noise that the filter was not told of
         variance += state.gain * state.gain * calm * (joint.noise_bound - joint.noise)
     if (lag := state.residual * state.residual - white / limits.verdict) > 0:
         variance += lag
 
-    disagreement = 0.0
     if len(measurements) == 1 and sum(p is not None for p in learned.profiles) == 1:
-        # Nothing can show a lone sensor's slow errors, so averaging gains only so much.
-        disagreement = white / 4 - variance if measurements[0].stated.noise is None else 0.0
+        disagreement = 0.0
     elif learned.anchored:
         disagreement = joint.discord - joint.lasting
     else:
         disagreement = _offset_variance(learned, measurements, level)
         disagreement += max(calm * wander + rounding, lately, joint.discord) - joint.lasting
-    return Errors(variance, disagreement if disagreement > 0 else 0.0, (Z95 * shown) ** 2 + stated * stated)
+    if len(sent := [m for m in measurements if m.sent]) == 1 and sent[0].stated.noise is None:
+        # What looks like noise in readings that no other accompanies may be a quick movement of the quantity,
+        # or hide slow errors. So averaging them is taken to halve their error at most.
+        disagreement = max(disagreement, white / 4 - variance)
+    disagreement = max(disagreement, 0.0) + (overruled / Z95) ** 2
+    return Errors(variance, disagreement, (Z95 * shown) ** 2 + stated * stated)
 
 
 def _offset_variance(learned: Learned, measurements: list[Measurement], level: float) -> float:
@@ -116,7 +129,9 @@ def _dispute(setup: Setup, m: Measurement, measurements: list[Measurement], valu
         return 0.0
     against, jump = sum([o.profile.share for o in measurements if o.believed and o is not m]), m.track.jump
     if not m.believed:
-        settled = m.track.health.fault and any(o.believed and not o.idle for o in measurements)
+        settled = m.track.health.fault and any(
+            o.believed and (not o.idle or m.track.health.fault == "stuck") for o in measurements
+        )
         return (
             0.0
             if settled or (m.track.health.fault and against > 1)

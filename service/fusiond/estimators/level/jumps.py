@@ -30,7 +30,8 @@ def judge(
     """Opens and closes jumps, and refuses the readings of those that are not followed."""
     current = [m for m in measurements if m.current]
     for m in current:
-        _follow(limits, m, tick, forecast, variance, len(measurements) == 1)
+        alone = all(other is m or other.track.health.fault for other in measurements)
+        _follow(limits, m, tick, forecast, variance, alone)
     ballots = [(m, jump, _count(limits, m, jump, measurements)) for m in current if (jump := m.track.jump)]
     for m, jump, (support, opposition, awaited) in ballots:
         t = m.track
@@ -67,7 +68,7 @@ def _follow(
         returned, brief = abs(m.value - jump.origin) < abs(jump.size) / 2, jump.readings < limits.verdict
         if jump.followed:
             _close(limits, t, jump, real=alone and not (returned and brief))
-            if returned:  # it is believed at once, and is no new jump
+            if returned and brief:  # the end of a spike is believed at once, and is no new jump
                 return
         else:  # it was real if the estimate has soon come to it, or is about to
             nearest = min([abs(x - jump.origin - jump.size) for x in (m.value, forecast.mean)])

@@ -8,7 +8,7 @@ from math import inf
 
 from fusiond.estimators.level.filter import Filter
 from fusiond.estimators.level.learning.history import Learned
-from fusiond.estimators.level.records import Measurement, Row, Setup, Track
+from fusiond.estimators.level.records import Measurement, Row, Setup, Track, median
 from fusiond.estimators.level.thresholds import Thresholds
 
 
@@ -46,6 +46,9 @@ def measure(
             calibration = line.offset_variance + line.slope_variance * line.reach**2
             calibration += (limits.gain_prior * (away - line.reach)) ** 2
 
+        if t.reading in (p.lowest, p.highest) and not (p.rounding or learned.anchored or stated.free_gain):
+            # At an end of its scale, such as 0 W, any part of its offset may have been cut off.
+            value = sorted((t.reading, value, forecast.mean))[1]
         if stated.free_gain and line.reach < inf:  # any gain is possible yet, so its own change says little
             calibration += line.slope_variance * (forecast.mean - line.pivot - line.offset) ** 2
         if row.errors is not None:
@@ -107,20 +110,17 @@ def _allow_for_surges(limits: Thresholds, measurements: list[Measurement]) -> No
             m.tolerance += more
 
 
-def _size(gaps: tuple[float, float]) -> float:
-    return abs(gaps[0])
-
-
 def _allow_for_lags(measurements: list[Measurement], forecast: float) -> None:
     """A sensor that responds slowly is wrong by as much as its lag keeps it behind the quantity.
 
     So it gets less weight while the quantity changes, and is not called faulty for that.
     """
     leaders = [m for m in measurements if m.current and m.believed and not (m.profile.lag or m.track.refused)]
-    prompt = [m.value for m in leaders] or [forecast]
+    # Their disagreement with each other is no movement of the quantity.
+    usual = median([m.track.bias for m in leaders] or [0.0])
+    prompt = [m.value - m.track.bias + usual for m in leaders] or [forecast]
     for m in measurements:
         if m.profile.lag and m.current and m.track.lagged is not None:
-            expected, seen = min([(value - m.track.lagged, value - m.value) for value in prompt], key=_size)
-            m.tolerance += expected * expected
-            m.behind = min(expected, seen, key=abs) if expected * seen > 0 else 0.0
+            m.behind = min([value - m.track.lagged for value in prompt], key=abs)
+            m.tolerance += m.behind * m.behind
             m.transient += 2 * m.behind * m.behind

@@ -64,14 +64,15 @@ def step(setup: Setup, before: State, row: Row) -> State:
         low, high, spans = majority_bounds(
             limits, witnesses, len(measurements), learned.anchored, state.mean, spans
         )
+        overruled = max(low - state.mean, state.mean - high, 0.0)
         state = filtering.confine(filtering.confine(state, low, high), *setup.range)
         health.review(limits, measurements, witnesses, tick, state)
         if joint:
-            errors = interval.assess(setup, learned, measurements, joint, state)
+            errors = interval.assess(setup, learned, measurements, joint, state, overruled)
         estimate = interval.estimate(setup, learned, measurements, errors, state, tick)
 
     if any_sent and estimate:
-        log += (block.entry(row, measurements, state is not None and state.stepped == tick),)
+        log += (block.entry(limits, row, measurements, state is not None and state.stepped == tick),)
         settled = [m for m in measurements if m.track.health.steady and health.has_settled(limits, m)]
         if settled or learn.is_due(setup, learned, log, tracks, state is not None):
             learned, log = learn.learn(setup, learned, log, tracks, settled, estimate.value), ()

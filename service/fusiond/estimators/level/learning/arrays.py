@@ -22,3 +22,10 @@ def quantile(values: Array, share: float) -> Array:
     places = (share * np.maximum(count(values) - 1, 0) + 0.5).astype(int)
     result: Array = np.sort(values, axis=1)[np.arange(len(values)), places]
     return result
+
+
+def median(values: Array) -> Array:
+    """NaN for an empty row."""
+    ranked, rows, last = np.sort(values, axis=1), np.arange(len(values)), count(values).astype(int) - 1
+    result: Array = (ranked[rows, last // 2] + ranked[rows, (last + 1) // 2]) / 2
+    return result

@@ -8,6 +8,7 @@ import numpy as np
 from fusiond.estimation.linalg import Array, Mask
 from fusiond.estimation.rounding import written_step
 from fusiond.estimators.level.records import Line, Measurement, Row, Setup
+from fusiond.estimators.level.thresholds import Thresholds
 
 # How far a reading was believed
 FALSE = 0  # it has jumped, or its sensor has a fault
@@ -17,21 +18,27 @@ SOUND = 2
 Entry = list[float]  # the tick, whether the quantity stepped, each reading, and how far each was believed
 
 
-def entry(row: Row, measurements: list[Measurement], stepped: bool) -> Entry:
+def entry(limits: Thresholds, row: Row, measurements: list[Measurement], stepped: bool) -> Entry:
     count = len(row.readings)
     numbers = [row.tick, stepped, *row.readings] + [SOUND] * count
     for m in measurements:
         t = m.track
-        if t.health.fault or (t.jump and not (m.believed and (m.stated.reference or t.jump.readings > 8))):
+        if t.health.fault or (
+            t.jump and not (m.believed and (m.stated.reference or t.jump.readings > limits.verdict))
+        ):
             numbers[2 + count + m.sensor] = FALSE
-        elif not m.believed or t.health.strikes or (m.idle and _has_stopped(m, measurements)):
+        elif _is_doubtful(limits, m, measurements):
             numbers[2 + count + m.sensor] = DOUBTFUL
     return numbers
 
 
-def _has_stopped(m: Measurement, measurements: list[Measurement]) -> bool:
-    """Whether an idle sensor may be saturated or stuck, though it has no verdict yet."""
-    return m.left_behind > m.tolerance or (m.is_frozen() and not all(other.idle for other in measurements))
+def _is_doubtful(limits: Thresholds, m: Measurement, measurements: list[Measurement]) -> bool:
+    """It has no verdict yet, but is further from the others than its calibration could be, or has stopped."""
+    if not m.believed or m.track.health.strikes or m.excess > limits.significant**2 * m.calibration:
+        return True
+    return m.idle and (
+        m.left_behind > m.tolerance or (m.is_frozen() and not all(other.idle for other in measurements))
+    )
 
 
 class Block(NamedTuple):
@@ -48,11 +55,10 @@ class Block(NamedTuple):
         the sensors agree. It teaches nothing."""
         table = np.array(log, float).T
         ticks, steps, (readings, belief) = table[0], table[1] > 0, np.split(table[2:], 2)
-        usable = readings == readings
         if steps.any():
             lengths = np.diff([ticks[0], *ticks[steps], ticks[-1] + 1])
-            usable &= lengths[steps.cumsum()] >= brief
-        return Block(ticks, steps, readings, np.where(usable, belief, FALSE))
+            belief[:, lengths[steps.cumsum()] < brief] = FALSE
+        return Block(ticks, steps, readings, belief)
 
 
 def is_plausible(setup: Setup, readings: Array) -> Mask:
@@ -62,6 +68,13 @@ def is_plausible(setup: Setup, readings: Array) -> Mask:
     typical = np.sort(distances)[len(readings) // 2] or written_step(middle)
     near: Mask = distances <= 2 * setup.limits.gate * typical
     return near
+
+
+def are_undone(limits: Thresholds, previous: float, ticks: Array, readings: Array) -> Mask:
+    """Whether each reading is followed, within a spike's time, by the value that came before it."""
+    before = np.concatenate([[previous], readings[:-2]])[: len(readings) - 1]
+    returns = limits.gate * np.abs(readings[1:] - before) < np.abs(readings[:-1] - before)
+    return np.append(returns & (np.diff(ticks) <= limits.spike), False)
 
 
 def interpolated(block: Block, sensor: int, kept: Mask, holds: bool, longest: float, largest: float) -> Array:
@@ -76,7 +89,8 @@ def interpolated(block: Block, sensor: int, kept: Mask, holds: bool, longest: fl
     rows = np.arange(len(ticks))
     if holds:
         newest = np.maximum.accumulate(np.where(readings == readings, rows, 0))
-        return np.where(kept[newest], readings[newest], np.nan)
+        still_believed = block.belief[sensor] >= block.belief[sensor, newest]
+        return np.where(kept[newest] & still_believed, readings[newest], np.nan)
     following = np.searchsorted(at, rows).clip(max=len(at) - 1)
     after, before = at[following], at[(following - 1).clip(min=0)]
     near = (ticks[after] - ticks[before] <= longest) & (np.abs(readings[after] - readings[before]) < largest)

@@ -72,15 +72,15 @@ def _run(fit: Fit) -> Learned:
         samples.absorb(fit, sensor)
     known, warnings = list(fit.before.profiles), fit.before.warnings
     if fit.ready:
-        readings = fit.interpolated(SOUND)
-        weights = peers.level_weights(fit) * (readings == readings)
+        weights = peers.level_weights(fit)
         if fit.references:
             teaching.meet_reference(fit)
         profiles.find_lags(fit)
-        peers.compare(fit, profiles.without_lag(fit, readings), weights)
+        readings = profiles.without_lag(fit, fit.interpolated(SOUND))
+        peers.compare(fit, readings, weights)
         peers.retract(fit)
         peers.calibrate(fit)
-        profiles.find_wander(fit, calibrated(fit.lines, readings), weights)
+        profiles.find_wander(fit, calibrated(fit.lines, readings))
         for sensor, profile in zip(fit.ready, profiles.describe(fit), strict=True):
             known[sensor] = profile
         warnings = profiles.check_units(fit)

@@ -9,6 +9,7 @@ quantity:
 Weighted least squares joins the two.
 """
 
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from fusiond.estimators.level.records import TINY, NoiseShape, median
 from fusiond.estimators.level.thresholds import Thresholds
 
 _ONE_DEVIATION = 0.7  # the quantile of the sizes of normal changes that is their deviation
+_ORDERS = 3, 6  # of differences: a higher one removes quicker waves, and needs a longer unbroken run
 _TWINS = 0.95  # the share of their changes in which two topics of one device are equal
 
 
@@ -90,12 +92,9 @@ def find(
     changes /= unit**0.5
     pairs, floor = _pairs(limits, rows, readings, changes), np.maximum(rounding / unit, 1e-60)
 
-    # No noise is more than half of E[Δ²], than a twentieth of the mean square of the third difference, or
-    # than its sum with another's.
+    # No noise is more than half of E[Δ²], than higher differences show, or than its sum with another's.
     second = changes[:, 1:] - changes[:, :-1]
-    third = second[:, 1:] - second[:, :-1]
-    thirds = count(third)
-    smooth = np.where(thirds >= limits.verdict, mean(third**2) / 20 * (1 + 4 / np.sqrt(1 + thirds)), np.inf)
+    smooth = np.minimum(*(_shown_by_differences(limits, changes, order) for order in _ORDERS))
     paired = np.where(pairs.counts >= limits.verdict, pairs.sums, np.inf).min(axis=1)
     ceiling = np.maximum(np.minimum(np.minimum(power / unit / 2, smooth), paired), floor)
 
@@ -113,6 +112,15 @@ def find(
     most = np.maximum(np.minimum(found + 2 * error, ceiling), best) * (1 + limits.verdict / (1 + counts))
     best, least, most = (np.where(stated == stated, stated, part) for part in (best, found - 2 * error, most))
     return Noises(best, least, most, power / 2, pairs.shares)
+
+
+def _shown_by_differences(limits: Thresholds, changes: Array, order: int) -> Array:
+    """The most noise that the readings' differences of this order allow. A smooth movement hardly shows in
+    them, and white noise of variance r gives them the mean square r · C(2 · order, order)."""
+    differences = np.diff(changes, order - 1, axis=1)
+    samples = count(differences)
+    most = mean(differences**2) / comb(2 * order, order) * (1 + (order + 1) / np.sqrt(1 + samples))
+    return np.where(samples >= limits.verdict, most, np.inf)
 
 
 def _solve(changes: Array, pairs: _Pairs, power: Array, ceiling: Array, stated: Array) -> tuple[Array, Array]:

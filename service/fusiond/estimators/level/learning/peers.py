@@ -66,12 +66,7 @@ def compare(fit: Fit, readings: Array, weights: Array) -> None:
             fit.histories = [History(habits=h.habits, samples=h.samples) for h in fit.histories]
             level = arrays.quantile(readings.T, 0.5)
     else:
-        leaders = np.delete(readings, fit.followers, axis=0)
-        ranked, middle = np.sort(leaders, axis=0), ((leaders == leaders).sum(axis=0) - 1) / 2
-        columns = np.arange(len(middle))
-        level = (
-            ranked[np.floor(middle).astype(int), columns] + ranked[np.ceil(middle).astype(int), columns]
-        ) / 2
+        level = arrays.median(np.delete(readings, fit.followers, axis=0).T)
     compared = there & (there.sum(axis=0) > 1) & (level == level)
     for s in fit.ready:
         history, at = fit.histories[s], compared[s]

@@ -8,6 +8,7 @@ import numpy as np
 from fusiond.estimation.linalg import Array
 from fusiond.estimators.level import units
 from fusiond.estimators.level.learning import (
+    arrays,
     noise,
     slow_errors,
 )
@@ -32,22 +33,23 @@ def find_lags(fit: Fit) -> None:
 
 
 def without_lag(fit: Fit, readings: Array) -> Array:
-    """A lag would pass for a low gain. It is undone by adding the time constant times the rate."""
-    readings = readings.copy()
-    for s in fit.ready:
-        if lag := slow_errors.lag(fit.limits, fit.histories[s].lag_sums):
-            readings[s] += (
-                lag * np.diff(readings[s], prepend=np.nan) / np.diff(fit.block.ticks, prepend=np.nan)
-            )
+    """A lag would pass for a low gain and for wander. The prompt sensors show how much to add for it."""
+    lags = {s: slow_errors.lag(fit.limits, fit.histories[s].lag_sums) for s in fit.ready}
+    prompt = [s for s, lag in lags.items() if not lag]
+    if not 0 < len(prompt) < len(lags):
+        return readings
+    values, readings = calibrated(fit.lines, readings), readings.copy()
+    level = arrays.median(values[prompt].T)
+    for s in lags.keys() - prompt:
+        behind = slow_errors.distance_behind(lags[s], fit.block.ticks, level, values[s])
+        readings[s] += behind / (1 + fit.lines[s].slope)
     return readings
 
 
-def find_wander(fit: Fit, values: Array, weights: Array) -> None:
-    weighted = weights * np.where(values == values, values, 0.0)
+def find_wander(fit: Fit, values: Array) -> None:
     for s in fit.ready if len(fit.ready) > 1 else ():
-        others = np.arange(len(values)) != s
-        gaps = values[s] - weighted[others].sum(axis=0) / weights[others].sum(axis=0)
-        fit.update(s, wanders=slow_errors.more_wander(fit.limits, fit.histories[s].wanders, gaps[fit.new[s]]))
+        gaps = (values[s] - np.delete(values, s, axis=0))[:, fit.new[s] & (values[s] == values[s])]
+        fit.update(s, wanders=slow_errors.more_wander(fit.limits, fit.histories[s].wanders, gaps))
 
 
 def _find_noises(fit: Fit, gains: Array, lags: list[float]) -> noise.Noises:

@@ -7,6 +7,7 @@ from fusiond.estimators.level.learning import (
 )
 from fusiond.estimators.level.learning.block import (
     FALSE,
+    are_undone,
     is_plausible,
 )
 from fusiond.estimators.level.learning.fit import Fit
@@ -23,6 +24,9 @@ def absorb(fit: Fit, sensor: int) -> None:
     readings, track = block.readings[sensor, at], fit.tracks[sensor]
     if fit.before.profiles[sensor] is None:
         block.belief[sensor, at] *= is_plausible(fit.setup, readings)
+    if holds:  # it reports every spike but few ordinary readings, so spikes would make up its samples
+        spikes = are_undone(fit.limits, history.habits.reading, block.ticks[at], readings)
+        block.belief[sensor, at[spikes]] = FALSE
     own, repeats = habits.absorb(history.habits, block.ticks[at], readings, block.belief[sensor, at] > FALSE)
     fit.manners[sensor] = manner = habits.describe(fit.limits, own, holds)
     fit.new[sensor, at] = new = (repeats == 0) | (repeats > manner.copies)

@@ -4,11 +4,12 @@ Wander has the variance E[gₜ gₜ₋₁], to which white noise adds nothing. A
 τ times its own rate behind a prompt one, so its lag is the slope of its gap against its rate.
 """
 
-from math import sqrt
+from math import nan, sqrt
 
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask
+from fusiond.estimators.level.learning.arrays import count, mean
 from fusiond.estimators.level.records import TINY, median
 from fusiond.estimators.level.thresholds import Thresholds
 
@@ -18,13 +19,15 @@ _LEAST_LAG = 0.25  # ticks: a shorter one is lost in the times at which sensors 
 
 
 def more_wander(limits: Thresholds, wanders: Array, gaps: Array) -> Array:
-    gaps = gaps[gaps == gaps]
-    if len(gaps) < limits.verdict - 1:
+    """`gaps` is (other sensor, reading). The lower median over the others counts, so that a drifting sensor
+    does not make the sound ones seem to wander."""
+    products, stretches = gaps[:, 1:] * gaps[:, :-1], max(gaps.shape[1] // _STRETCH, 1)
+    if not (length := products.shape[1] // stretches):
         return wanders
-    products, stretches = gaps[1:] * gaps[:-1], max(len(gaps) // _STRETCH, 1)
-    length = len(products) // stretches
-    new = products[-length * stretches :].reshape(stretches, length).sum(axis=1) / length
-    return np.concatenate([wanders, new])[-limits.epochs :]
+    products = products[:, -length * stretches :].reshape(-1, length)
+    each = np.where(count(products) >= limits.verdict - 2, mean(products), np.nan).reshape(-1, stretches).T
+    new = np.sort(each)[np.arange(stretches), np.maximum(count(each).astype(int) - 1, 0) // 2]
+    return np.concatenate([wanders, new[new == new]])[-limits.epochs :]
 
 
 def usual_wander(wanders: Array, white: float, explained: float, sensors: int) -> tuple[float, float]:
@@ -61,6 +64,16 @@ def more_lag(
     best = products.argmax() if products.any() else rate_squares.argmax()
     result: Array = sums * (1 - len(ticks) / _LAG_MEMORY) + [products[best], rate_squares[best]]
     return result
+
+
+def distance_behind(time_constant: float, ticks: Array, level: Array, own: Array) -> Array:
+    """How far a first-order lag trails `level` at each tick, starting from the sensor's `own` first value."""
+    behind, lagged, last, keep = [], nan, 0.0, time_constant / (time_constant + 1)
+    for tick, x, y in zip(ticks.tolist(), level.tolist(), own.tolist(), strict=True):
+        if x == x:
+            lagged, last = x + (lagged - x) * keep ** (tick - last) if lagged == lagged else y, tick
+        behind.append(x - lagged)
+    return np.array(behind)
 
 
 def lag(limits: Thresholds, sums: Array) -> float:
