@@ -1,7 +1,7 @@
 """Bound: whatever has been learned, a majority of the sensors never lies clearly to one side of the estimate.
 
 This is what keeps the estimate from being much worse than the median. Each sensor allows the values within
-its noise of what it reads. The estimate may lie outside what a majority allows only by half the range of the
+its noise of what it reads. The estimate may lie outside what a majority allows only by the range of the
 closest majority's readings. The readings count as they were sent, unless a reference or a stated offset has
 given them a scale. A reference that is present overrules the bound.
 """
@@ -50,8 +50,7 @@ def majority_bounds(
     usual = span if before.usual == inf else before.usual
     usual += (min(span, limits.gate * usual or span) - usual) / limits.movement_memory
     spans = Spans(usual, ranked[-1] - ranked[0])
-    slack = span / 2
-    if ranked[-majority] - slack <= estimate <= ranked[majority - 1] + slack:
+    if ranked[-majority] - span <= estimate <= ranked[majority - 1] + span:
         return -inf, inf, spans
     # No sensor is noisier than the readings' agreement shows, lately or in these two ticks.
     resolution = min([m.profile.resolution for m in voters])
@@ -59,7 +58,7 @@ def majority_bounds(
     reaches = [_reach(limits, m, limits.bound * usual, most) for m in voters]
     lows = sorted([value - reach for value, reach in zip(values, reaches, strict=True)])
     highs = sorted([value + reach for value, reach in zip(values, reaches, strict=True)])
-    return lows[-majority] - slack, highs[majority - 1] + slack, spans
+    return lows[-majority] - span, highs[majority - 1] + span, spans
 
 
 def closest_span(ranked: list[float], count: int) -> float:

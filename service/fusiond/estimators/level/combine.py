@@ -39,7 +39,7 @@ def combine(limits: Thresholds, measurements: list[Measurement], tick: int, fore
     for m in used:
         m.weight = precision(limits, m, tick, discord)
         total += m.weight
-    value = noise = best = bound = lasting = 0.0
+    value = noise = best = bound = lasting = late = 0.0
     for m in used:
         p, activity = m.profile, m.track.activity * m.scale
         m.weight = weight = m.weight / total
@@ -52,10 +52,13 @@ def combine(limits: Thresholds, measurements: list[Measurement], tick: int, fore
         most = m.noise_bound
         if m.sent:
             best, bound = best + square * m.noise, bound + square * most
-            lasting += square * (p.lasting + p.rounding + m.transient)
+            lasting += square * (p.lasting + p.rounding)
+            late += weight * m.transient**0.5  # slow sensors trail the same movement, so these add up
         else:  # it would have reported any noise beyond its deadband; a repeated value has not moved in it
             lasting += square * (p.lasting + p.rounding + (min(most, m.transient) if m.idle else m.transient))
-    return Joint(forecast + value, noise + TINY, best, bound, lasting, discord) if used else None
+    return (
+        Joint(forecast + value, noise + TINY, best, bound, lasting + late * late, discord) if used else None
+    )
 
 
 def precision(limits: Thresholds, m: Measurement, tick: int, discord: float = 0.0) -> float:
@@ -141,7 +144,7 @@ def _attribute(limits: Thresholds, believed: list[Measurement]) -> float:
     discord = 0.0 if references else sorted([m.excess for m in believed])[-max(2, len(believed) // 4 + 1)]
     shared = median([m.profile.lasting for m in references or believed])
     for m in believed:
-        usual = limits.excess_gate**2 * (shared + discord)
+        usual = limits.excess_gate**2 * (max(m.profile.wander, shared) + discord)
         m.excess = 0.0 if m.stated.reference else max(m.excess - usual, 0.0)
     return discord
 

@@ -99,18 +99,20 @@ def _accuse(limits: Thresholds, m: Measurement, others: list[Measurement], resid
         fault = "noisy"
     if fault is None:
         t.health = WELL
-    elif fault == "biased" and (_approach(limits, others, residual) or _approach(limits, [m], -residual)):
-        t.health = Health(None, max(t.health.strikes, 0.5))  # a gap that is closing may be a lag
+    elif fault == "biased" and _may_be_a_lag(limits, m, others, residual):
+        t.health = Health(None, max(t.health.strikes, 0.5))
     elif t.health.strikes + 1 < limits.verdict:
         t.health = Health(None, t.health.strikes + 1)
     else:
         t.health = Health(fault, gap=residual)
 
 
-def _approach(limits: Thresholds, sensors: list[Measurement], distance: float) -> bool:
-    """Whether, at their present rate, they would cover this distance within the longest lag."""
-    rate = median([m.track.change / m.track.elapsed * m.sent for m in sensors] or [0.0])
-    return rate * distance * limits.longest_lag > distance * distance
+def _may_be_a_lag(limits: Thresholds, m: Measurement, others: list[Measurement], residual: float) -> bool:
+    """Whether the others, or the sensor itself, move so as to close the gap within the longest lag. A sensor
+    that has jumped away is not slow."""
+    theirs = median([other.track.change / other.track.elapsed * other.sent for other in others] or [0.0])
+    own = 0.0 if m.track.jump else m.track.change / m.track.elapsed * m.sent
+    return max(theirs * residual, -own * residual) * limits.longest_lag > residual * residual
 
 
 def _has_stopped(limits: Thresholds, m: Measurement, others: list[Measurement]) -> bool:

@@ -10,7 +10,7 @@
 - The dispute reaches toward a reading that was not believed, in case that was right after all.
 """
 
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 from fusiond.estimation.colocation import LATER
@@ -43,14 +43,12 @@ def assess(
     # Once the reference has gone, errors are larger than those that it has shown.
     later = 1.0 if not learned.anchored or any(m.stated.reference for m in measurements) else LATER * LATER
     shown = stated = offsets = wander = liveliness = lately = rounding = 0.0
-    noises = [m.noise for m in measurements if m.believed]
-    mean_noise = sum(noises) / len(noises)
     for m in measurements:
         if weight := m.weight:
             p, t = m.profile, m.track
             offsets += weight * weight * p.line.offset_variance
             wander, rounding = wander + weight * p.lasting, rounding + weight * p.rounding
-            lately += weight * (2 * t.bias * t.bias - mean_noise / limits.spike)
+            lately += weight * (2 * t.bias * t.bias - m.noise / limits.spike)
             if m.stated.tolerance != (0.0, 0.0):
                 stated += weight * m.stated.bound(level)
             if p.reference_error is not None:
@@ -73,19 +71,31 @@ def assess(
     if (lag := state.residual * state.residual - white / limits.verdict) > 0:
         variance += lag
 
-    if len(measurements) == 1 and sum(p is not None for p in learned.profiles) == 1:
-        disagreement = 0.0
-    elif learned.anchored:
+    if learned.anchored:
         disagreement = joint.discord - joint.lasting
+    elif sum(p is not None for p in learned.profiles) > 1:
+        lasting = max(calm * wander + rounding, lately, joint.discord) - joint.lasting
+        disagreement = _offset_variance(learned, measurements, level) + max(
+            lasting, _scatter(measurements, joint)
+        )
     else:
-        disagreement = _offset_variance(learned, measurements, level)
-        disagreement += max(calm * wander + rounding, lately, joint.discord) - joint.lasting
-    if len(sent := [m for m in measurements if m.sent]) == 1 and sent[0].stated.noise is None:
-        # What looks like noise in readings that no other accompanies may be a quick movement of the quantity,
-        # or hide slow errors. So averaging them is taken to halve their error at most.
+        disagreement = 0.0
+    if all(m.stated.noise is None for m in measurements):
+        # What looks like noise may be a quick movement of the quantity, or hide slow errors. So averaging
+        # over time is taken to halve it at most.
         disagreement = max(disagreement, white / 4 - variance)
     disagreement = max(disagreement, 0.0) + (overruled / Z95) ** 2
     return Errors(variance, disagreement, (Z95 * shown) ** 2 + stated * stated)
+
+
+def _scatter(measurements: list[Measurement], joint: Joint) -> float:
+    """The variance between this tick's readings that their usual noise and their lag do not explain."""
+    total, count = 0.0, 0
+    for m in measurements:
+        if m.weight:
+            explained = m.profile.noise * (m.scale if m.scale > 1 else 1.0) + m.transient
+            total, count = total + m.weight * ((m.value - joint.value) ** 2 - explained), count + 1
+    return total * count / (count - 1) if count > 1 else -inf
 
 
 def _offset_variance(learned: Learned, measurements: list[Measurement], level: float) -> float:
@@ -127,7 +137,8 @@ def _dispute(setup: Setup, m: Measurement, measurements: list[Measurement], valu
     """It reaches the less far, the more sensors speak against it, and nowhere against a reference."""
     if any(o.stated.reference and o.weight for o in measurements if o is not m):
         return 0.0
-    against, jump = sum([o.profile.share for o in measurements if o.believed and o is not m]), m.track.jump
+    against = sum([o.profile.share for o in measurements if o.believed and o is not m])
+    jump = m.track.jump
     if not m.believed:
         settled = m.track.health.fault and any(
             o.believed and (not o.idle or m.track.health.fault == "stuck") for o in measurements

@@ -45,7 +45,10 @@ def judge(
             followed = not (t.repeats and opposition) and _is_likely_real(limits, t, jump, cautious)
             m.contradicted = bool(t.repeats and opposition)
         else:
-            followed = not opposition and (jump.followed or _is_likely_real(limits, t, jump, awaited))
+            familiar = not awaited and m.profile.lowest < t.reading < m.profile.highest
+            followed = not opposition and (
+                jump.followed or _is_likely_real(limits, t, jump, awaited, familiar)
+            )
             m.contradicted = bool(opposition)
         t.jump, m.believed = jump._replace(followed=followed), m.believed and followed
 
@@ -113,12 +116,16 @@ def _goes_along(limits: Thresholds, m: Measurement, jump: Jump, other: Measureme
     return 1 / most < (other.value - jump.origin) / own < most
 
 
-def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, cautious: bool) -> bool:
-    """By the sensor's past jumps to the same place or, if there are none, of a like size."""
+def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, cautious: bool, familiar: bool = False) -> bool:
+    """By the sensor's past jumps to the same place or, if there are none, of a like size.
+
+    A `familiar` place lies within the range that the sensor has read, which counts as one real jump.
+    """
     near, destination = abs(jump.size) / limits.similar_jump, jump.origin + jump.size
     alike = [past for past in t.jumps if abs(past.destination - destination) < near]
     alike = alike or [past for past in t.jumps if past.size > near]
     real, false_lengths = sum(past.real for past in alike), [p.readings for p in alike if not p.real]
+    real += familiar
     if real:
         return real > sum(length >= jump.readings for length in false_lengths)
     # None was real, so it must outlast a spike, and clearly outlast the false ones.

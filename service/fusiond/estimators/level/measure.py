@@ -86,7 +86,7 @@ def measure(
     if surges:
         _allow_for_surges(limits, measurements)
     if lags:
-        _allow_for_lags(measurements, forecast.mean)
+        _allow_for_lags(measurements, forecast)
     return measurements
 
 
@@ -110,7 +110,7 @@ def _allow_for_surges(limits: Thresholds, measurements: list[Measurement]) -> No
             m.tolerance += more
 
 
-def _allow_for_lags(measurements: list[Measurement], forecast: float) -> None:
+def _allow_for_lags(measurements: list[Measurement], forecast: Filter) -> None:
     """A sensor that responds slowly is wrong by as much as its lag keeps it behind the quantity.
 
     So it gets less weight while the quantity changes, and is not called faulty for that.
@@ -118,9 +118,13 @@ def _allow_for_lags(measurements: list[Measurement], forecast: float) -> None:
     leaders = [m for m in measurements if m.current and m.believed and not (m.profile.lag or m.track.refused)]
     # Their disagreement with each other is no movement of the quantity.
     usual = median([m.track.bias for m in leaders] or [0.0])
-    prompt = [m.value - m.track.bias + usual for m in leaders] or [forecast]
+    prompt = [m.value - m.track.bias + usual for m in leaders] or [forecast.mean]
+    noise = min([m.noise for m in leaders], default=inf)
     for m in measurements:
         if m.profile.lag and m.current and m.track.lagged is not None:
-            m.behind = min([value - m.track.lagged for value in prompt], key=abs)
-            m.tolerance += m.behind * m.behind
-            m.transient += 2 * m.behind * m.behind
+            expected = min([value - m.track.lagged for value in prompt], key=abs)
+            gaps = [0.0, *(leader.value - m.value for leader in leaders)]  # no lag puts it ahead of them all
+            m.behind = max(min(gaps), min(expected, max(gaps))) if leaders else expected
+            m.tolerance += expected * expected
+            unseen = min(forecast.process_noise * m.profile.lag / 2, noise)  # a movement within their noise
+            m.transient += expected * expected + m.behind * m.behind + unseen

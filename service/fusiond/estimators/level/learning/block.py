@@ -33,8 +33,15 @@ def entry(limits: Thresholds, row: Row, measurements: list[Measurement], stepped
 
 
 def _is_doubtful(limits: Thresholds, m: Measurement, measurements: list[Measurement]) -> bool:
-    """It has no verdict yet, but is further from the others than its calibration could be, or has stopped."""
-    if not m.believed or m.track.health.strikes or m.excess > limits.significant**2 * m.calibration:
+    """It has no verdict yet, but is further from the others than its calibration could be, or has stopped.
+
+    A gap that its own learned correction has opened raises no doubt: the readings must be able to undo that.
+    """
+    t = m.track
+    from_correction = (m.value - t.reading) * t.bias > t.bias * t.bias / 2
+    if not m.believed or t.health.strikes:
+        return True
+    if m.excess > limits.significant**2 * m.calibration and not from_correction:
         return True
     return m.idle and (
         m.left_behind > m.tolerance or (m.is_frozen() and not all(other.idle for other in measurements))

@@ -50,7 +50,7 @@ def difference(setup: Setup, sensor: SensorSetup, record: Array, noise: float) -
         offset=found.offset,
         slope=slope,
         reach=found.spread * max(limits.significant, sqrt(prior / found.slope_variance)) if prior else inf,
-        offset_variance=max(found.scatter / found.epochs, noise / found.readings),
+        offset_variance=max(found.scatter / found.independent, noise / found.readings),
         slope_variance=min(found.slope_variance + (found.slope - slope) ** 2, prior),
     )
 

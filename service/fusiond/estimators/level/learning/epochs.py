@@ -55,6 +55,7 @@ class Fit(NamedTuple):
     scatter: float  # the variance of an epoch about the line
     epochs: int
     readings: float
+    independent: float = 1.0  # so many epochs with independent errors would say as much
 
     def line(self) -> Line:
         """As it is, for any level."""
@@ -80,9 +81,11 @@ def fit(epochs: Array, noise: float, through_zero: bool = False, drifting: bool 
     errors = gaps - slope * levels
     scatter = float(weights @ errors**2)
     correlation = min(max(float(weights[1:] @ (errors[1:] * errors[:-1])) / (scatter + TINY), 0.0), 1.0)
-    independent = max(min(len(epochs) * (1 - correlation) / (1 + correlation), _INDEPENDENT) - 2, 1.0)
-    variance = scatter / independent / spread + min(noise * len(epochs) / count / spread, 1e50) ** 2
-    return Fit(pivot, offset, slope, variance + TINY, spread**0.5, scatter, len(epochs), count)
+    independent = max(len(epochs) * (1 - correlation) / (1 + correlation), 1.0)
+    variance = scatter / max(min(independent, _INDEPENDENT) - 2, 1.0) / spread
+    variance += min(noise * len(epochs) / count / spread, 1e50) ** 2
+    scatter = min(scatter, float(weights @ gaps**2))  # such a slope may fit worse than none
+    return Fit(pivot, offset, slope, variance + TINY, spread**0.5, scatter, len(epochs), count, independent)
 
 
 def spoilt(epochs: Array, sign: float, deviations: float) -> float:

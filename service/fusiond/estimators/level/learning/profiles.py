@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 from math import inf
+from statistics import fmean
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from fusiond.estimators.level.learning import (
     slow_errors,
 )
 from fusiond.estimators.level.learning.block import (
-    FALSE,
+    DOUBTFUL,
     calibrated,
 )
 from fusiond.estimators.level.learning.fit import Fit
@@ -21,15 +22,18 @@ from fusiond.estimators.level.records import Line, Profile, median
 
 
 def find_lags(fit: Fit) -> None:
-    block, values = fit.block, calibrated(fit.lines, fit.interpolated(FALSE))
+    block, values = fit.block, calibrated(fit.lines, fit.interpolated(DOUBTFUL))
     for s in fit.ready if len(fit.ready) > 1 else ():
         (at,), others = np.nonzero(fit.new[s]), np.arange(len(values)) != s
         if len(at) >= fit.limits.recent:
-            sums, believed = fit.histories[s].lag_sums, block.belief[s, at] > FALSE
+            before = fit.histories[s].lag_sums
             sums = slow_errors.more_lag(
-                fit.limits, sums, block.ticks[at], values[s, at], values[others][:, at], believed
+                fit.limits, before, block.ticks[at], values[s, at], values[others][:, at]
             )
             fit.update(s, lag_sums=sums)
+            if slow_errors.lag(fit.limits, sums) > 1 and not slow_errors.lag(fit.limits, before):
+                fit.update(s, peers=fit.histories[s].peers[:0])  # so far, its lag has passed for an offset
+                fit.lines[s] = Line()
 
 
 def without_lag(fit: Fit, readings: Array) -> Array:
@@ -77,14 +81,14 @@ def describe(fit: Fit) -> list[Profile]:
     wanders = [
         slow_errors.usual_wander(
             histories[s].wanders,
-            best[place] + median(best[:]) / peers,
+            best[place] + median(best[:]),
             manners[place].rounding + (sum(coarseness) - coarseness[place]) / peers,
             len(ready),
         )
         for place, s in enumerate(ready)
     ]
-    # Two sensors of one make share their errors and look precise, so the typical wander counts for all.
-    pooled = median([sure for (sure, _), lag in zip(wanders, lags, strict=True) if not lag] or [0.0])
+    # Two sensors of one make share their errors and look precise, so the mean wander counts for all.
+    pooled = fmean([sure for (sure, _), lag in zip(wanders, lags, strict=True) if not lag] or [0.0])
     found = []
     for place, s in enumerate(ready):
         history, manner, gain, track = histories[s], manners[place], gains[place], fit.tracks[s]

@@ -8,7 +8,7 @@ from math import nan, sqrt
 
 import numpy as np
 
-from fusiond.estimation.linalg import Array, Mask
+from fusiond.estimation.linalg import Array
 from fusiond.estimators.level.learning.arrays import count, mean
 from fusiond.estimators.level.records import TINY, median
 from fusiond.estimators.level.thresholds import Thresholds
@@ -45,16 +45,14 @@ def usual_wander(wanders: Array, white: float, explained: float, sensors: int) -
     return factor * usual * (usual > 2 * error), factor * max(usual, error / 2)
 
 
-def more_lag(
-    limits: Thresholds, sums: Array, ticks: Array, own: Array, others: Array, believed: Mask
-) -> Array:
+def more_lag(limits: Thresholds, sums: Array, ticks: Array, own: Array, others: Array) -> Array:
     """`others` is (sensor, reading). The lag is taken against whichever of them shows it most.
 
     The rate is taken across three readings and the gap at those, so that the two share no noise.
     """
     rates, gaps = (own[4:] - own[:-4]) / (ticks[4:] - ticks[:-4]), others - own
     gaps = (gaps[:, 1:-3] + gaps[:, 2:-2] + gaps[:, 3:-1]) / 3
-    usable = (gaps == gaps) & believed[4:] & believed[:-4]
+    usable = (gaps == gaps) & (rates == rates)
     counts = np.maximum(usable.sum(axis=1), 1)
     both = np.where(usable, [gaps, np.broadcast_to(rates, gaps.shape)], 0.0)
     both = (both - both.sum(axis=2, keepdims=True) / counts[:, None]) * usable

@@ -180,7 +180,7 @@ class Diagnosis:
         bias = self._bias[row] * scene.deviations
         for sensor, span in enumerate(self._spans):
             near = share[_NEAR, span][share[_NEAR, span] == share[_NEAR, span]]
-            if scene.statuses[sensor] != "faulty" or not near.size:
+            if scene.statuses[sensor] != "faulty" or not near.size or sensor in scene.screened:
                 continue
             served = min(len(errors[value]) for value in range(span.start, span.stop)) >= LIMITS.probation
             allies = (peers[span] & (np.abs(latest[span, None] - latest) < bias[span, None])).sum(axis=1)
