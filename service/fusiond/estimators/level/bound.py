@@ -2,15 +2,16 @@
 
 This is what keeps the estimate from being much worse than the median. Each sensor allows the values within
 its noise of what it reads. The estimate may lie outside what a majority allows only by the range of the
-closest majority's readings. The readings count as they were sent, unless a reference or a stated offset has
-given them a scale. A reference that is present overrules the bound.
+closest majority's readings. While every sensor is sound, it may not lie clearly outside them all. The
+readings count as they were sent, unless a reference or a stated offset has given them a scale. A reference
+that is present overrules the bound.
 """
 
 from math import inf, sqrt
 from operator import sub
 from typing import NamedTuple
 
-from fusiond.estimators.level.records import Measurement
+from fusiond.estimators.level.records import Measurement, median
 from fusiond.estimators.level.thresholds import Thresholds
 
 
@@ -58,7 +59,11 @@ def majority_bounds(
     reaches = [_reach(limits, m, limits.bound * usual, most) for m in voters]
     lows = sorted([value - reach for value, reach in zip(values, reaches, strict=True)])
     highs = sorted([value + reach for value, reach in zip(values, reaches, strict=True)])
-    return lows[-majority] - span, highs[majority - 1] + span, spans
+    low, high = lows[-majority] - span, highs[majority - 1] + span
+    if len(voters) == live and not any(m.track.health.fault for m in voters):
+        noise = limits.significant * sqrt(median([m.noise + m.profile.rounding for m in voters]))
+        low, high = max(low, ranked[0] - noise), min(high, ranked[-1] + noise)
+    return low, high, spans
 
 
 def closest_span(ranked: list[float], count: int) -> float:

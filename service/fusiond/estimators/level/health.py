@@ -34,8 +34,9 @@ def review(
             continue
         residual = m.value + m.behind - middle
         if m.sent:
-            # A spike or a step is no noise.
-            if t.refused != m.believed and not m.idle and state.stepped != tick:
+            # A spike or a step is no noise, and nor is a slow sensor's catching up.
+            catching_up = m.behind * m.behind > p.lag * p.lag * p.activity * m.scale
+            if t.refused != m.believed and not (m.idle or catching_up) and state.stepped != tick:
                 half = (t.change * (1 + p.line.slope)) ** 2 / 2 / m.scale
                 most = limits.significant**2 * (t.activity if t.activity > p.activity else p.activity)
                 t.activity += ((half if half < most else most) - t.activity) / limits.recent

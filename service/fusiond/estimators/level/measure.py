@@ -127,4 +127,4 @@ def _allow_for_lags(measurements: list[Measurement], forecast: Filter) -> None:
             m.behind = max(min(gaps), min(expected, max(gaps))) if leaders else expected
             m.tolerance += expected * expected
             unseen = min(forecast.process_noise * m.profile.lag / 2, noise)  # a movement within their noise
-            m.transient += expected * expected + m.behind * m.behind + unseen
+            m.transient += 2 * m.behind * m.behind + unseen

@@ -81,11 +81,18 @@ def fit(epochs: Array, noise: float, through_zero: bool = False, drifting: bool 
     errors = gaps - slope * levels
     scatter = float(weights @ errors**2)
     correlation = min(max(float(weights[1:] @ (errors[1:] * errors[:-1])) / (scatter + TINY), 0.0), 1.0)
-    independent = max(len(epochs) * (1 - correlation) / (1 + correlation), 1.0)
-    variance = scatter / max(min(independent, _INDEPENDENT) - 2, 1.0) / spread
+    variance = scatter / max(min(_independent(len(epochs), correlation), _INDEPENDENT) - 2, 1.0) / spread
+    independent = _independent(
+        len(epochs), max(correlation - len(epochs) ** -0.5, 0.0)
+    )  # less its chance size
     variance += min(noise * len(epochs) / count / spread, 1e50) ** 2
     scatter = min(scatter, float(weights @ gaps**2))  # such a slope may fit worse than none
     return Fit(pivot, offset, slope, variance + TINY, spread**0.5, scatter, len(epochs), count, independent)
+
+
+def _independent(count: int, correlation: float) -> float:
+    """How many independent errors say as much of their mean as these, whose neighbours correlate."""
+    return max(count * (1 - correlation) / (1 + correlation), 1.0)
 
 
 def spoilt(epochs: Array, sign: float, deviations: float) -> float:

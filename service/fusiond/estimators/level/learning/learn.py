@@ -12,6 +12,7 @@ from fusiond.estimators.level.learning import (
     teaching,
 )
 from fusiond.estimators.level.learning.block import (
+    DOUBTFUL,
     SOUND,
     Block,
     Entry,
@@ -75,12 +76,13 @@ def _run(fit: Fit) -> Learned:
         weights = peers.level_weights(fit)
         if fit.references:
             teaching.meet_reference(fit)
-        profiles.find_lags(fit)
-        readings = profiles.without_lag(fit, fit.interpolated(SOUND))
-        peers.compare(fit, readings, weights)
+        sound, unrefuted = fit.interpolated(SOUND), fit.interpolated(DOUBTFUL)
+        profiles.find_lags(fit, unrefuted)
+        undone = profiles.lag_corrections(fit, sound)
+        peers.compare(fit, sound + undone, weights)
         peers.retract(fit)
         peers.calibrate(fit)
-        profiles.find_wander(fit, calibrated(fit.lines, readings))
+        profiles.find_wander(fit, calibrated(fit.lines, unrefuted + undone))
         for sensor, profile in zip(fit.ready, profiles.describe(fit), strict=True):
             known[sensor] = profile
         warnings = profiles.check_units(fit)

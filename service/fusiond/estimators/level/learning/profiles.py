@@ -14,40 +14,33 @@ from fusiond.estimators.level.learning import (
     slow_errors,
 )
 from fusiond.estimators.level.learning.block import (
-    DOUBTFUL,
     calibrated,
 )
 from fusiond.estimators.level.learning.fit import Fit
 from fusiond.estimators.level.records import Line, Profile, median
 
 
-def find_lags(fit: Fit) -> None:
-    block, values = fit.block, calibrated(fit.lines, fit.interpolated(DOUBTFUL))
+def find_lags(fit: Fit, readings: Array) -> None:
+    block, values = fit.block, calibrated(fit.lines, readings)
     for s in fit.ready if len(fit.ready) > 1 else ():
         (at,), others = np.nonzero(fit.new[s]), np.arange(len(values)) != s
         if len(at) >= fit.limits.recent:
-            before = fit.histories[s].lag_sums
-            sums = slow_errors.more_lag(
-                fit.limits, before, block.ticks[at], values[s, at], values[others][:, at]
-            )
+            sums, own = fit.histories[s].lag_sums, values[s, at]
+            sums = slow_errors.more_lag(fit.limits, sums, block.ticks[at], own, values[others][:, at])
             fit.update(s, lag_sums=sums)
-            if slow_errors.lag(fit.limits, sums) > 1 and not slow_errors.lag(fit.limits, before):
-                fit.update(s, peers=fit.histories[s].peers[:0])  # so far, its lag has passed for an offset
-                fit.lines[s] = Line()
 
 
-def without_lag(fit: Fit, readings: Array) -> Array:
-    """A lag would pass for a low gain and for wander. The prompt sensors show how much to add for it."""
+def lag_corrections(fit: Fit, readings: Array) -> Array:
+    """What undoes each reading's lag, as the prompt sensors show it. A lag would pass for a low gain."""
     lags = {s: slow_errors.lag(fit.limits, fit.histories[s].lag_sums) for s in fit.ready}
-    prompt = [s for s, lag in lags.items() if not lag]
-    if not 0 < len(prompt) < len(lags):
-        return readings
-    values, readings = calibrated(fit.lines, readings), readings.copy()
-    level = arrays.median(values[prompt].T)
-    for s in lags.keys() - prompt:
-        behind = slow_errors.distance_behind(lags[s], fit.block.ticks, level, values[s])
-        readings[s] += behind / (1 + fit.lines[s].slope)
-    return readings
+    prompt, corrections = [s for s, lag in lags.items() if not lag], np.zeros(readings.shape)
+    if 0 < len(prompt) < len(lags):
+        values = calibrated(fit.lines, readings)
+        level = arrays.median(values[prompt].T)
+        for s in lags.keys() - prompt:
+            behind = slow_errors.distance_behind(lags[s], fit.block.ticks, level, values[s])
+            corrections[s] = behind / (1 + fit.lines[s].slope)
+    return corrections
 
 
 def find_wander(fit: Fit, values: Array) -> None:
@@ -87,8 +80,14 @@ def describe(fit: Fit) -> list[Profile]:
         )
         for place, s in enumerate(ready)
     ]
-    # Two sensors of one make share their errors and look precise, so the mean wander counts for all.
-    pooled = fmean([sure for (sure, _), lag in zip(wanders, lags, strict=True) if not lag] or [0.0])
+    # Two sensors of one make share their errors and look precise, so the mean wander counts for all. A slow
+    # or a coarse sensor's gap has a cause of its own.
+    prompt = [
+        (sure, manner) for (sure, _), lag, manner in zip(wanders, lags, manners, strict=True) if not lag
+    ]
+    pooled = fmean(
+        [sure for sure, manner in prompt if not manner.rounding] or [s for s, _ in prompt] or [0.0]
+    )
     found = []
     for place, s in enumerate(ready):
         history, manner, gain, track = histories[s], manners[place], gains[place], fit.tracks[s]
