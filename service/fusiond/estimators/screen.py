@@ -130,8 +130,9 @@ class Screen(Estimator):
         self.inner.flush()
 
     def figures(self, row: int) -> Figures:
-        warnings = tuple(warning for family in self._families[row] for warning in family.figures().warnings)
-        return self.inner.figures(row)._replace(warnings=warnings)
+        own = [warning for family in self._families[row] for warning in family.figures().warnings]
+        figures = self.inner.figures(row)
+        return figures._replace(warnings=(*figures.warnings, *own))
 
     def reach(self, row: int) -> Array:
         return self.inner.reach(row)

@@ -42,7 +42,7 @@ def review(
                 t.activity += ((half if half < most else most) - t.activity) / limits.recent
             if m.believed:
                 usual = m.noise + p.wander + p.rounding
-                t.bias += (residual - t.bias) / limits.verdict * usual / (usual + m.transient)
+                t.bias += (residual * usual / (usual + m.transient) - t.bias) / limits.verdict
             if not t.repeats:
                 t.residual = residual
         t.refused = not m.believed
@@ -145,7 +145,7 @@ def _is_biased(limits: Thresholds, m: Measurement, others: list[Measurement], re
     bias = m.track.bias - median(biases)
     scatter = median([abs(other - median(biases)) for other in biases])
     limit = _bias_limit(limits, m, others) + 2 * (limits.bias_gate * scatter) ** 2
-    return bias * bias > limit and bias * residual > limit / 4
+    return bias * bias > limit and bias * residual > 0 and residual * residual > limit / 4
 
 
 def _bias_limit(limits: Thresholds, m: Measurement, others: list[Measurement]) -> float:

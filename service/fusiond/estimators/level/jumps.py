@@ -93,9 +93,10 @@ def _count(limits: Thresholds, m: Measurement, jump: Jump, measurements: list[Me
         t, share = other.track, other.profile.share
         if other is m or (share < 1 and t.reading == m.track.reading):
             continue
+        behind = 0.0 if t.lagged is None else jump.origin - t.lagged  # where a slow one would be without it
         if t.tick < jump.tick and not other.current:
             awaited |= t.health.fault is None
-        elif abs(m.value - other.value) < abs(jump.size) / 2 or _goes_along(limits, m, jump, other):
+        elif abs(m.value - other.value - behind) < abs(jump.size) / 2 or _goes_along(limits, m, jump, other):
             support += share
         elif t.health.fault or (t.jump and t.jump.tick >= jump.tick):
             continue

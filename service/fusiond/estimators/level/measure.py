@@ -118,11 +118,12 @@ def _allow_for_lags(measurements: list[Measurement], forecast: Filter) -> None:
     leaders = [m for m in measurements if m.current and m.believed and not (m.profile.lag or m.track.refused)]
     # Their disagreement with each other is no movement of the quantity.
     usual = median([m.track.bias for m in leaders] or [0.0])
-    prompt = [m.value - m.track.bias + usual for m in leaders] or [forecast.mean]
+    changes = [m.value - m.track.bias + usual - forecast.mean for m in leaders]
+    level = forecast.mean + min(changes, key=abs, default=0.0)  # a greater one may be a spike
     noise = min([m.noise for m in leaders], default=inf)
     for m in measurements:
         if m.profile.lag and m.current and m.track.lagged is not None:
-            expected = min([value - m.track.lagged for value in prompt], key=abs)
+            expected = level - m.track.lagged
             gaps = [0.0, *(leader.value - m.value for leader in leaders)]  # no lag puts it ahead of them all
             m.behind = max(min(gaps), min(expected, max(gaps))) if leaders else expected
             m.tolerance += expected * expected

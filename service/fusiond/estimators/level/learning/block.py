@@ -77,11 +77,11 @@ def is_plausible(setup: Setup, readings: Array) -> Mask:
     return near
 
 
-def are_undone(limits: Thresholds, previous: float, ticks: Array, readings: Array) -> Mask:
-    """Whether each reading is followed, within a spike's time, by the value that came before it."""
+def may_be_spikes(limits: Thresholds, previous: float, ticks: Array, readings: Array, end: float) -> Mask:
+    """Whether each reading soon gives way to the value that came before it, or may yet do so after `end`."""
     before = np.concatenate([[previous], readings[:-2]])[: len(readings) - 1]
     returns = limits.gate * np.abs(readings[1:] - before) < np.abs(readings[:-1] - before)
-    return np.append(returns & (np.diff(ticks) <= limits.spike), False)
+    return np.append(returns, True) & (np.diff(ticks, append=end) <= limits.spike)
 
 
 def interpolated(block: Block, sensor: int, kept: Mask, holds: bool, longest: float, largest: float) -> Array:

@@ -7,8 +7,8 @@ from fusiond.estimators.level.learning import (
 )
 from fusiond.estimators.level.learning.block import (
     FALSE,
-    are_undone,
     is_plausible,
+    may_be_spikes,
 )
 from fusiond.estimators.level.learning.fit import Fit
 
@@ -25,7 +25,7 @@ def absorb(fit: Fit, sensor: int) -> None:
     if fit.before.profiles[sensor] is None:
         block.belief[sensor, at] *= is_plausible(fit.setup, readings)
     if holds:  # it reports every spike but few ordinary readings, so spikes would make up its samples
-        spikes = are_undone(fit.limits, history.habits.reading, block.ticks[at], readings)
+        spikes = may_be_spikes(fit.limits, history.habits.reading, block.ticks[at], readings, block.ticks[-1])
         block.belief[sensor, at[spikes]] = FALSE
     own, repeats = habits.absorb(history.habits, block.ticks[at], readings, block.belief[sensor, at] > FALSE)
     fit.manners[sensor] = manner = habits.describe(fit.limits, own, holds)

@@ -1,0 +1,89 @@
+"""Sound sensors that clip, lag, take turns or report on change, with and without a faulty one beside them."""
+
+import numpy as np
+import pytest
+
+from tests.level.levels import fuse, rms
+
+TICKS = np.arange(1200)
+SEEDS = pytest.mark.parametrize("seed", range(2))
+
+
+def noisy(random, deviation, *signals):
+    """As (ticks, 1, sensors)."""
+    return np.stack([x + random.normal(0, deviation, len(x)) for x in signals], axis=-1)[:, None]
+
+
+def lagged(x, ticks):
+    y = x.astype(float)
+    for tick in range(1, len(y)):
+        y[tick] += ticks / (ticks + 1) * (y[tick - 1] - y[tick])
+    return y
+
+
+def on_change(readings, deadband, heartbeat=60):
+    sent = np.full(readings.shape, np.nan)
+    for sensor, own in enumerate(readings[:, 0].T):
+        last = 0
+        for tick, y in enumerate(own):
+            if not tick or tick - last >= heartbeat or abs(y - own[last]) >= deadband:
+                sent[tick, 0, sensor], last = y, tick
+    return sent
+
+
+@SEEDS
+def test_a_sensor_whose_offset_is_cut_off_at_zero_is_not_blamed(seed):
+    level = 100 * np.maximum(np.sin(TICKS / 100), 0)
+    readings = noisy(np.random.default_rng(seed), 0.5, level - 6, level, level + 6).clip(min=0)
+    assert not fuse(readings.round(1)).accused.any()
+
+
+@SEEDS
+def test_a_slow_sensor_that_catches_up_with_a_step_is_not_blamed(seed):
+    level = 100.0 * (TICKS % 250 > 170)
+    readings = noisy(np.random.default_rng(seed), 0.3, level, lagged(level, 8), level)
+    assert fuse(readings).accused.mean(axis=0).max() < 0.005
+
+
+@SEEDS
+def test_a_slow_sensor_still_helps_to_name_one_that_has_jumped(seed):
+    level = lagged(60.0 * (TICKS % 110 > 60), 40)
+    readings = noisy(np.random.default_rng(seed), 0.2, level, lagged(level, 10), level + 8 * (TICKS > 700))
+    outcome = fuse(readings)
+    assert outcome.accused[800:, 0].mean(axis=0).round(1).tolist() == [0, 0, 1]
+    assert rms((outcome.value[:, 0] - level)[700:]) < 0.5
+
+
+@SEEDS
+def test_sensors_that_take_turns_do_not_pull_the_estimate_to_and_fro_at_a_new_level(seed):
+    level = np.where(TICKS < 300, 20.0, 200.0)
+    readings = noisy(np.random.default_rng(seed), 1, *(gain * level for gain in (0.85, 0.97, 1.03, 1.15)))
+    readings[TICKS[:, None, None] % 4 != np.arange(4)] = np.nan
+    assert np.diff(fuse(readings).value[340:440, 0]).std() < 10  # neighbours' readings differ by 34
+
+
+@SEEDS
+def test_the_sensor_beside_a_stuck_one_has_its_steps_followed(seed):
+    level = 60.0 * (TICKS % 200 > 100)
+    readings = noisy(np.random.default_rng(seed), 1, level, level)
+    readings[350:, 0, 1] = readings[349, 0, 1]
+    assert np.mean(np.abs(fuse(readings).value[600:, 0] - level[600:]) > 10) < 0.03
+
+
+@SEEDS
+def test_the_interval_reaches_back_over_each_error_code_of_a_lone_sensor_that_holds(seed):
+    random = np.random.default_rng(seed)
+    level = random.normal(0, 0.3, len(TICKS)).cumsum()
+    readings = noisy(random, 0.3, level)
+    readings[TICKS % 70 > 67] = 200
+    outcome = fuse(on_change(readings, 2), sensors=[{"hold": True}], timeout=200)
+    assert (np.abs(outcome.value[:, 0] - level) < 3 * outcome.uncertainty[:, 0])[100:].all()
+
+
+@SEEDS
+def test_the_spikes_of_a_sensor_that_holds_do_not_become_its_calibration(seed):
+    random, level = np.random.default_rng(seed), 100.0 * (TICKS % 300 > 190)
+    readings = noisy(random, 0.3, level, level, level)
+    readings[TICKS % 35 == 20, 0, 2] += 400
+    outcome = fuse(on_change(readings, 1.2), sensors=[{"hold": True}] * 3, timeout=200)
+    assert np.nanmedian(outcome.uncertainty[300:]) < 3
