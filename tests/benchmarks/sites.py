@@ -12,9 +12,8 @@ from unittest.mock import patch
 
 import numpy as np
 
-from fusiond.estimators.level import family, health, measure, step
+from fusiond.estimators.level import family, health, jumps, measure, step
 from fusiond.estimators.level.learning import epochs, noise, peers
-from fusiond.estimators.level.records import NoiseShape
 from fusiond.estimators.level.thresholds import Thresholds
 from tests.benchmarks.markdown import print_table
 from tests.scenes.score import in_process, score
@@ -38,14 +37,11 @@ RULES = {
     "past_jumps": lambda: _limits(similar_jump=1e6),
     "improbable": lambda: _limits(improbable=1e-300),
     "surges": lambda: patch.object(measure, "_allow_for_surges", lambda *_: None),
-    "approaching": lambda: patch.object(health, "_are_approaching", lambda *_: False),
+    "closing_gap": lambda: patch.object(health, "_may_be_a_lag", lambda *_: False),
+    "goes_along": lambda: patch.object(jumps, "_goes_along", lambda *_: False),
     "left_behind": lambda: patch.object(health, "_is_left_behind", lambda *_: False),
-    "noise_shape": lambda: patch.object(
-        noise, "find_shape", lambda _, y: (NoiseShape(), np.ones(y[:, 1:].shape))
-    ),
     "outdated_noise": lambda: patch.object(noise, "are_outdated", lambda _, y, __: np.zeros(len(y), bool)),
     "aged": lambda: patch.object(epochs, "aged", lambda record, _: record),
-    "retraction": lambda: patch.object(peers, "retract", lambda _: None),
     "refutation": lambda: patch.object(peers, "_is_refuted", lambda *_: False),
 }
 

@@ -208,7 +208,7 @@ class _Dumper(yaml.SafeDumper):
 
     def text(self, text: str) -> yaml.ScalarNode:
         # Text that was read from `5` or `true` is written as that again, without quotes.
-        tag = self.resolve(yaml.ScalarNode, text, (True, False))  # type: ignore[no-untyped-call]
+        tag = self.resolve(yaml.ScalarNode, text, (True, False))  # type: ignore[no-untyped-call, unused-ignore]
         plain = tag.endswith((":int", ":float", ":bool")) and text == text.strip()
         return self.represent_scalar(tag if plain else "tag:yaml.org,2002:str", text)
 

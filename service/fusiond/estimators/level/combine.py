@@ -41,14 +41,13 @@ def combine(limits: Thresholds, measurements: list[Measurement], tick: int, fore
         total += m.weight
     value = noise = best = bound = lasting = late = 0.0
     for m in used:
-        p, activity = m.profile, m.track.activity * m.scale
+        p = m.profile
         m.weight = weight = m.weight / total
         square = weight * weight / p.share
         value += weight * (m.value - forecast)
         # Where sensors take turns, their lasting errors change from tick to tick like noise.
         changing = m.excess + m.transient * (p.lag > 0) + (p.lasting + p.rounding + discord) * takes_turns
-        white = m.noise if m.noise < 2 * activity or m.stated.noise is not None else 2 * activity
-        noise += square * ((white if takes_turns else white * p.certainty) + changing)
+        noise += square * (m.noise * (1.0 if takes_turns else p.certainty) + changing)
         most = m.noise_bound
         if m.sent:
             best, bound = best + square * m.noise, bound + square * most
@@ -79,8 +78,8 @@ def loudness(m: Measurement, others: list[Measurement]) -> float:
     """Its noise, over the greatest of its own usual noise and what the others may have."""
     if m.idle:
         return 0.0
-    theirs = [max(other.track.activity * other.scale, other.noise) for other in others]
-    return min(m.noise, m.track.activity * m.scale) / max(m.profile.usual_noise, *theirs)
+    theirs = [max(other.track.activity, other.noise) for other in others]
+    return min(m.noise, m.track.activity) / max(m.profile.usual_noise, *theirs)
 
 
 def _may_have_stopped(m: Measurement) -> bool:
@@ -128,7 +127,7 @@ def _attribute(limits: Thresholds, believed: list[Measurement]) -> float:
     for m in believed:
         t, explained = m.track, m.profile.rounding + m.transient * m.current
         noise = (m.noise + middle_noise) / scale
-        usual = (noise + t.activity * m.scale * takes_turns) / averaged + explained
+        usual = (noise + t.activity * takes_turns) / averaged + explained
         excess = scale * t.bias * t.bias - chance * usual
         if m.current:
             now = scale * (m.value + m.behind - middle) ** 2 - chance * (noise + explained)

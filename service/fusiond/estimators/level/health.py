@@ -35,9 +35,9 @@ def review(
         residual = m.value + m.behind - middle
         if m.sent:
             # A spike or a step is no noise, and nor is a slow sensor's catching up.
-            catching_up = m.behind * m.behind > p.lag * p.lag * p.activity * m.scale
+            catching_up = m.behind * m.behind > p.lag * p.lag * p.activity
             if t.refused != m.believed and not (m.idle or catching_up) and state.stepped != tick:
-                half = (t.change * (1 + p.line.slope)) ** 2 / 2 / m.scale
+                half = (t.change * (1 + p.line.slope)) ** 2 / 2
                 most = limits.significant**2 * (t.activity if t.activity > p.activity else p.activity)
                 t.activity += ((half if half < most else most) - t.activity) / limits.recent
             if m.believed:
@@ -70,15 +70,9 @@ def _judge(limits: Thresholds, suspects: list[tuple[Measurement, float]], sound:
 
 
 def _peers(witnesses: list[Measurement]) -> list[Measurement]:
-    """Residuals are taken from the references, or else from the believed sensors with a recent reading."""
-    peers = []
-    for m in witnesses:
-        if m.believed:
-            if m.stated.reference and m.current:
-                return [o for o in witnesses if o.believed and o.current and o.stated.reference]
-            if m.current or m.transient < 4 * m.profile.activity * m.scale:
-                peers.append(m)
-    return peers
+    """Residuals are taken from the references, or else from all the believed sensors."""
+    believed = [m for m in witnesses if m.believed]
+    return [m for m in believed if m.stated.reference and m.current] or believed
 
 
 def _follow_lags(measurements: list[Measurement], estimate: float) -> None:
@@ -141,10 +135,10 @@ def _is_biased(limits: Thresholds, m: Measurement, others: list[Measurement], re
     if not (m.excess and others):
         return False
     others = [other for other in others if other.stated.reference and other.weight] or others
-    biases = [other.track.bias for other in others]
-    bias = m.track.bias - median(biases)
-    scatter = median([abs(other - median(biases)) for other in biases])
-    limit = _bias_limit(limits, m, others) + 2 * (limits.bias_gate * scatter) ** 2
+    bias, limit = (
+        m.track.bias - median([other.track.bias for other in others]),
+        _bias_limit(limits, m, others),
+    )
     return bias * bias > limit and bias * residual > 0 and residual * residual > limit / 4
 
 

@@ -93,7 +93,7 @@ def _scatter(measurements: list[Measurement], joint: Joint) -> float:
     total, count = 0.0, 0
     for m in measurements:
         if m.weight:
-            explained = m.profile.noise * (m.scale if m.scale > 1 else 1.0) + m.transient
+            explained = m.profile.noise + m.transient
             total, count = total + m.weight * ((m.value - joint.value) ** 2 - explained), count + 1
     return total * count / (count - 1) if count > 1 else -inf
 

@@ -39,17 +39,13 @@ def judge(
             _close(limits, t, jump, real=True)
             continue
         if m.stated.reference:
-            # No majority outvotes it, but a value that it only repeats is taken for an error code, such as
-            # −127. One that seldom reports has no burst of spikes to wait out.
-            cautious = bool(opposition) and m.profile.interval < limits.rare_reference
-            followed = not (t.repeats and opposition) and _is_likely_real(limits, t, jump, cautious)
+            # No majority outvotes it, but a value that it only repeats is taken for an error code, like −127.
             m.contradicted = bool(t.repeats and opposition)
+            followed = not m.contradicted and _is_likely_real(limits, t, jump, familiar=False)
         else:
-            familiar = not awaited and m.profile.lowest < t.reading < m.profile.highest
-            followed = not opposition and (
-                jump.followed or _is_likely_real(limits, t, jump, awaited, familiar)
-            )
             m.contradicted = bool(opposition)
+            familiar = not awaited and m.profile.lowest < t.reading < m.profile.highest
+            followed = not m.contradicted and (jump.followed or _is_likely_real(limits, t, jump, familiar))
         t.jump, m.believed = jump._replace(followed=followed), m.believed and followed
 
 
@@ -58,14 +54,14 @@ def _follow(
 ) -> None:
     """Bring one sensor's jump up to date. Unless it is `alone`, only another can prove a jump real."""
     t, p, jump, innovation = m.track, m.profile, m.track.jump, m.value - forecast.mean
-    tolerance = m.tolerance
-    surprising = innovation**2 > limits.gate**2 * (variance + tolerance)
+    surprising = innovation**2 > limits.gate**2 * (variance + m.tolerance)
     change = t.change * (1 + p.line.slope) * m.sent
     usual_change = 2 * m.noise_bound + forecast.process_noise * t.elapsed
     abrupt = surprising and change / innovation > 1 / limits.similar_jump
     abrupt = abrupt and change**2 > limits.significant**2 * usual_change
     if jump is not None:
-        if not abrupt if jump.followed else surprising and innovation * jump.size > 0:
+        goes_on = not abrupt if jump.followed else surprising and innovation * jump.size > 0
+        if goes_on:
             t.jump = jump._replace(readings=jump.readings + 1)
             return
         returned, brief = abs(m.value - jump.origin) < abs(jump.size) / 2, jump.readings < limits.verdict
@@ -117,7 +113,7 @@ def _goes_along(limits: Thresholds, m: Measurement, jump: Jump, other: Measureme
     return 1 / most < (other.value - jump.origin) / own < most
 
 
-def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, cautious: bool, familiar: bool = False) -> bool:
+def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, familiar: bool) -> bool:
     """By the sensor's past jumps to the same place or, if there are none, of a like size.
 
     A `familiar` place lies within the range that the sensor has read, which counts as one real jump.
@@ -125,10 +121,9 @@ def _is_likely_real(limits: Thresholds, t: Track, jump: Jump, cautious: bool, fa
     near, destination = abs(jump.size) / limits.similar_jump, jump.origin + jump.size
     alike = [past for past in t.jumps if abs(past.destination - destination) < near]
     alike = alike or [past for past in t.jumps if past.size > near]
-    real, false_lengths = sum(past.real for past in alike), [p.readings for p in alike if not p.real]
-    real += familiar
-    if real:
+    false_lengths = [past.readings for past in alike if not past.real]
+    if real := familiar + sum(past.real for past in alike):
         return real > sum(length >= jump.readings for length in false_lengths)
     # None was real, so it must outlast a spike, and clearly outlast the false ones.
-    needed = max(limits.spike * (2 if cautious or false_lengths else 1), 2 * max(false_lengths, default=0))
+    needed = 2 * max(limits.spike, *false_lengths) if false_lengths else limits.spike
     return jump.readings >= min(needed, limits.unwitnessed)

@@ -18,7 +18,7 @@ def measure(
     """One for each live sensor that has a profile. A track that this tick will change is copied first."""
     limits, tick, measurements = setup.limits, row.tick, []
     unknown_lag = (limits.unknown_lag * forecast.movement) ** 2
-    shape, surges, lags = learned.shape, False, False
+    surges = lags = False
     for sensor, p in enumerate(learned.profiles):
         t, stated = tracks[sensor], setup.sensors[sensor]
         if p is None or t is None:
@@ -45,24 +45,19 @@ def measure(
             value = t.reading + line.correction(t.reading)
             calibration = line.offset_variance + line.slope_variance * line.reach**2
             calibration += (limits.gain_prior * (away - line.reach)) ** 2
-
-        if t.reading in (p.lowest, p.highest) and not (p.rounding or learned.anchored or stated.free_gain):
+        if stated.free_gain:
+            if line.reach < inf:  # any gain is possible yet, so its own change says little
+                calibration += line.slope_variance * (forecast.mean - line.pivot - line.offset) ** 2
+        elif t.reading in (p.lowest, p.highest) and not (p.rounding or learned.anchored):
             # At an end of its scale, such as 0 W, any part of its offset may have been cut off.
-            value = sorted((t.reading, value, forecast.mean))[1]
-        if stated.free_gain and line.reach < inf:  # any gain is possible yet, so its own change says little
-            calibration += line.slope_variance * (forecast.mean - line.pivot - line.offset) ** 2
+            value = median([t.reading, value, forecast.mean])
         if row.errors is not None:
             calibration += row.errors[sensor]
 
-        noise, most, scale = p.noise, p.noise_bound, shape.scale(value) if shape.slope else 1.0
-        if (
-            scale != 1 and stated.noise is None
-        ):  # where changes are small, they are still the most noise there is
-            factor = scale if scale > 1 else min(2 * p.activity * scale / noise, 1.0)
-            noise, most = max(noise * factor, p.resolution**2 / 12), max(most * factor, p.resolution**2 / 12)
+        noise, most = p.noise, p.noise_bound
         if not current:  # the quantity may have moved since, by as much as this sensor usually sees it move
             age = (tick - t.tick) / p.interval + t.repeats * (t.repeats <= p.copies)
-            transient = 2 * max(t.activity, p.activity) * scale * age * max(age, 1.0)
+            transient = 2 * max(t.activity, p.activity) * age * max(age, 1.0)
         elif not sent:  # it lies within the deadband, which is then about two deviations
             transient = p.deadband * p.deadband / 4
         unshown = (
@@ -75,7 +70,7 @@ def measure(
         believed = t.health.fault is None and (current or not t.refused)
         measurements.append(
             Measurement(
-                sensor, stated, p, t, sent, current, idle, value, scale, noise + own_noise, most + own_noise,
+                sensor, stated, p, t, sent, current, idle, value, noise + own_noise, most + own_noise,
                 calibration, transient, most + own_noise + lasting, believed,
             )
         )  # fmt: skip
@@ -102,7 +97,7 @@ def _allow_for_surges(limits: Thresholds, measurements: list[Measurement]) -> No
         if m.stated.noise is None:
             others = max([1.0, *(other for o, other in ratios.items() if o is not m)])
             if ratio > limits.activity_change * others and len(ratios) > 1:
-                more = (ratio - others) * m.profile.activity * m.scale
+                more = (ratio - others) * m.profile.activity
             else:
                 more = max(common - 1, 0.0) * m.noise
             m.noise += more

@@ -111,22 +111,6 @@ class Profile:
     highest: float = -inf
 
 
-class NoiseShape(NamedTuple):
-    """How the changes from one reading to the next grow with the level, as with a noise in proportion to it.
-
-    Their deviation is a line in the level. Over the levels that it was learned at, the scale has a mean of 1.
-    """
-
-    centre: float = 0.0
-    at_centre: float = 1.0
-    slope: float = 0.0
-
-    def scale(self, level: float) -> float:
-        """The factor on a variance. It is taken no further than ten times the usual deviation, or a tenth."""
-        deviation = self.at_centre + self.slope * (level - self.centre)
-        return 0.01 if deviation < 0.1 else 100.0 if deviation > 10 else deviation * deviation
-
-
 class Jump(NamedTuple):
     """An abrupt change of one sensor that no other has confirmed."""
 
@@ -212,7 +196,6 @@ class Measurement:
     current: bool  # it was sent and is no copy from a cache, or the sensor holds it
     idle: bool  # it has repeated its value for longer than chance or a cache would
     value: float  # calibrated
-    scale: float  # the `NoiseShape` at that value
     # Variances
     noise: float  # white
     noise_bound: float
@@ -230,9 +213,7 @@ class Measurement:
     def is_frozen(self, share: float = 1.0) -> bool:
         """Whether it has kept its value for longer than its own noise allows, or than a share of that."""
         t, p = self.track, self.profile
-        return (
-            t.repeats > max(share * p.longest_run, p.copies) and t.activity * self.scale > p.resolution**2 / 2
-        )
+        return t.repeats > max(share * p.longest_run, p.copies) and t.activity > p.resolution**2 / 2
 
 
 class Estimate(NamedTuple):

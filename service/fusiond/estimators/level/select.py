@@ -32,26 +32,21 @@ def select(
         jumps.judge(limits, measurements, tick, forecast, variance)
         since = max([since] + [m.track.jump.tick for m in measurements if m.track.jump and m.believed])
     witnesses = [m for m in measurements if m.current or m.track.tick >= since]
-    if not undisputed and (cluster := _leading_cluster(limits, witnesses, forecast.mean)):
+    if not undisputed and (cluster := _leading_cluster(limits, witnesses)):
         _believe_only(cluster, witnesses)
     return witnesses
 
 
-def votes(measurements: list[Measurement]) -> float:
+def _votes(measurements: list[Measurement]) -> float:
     return sum([m.profile.share for m in measurements])
 
 
-def _leading_cluster(limits: Thresholds, witnesses: list[Measurement], forecast: float) -> list[Measurement]:
+def _leading_cluster(limits: Thresholds, witnesses: list[Measurement]) -> list[Measurement]:
     """Those that agree with the reference, or else a majority that agrees with the median, or else none."""
     if references := [m for m in witnesses if m.stated.reference and m.current and m.believed]:
-        return _agreeing(limits, _middle(references), witnesses, forecast, 0.0)
-    if len(witnesses) < 3:
-        return []
-    centre = _middle(witnesses)
-    # A sensor may lie further from the median when the others do too.
-    typical = sorted([abs(m.value - centre.value) for m in witnesses])[(len(witnesses) - 1) // 2]
-    cluster = _agreeing(limits, centre, witnesses, forecast, typical * typical / 2)
-    return cluster if votes(cluster) > max(votes(witnesses) / 2, 1) else []
+        return _agreeing(limits, _middle(references), witnesses)
+    cluster = _agreeing(limits, _middle(witnesses), witnesses) if len(witnesses) > 2 else []
+    return cluster if _votes(cluster) > max(_votes(witnesses) / 2, 1) else []
 
 
 def _middle(measurements: list[Measurement]) -> Measurement:
@@ -61,16 +56,11 @@ def _middle(measurements: list[Measurement]) -> Measurement:
     return lower if lower.tolerance < upper.tolerance else upper
 
 
-def _agreeing(
-    limits: Thresholds, centre: Measurement, witnesses: list[Measurement], forecast: float, scatter: float
-) -> list[Measurement]:
-    """Sensors that move away from the forecast together may differ by a share of that movement."""
-    movement, shared = limits.unknown_lag**2 * (centre.value - forecast), centre.tolerance + scatter
+def _agreeing(limits: Thresholds, centre: Measurement, witnesses: list[Measurement]) -> list[Measurement]:
     return [
         m
         for m in witnesses
-        if (m.value - centre.value) ** 2
-        <= limits.gate**2 * (shared + m.tolerance + max(movement * (m.value - forecast), 0.0))
+        if (m.value - centre.value) ** 2 <= limits.gate**2 * (centre.tolerance + m.tolerance)
     ]
 
 

@@ -11,7 +11,7 @@ from fusiond.estimators.level.counter import Meter
 from fusiond.estimators.level.filter import Filter
 from fusiond.estimators.level.interval import Errors
 from fusiond.estimators.level.learning.history import History
-from fusiond.estimators.level.records import Estimate, NoiseShape, Profile, Span, Track
+from fusiond.estimators.level.records import Estimate, Profile, Span, Track
 
 _LARGEST = 1e150  # whose square is still a number
 
@@ -40,7 +40,6 @@ class Snapshot:
     anchored: bool = False
     span: Span = "present"
     step_noise: float = 0.0
-    shape: NoiseShape = NoiseShape()  # noqa: RUF009
     filter: Filter | None = None
     spans: Spans = Spans()  # noqa: RUF009
     errors: Errors = Errors(0.0)  # noqa: RUF009
@@ -59,7 +58,7 @@ def check(snapshot: Snapshot) -> None:
         elif is_dataclass(part):
             parts += [getattr(part, field.name) for field in fields(part)]
 
-    positive, variances, finite = [], [snapshot.step_noise, *snapshot.errors], [*snapshot.shape]
+    positive, variances, finite = [], [snapshot.step_noise, *snapshot.errors], list[float]()
     if (state := snapshot.filter) is not None:
         positive += [state.innovation, *(probability + 1 for _, _, probability in state.models)]
         variances += [

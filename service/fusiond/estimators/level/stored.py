@@ -88,7 +88,6 @@ def _snapshot(family: LevelFamily) -> Snapshot:
         anchored=learned.anchored,
         span=learned.span,
         step_noise=learned.step_noise,
-        shape=learned.shape,
         filter=state.filter,
         spans=state.spans,
         errors=state.errors,
@@ -146,7 +145,6 @@ def _restore(family: LevelFamily, snapshot: Snapshot, found: list[int | None], r
         snapshot.anchored,
         snapshot.span,
         snapshot.step_noise,
-        snapshot.shape,
     )
     if not resume:
         timeline.ticks[0] = timeline.ticks[0]._replace(state=family.state._replace(learned=learned))
@@ -184,9 +182,7 @@ def _hold_level(setup: Setup, sensors: list[SensorSnapshot], level: float) -> li
 def _as_it_began(sensor: SensorSnapshot) -> SensorSnapshot:
     """For a second pass over the same readings: with the offset that it had before any fault."""
     p, history = sensor.profile, sensor.history
-    history = replace(
-        history, habits=replace(history.habits, tick=nan, reading=nan, repeats=0), was_faulty=False
-    )
+    history = replace(history, habits=replace(history.habits, tick=nan, reading=nan, repeats=0))
     if p is not None and history.founder and p.rebased:
         history = replace(history, peers=epochs.shifted(history.peers, 0.0, -p.rebased))
         p = replace(

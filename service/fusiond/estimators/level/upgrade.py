@@ -96,7 +96,6 @@ def _sensor(place: int, saved: Saved, tick: int) -> SensorSnapshot:
         met=float(teaching["met"]) if teaching["record"]["epochs"] else -inf,
         drift=float(teaching["missed"]),
         founder=bool(old["founder"]),
-        was_faulty=fault is not None,
     )
     pivot, offset, slope, reach, doubt, error = map(float, old["line"])
     profile = Profile(
@@ -194,7 +193,6 @@ def from_heritage(known: Heritage, model: GroupModel, setup: Setup, places: list
         history = History(
             taught=record if taught else record[:0],
             peers=record[:0] if taught else record,
-            was_faulty=bool(own.verdict),
             habits=Habits(count=int(own.readings), reading=reading),
             noises=np.full(limits.spike + 1, noise),
         )

@@ -81,7 +81,8 @@ def may_be_spikes(limits: Thresholds, previous: float, ticks: Array, readings: A
     """Whether each reading soon gives way to the value that came before it, or may yet do so after `end`."""
     before = np.concatenate([[previous], readings[:-2]])[: len(readings) - 1]
     returns = limits.gate * np.abs(readings[1:] - before) < np.abs(readings[:-1] - before)
-    return np.append(returns, True) & (np.diff(ticks, append=end) <= limits.spike)
+    spikes: Mask = np.append(returns, True) & (np.diff(ticks, append=end) <= limits.spike)
+    return spikes
 
 
 def interpolated(block: Block, sensor: int, kept: Mask, holds: bool, longest: float, largest: float) -> Array:

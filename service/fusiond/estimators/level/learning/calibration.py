@@ -60,11 +60,14 @@ def centre(limits: Thresholds, differences: list[Line]) -> Line:
     if not differences:
         return Line()
     pivot = median([line.pivot for line in differences])
-    offsets = [line.offset + line.slope * (pivot - line.pivot) for line in differences]
-    offset = _robust_mean(limits, offsets, [line.offset_variance for line in differences])
     usual = limits.odd_offset * median([line.slope_variance for line in differences])
     unusual = [max(line.slope_variance - usual, 0.0) for line in differences]
-    return Line(pivot, offset, _robust_mean(limits, [line.slope for line in differences], unusual))
+    slope = _robust_mean(limits, [line.slope for line in differences], unusual)
+    # The offset of a sensor with an odd gain depends on the level at which it is taken.
+    levels = median([line.reach if line.reach < inf else 0.0 for line in differences]) / limits.significant
+    variances = [line.offset_variance + ((line.slope - slope) * levels) ** 2 for line in differences]
+    offsets = [line.offset + line.slope * (pivot - line.pivot) for line in differences]
+    return Line(pivot, _robust_mean(limits, offsets, variances), slope)
 
 
 def _robust_mean(limits: Thresholds, values: list[float], variances: list[float]) -> float:

@@ -95,23 +95,8 @@ def _independent(count: int, correlation: float) -> float:
     return max(count * (1 - correlation) / (1 + correlation), 1.0)
 
 
-def spoilt(epochs: Array, sign: float, deviations: float) -> float:
-    """How many of the newest pairs have gaps that lie clearly to this side of the older ones, as when a
-    sensor has drifted. Never more than half."""
-    older = epochs[: (len(epochs) + 1) // 2]
-    found = fit(older, 0.0)
-    errors = sign * (epochs[:, GAP] - found.offset - found.slope * (epochs[:, LEVEL] - found.pivot))
-    last_sound = np.flatnonzero(errors <= deviations * found.scatter**0.5).max(initial=0)
-    return float(epochs[max(last_sound + 1, len(older)) :, COUNT].sum())
-
-
 def aged(epochs: Array, pairs: float) -> Array:
-    """Less the newest pairs of a long record. They wait, so that a drift shows before it is learned."""
-    return retracted(epochs, pairs) if epochs[:, COUNT].sum() > 4 * pairs else epochs
-
-
-def retracted(epochs: Array, pairs: float) -> Array:
-    """Less about so many of the newest pairs."""
+    """A long record less about so many of its newest pairs, so that a drift shows before it is learned."""
     later = epochs[::-1, COUNT].cumsum()[::-1]
     kept: Array = epochs[later - epochs[:, COUNT] / 2 > pairs]
-    return kept
+    return kept if epochs[:, COUNT].sum() > 4 * pairs else epochs

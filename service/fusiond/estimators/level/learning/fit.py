@@ -28,7 +28,7 @@ class Fit:
         self.block, self.tracks, self.level = block, tracks, level
         self.histories, self.profiles = list(before.histories), [p or Profile() for p in before.profiles]
         self.lines, self.rebased = [p.line for p in self.profiles], [p.rebased for p in self.profiles]
-        self.span, self.shape, self.anchored = before.span, before.shape, False
+        self.span, self.anchored = before.span, False
         self.manners: dict[int, Manner] = {}
         self.taught: dict[int, reference.Taught] = {}
         self.new: Mask = block.readings == block.readings  # less the copies from a cache

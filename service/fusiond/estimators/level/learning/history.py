@@ -11,7 +11,7 @@ from pydantic import PlainSerializer, PlainValidator
 
 from fusiond.estimation.linalg import Array
 from fusiond.estimation.stored import pack, unpack
-from fusiond.estimators.level.records import NoiseShape, Profile, Span
+from fusiond.estimators.level.records import Profile, Span
 from fusiond.estimators.level.units import Mismatch
 
 
@@ -75,7 +75,6 @@ class History:
     met: float = -inf  # the tick at which it last met the reference
     drift: float = 0.0  # the recent squared error that a returning reference has found
     founder: bool = True  # it was there from the start, so its offset has a say in the group's level
-    was_faulty: bool = False  # at the last fit
     has_agreed: bool = False  # with the others, so its unit is right
 
 
@@ -86,7 +85,6 @@ class Learned(NamedTuple):
     anchored: bool = False  # a reference or a stated offset sets the group's level
     span: Span = "present"  # of the reference's readings
     step_noise: float = 0.0  # the variance that steps of the quantity have added in a tick
-    shape: NoiseShape = NoiseShape()
     warnings: tuple[Mismatch, ...] = ()
     recalibrated: tuple[tuple[int, float], ...] = ()  # by this fit: the sensor, and how far it had moved
 

@@ -80,7 +80,6 @@ def _run(fit: Fit) -> Learned:
         profiles.find_lags(fit, unrefuted)
         undone = profiles.lag_corrections(fit, sound)
         peers.compare(fit, sound + undone, weights)
-        peers.retract(fit)
         peers.calibrate(fit)
         profiles.find_wander(fit, calibrated(fit.lines, unrefuted + undone))
         for sensor, profile in zip(fit.ready, profiles.describe(fit), strict=True):
@@ -94,6 +93,5 @@ def _run(fit: Fit) -> Learned:
         fit.anchored,
         fit.span,
         profiles.step_noise(fit),
-        fit.shape,
         warnings,
     )

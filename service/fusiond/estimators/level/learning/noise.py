@@ -9,18 +9,16 @@ quantity:
 Weighted least squares joins the two.
 """
 
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
 from fusiond.estimation.linalg import Array, Mask
 from fusiond.estimators.level.learning.arrays import count, mean, quantile
-from fusiond.estimators.level.records import TINY, NoiseShape, median
+from fusiond.estimators.level.records import TINY, median
 from fusiond.estimators.level.thresholds import Thresholds
 
 _ONE_DEVIATION = 0.7  # the quantile of the sizes of normal changes that is their deviation
-_ORDERS = 3, 6  # of differences: a higher one removes quicker waves, and needs a longer unbroken run
 _TWINS = 0.95  # the share of their changes in which two topics of one device are equal
 
 
@@ -52,25 +50,6 @@ def are_outdated(limits: Thresholds, readings: Array, steps: Array) -> Mask:
     return outdated
 
 
-def find_shape(limits: Thresholds, values: Array) -> tuple[NoiseShape, Array]:
-    """From calibrated readings, (sensor, sample). Also returns its deviation at each of their changes."""
-    sizes, levels = np.abs(values[:, 1:] - values[:, :-1]), (values[:, 1:] + values[:, :-1]) / 2
-    sizes = np.minimum(sizes, limits.gate * quantile(sizes, 0.9)[:, None])
-    sizes /= mean(sizes)[:, None]
-    there, none = sizes == sizes, (NoiseShape(), np.ones(sizes.shape))
-    if np.count_nonzero(there) < limits.established:
-        return none
-    centre = float(levels[there].mean())
-    x, y = levels[there] - centre, sizes[there] - 1
-    # Successive changes share a reading, and sensors share the quantity's, so the test must be strict.
-    if not (x @ y) ** 2 * len(x) > limits.gate**2 * len(values) * (x @ x) * (y @ y):
-        return none
-    slope = float(x @ y / (x @ x))
-    deviations = np.maximum(1 + slope * (levels - centre), 0.1)
-    unit = float(np.sqrt(np.mean(deviations[there] ** 2)))
-    return NoiseShape(centre, 1 / unit, slope / unit), deviations / unit
-
-
 def find(
     limits: Thresholds,
     rows: Array,
@@ -79,11 +58,10 @@ def find(
     steps: Array,
     stated: Array,
     prompt: Mask,
-    deviations: Array,
 ) -> Noises:
     """`rows` and `readings` are (sensor, sample). `stated` is NaN for a noise that is to be learned."""
     changes = (readings[:, 1:] - readings[:, :-1]) * gains[:, None]
-    sizes = np.abs(changes) / deviations
+    sizes = np.abs(changes)
     changes[sizes > limits.gate * np.fmax(quantile(sizes, _ONE_DEVIATION), steps)[:, None]] = np.nan
     square, counts, rounding = mean(changes**2), count(changes), np.maximum(steps**2 / 12, TINY)
     # A sensor that has sent one reading is taken to be like the rest.
@@ -92,9 +70,12 @@ def find(
     changes /= unit**0.5
     pairs, floor = _pairs(limits, rows, readings, changes), np.maximum(rounding / unit, 1e-60)
 
-    # No noise is more than half of E[Δ²], than higher differences show, or than its sum with another's.
+    # No noise is more than half of E[Δ²], than a twentieth of the mean square of the third difference, or
+    # than its sum with another's.
     second = changes[:, 1:] - changes[:, :-1]
-    smooth = np.minimum(*(_shown_by_differences(limits, changes, order) for order in _ORDERS))
+    third = second[:, 1:] - second[:, :-1]
+    thirds = count(third)
+    smooth = np.where(thirds >= limits.verdict, mean(third**2) / 20 * (1 + 4 / np.sqrt(1 + thirds)), np.inf)
     paired = np.where(pairs.counts >= limits.verdict, pairs.sums, np.inf).min(axis=1)
     ceiling = np.maximum(np.minimum(np.minimum(power / unit / 2, smooth), paired), floor)
 
@@ -112,15 +93,6 @@ def find(
     most = np.maximum(np.minimum(found + 2 * error, ceiling), best) * (1 + limits.verdict / (1 + counts))
     best, least, most = (np.where(stated == stated, stated, part) for part in (best, found - 2 * error, most))
     return Noises(best, least, most, power / 2, pairs.shares)
-
-
-def _shown_by_differences(limits: Thresholds, changes: Array, order: int) -> Array:
-    """The most noise that the readings' differences of this order allow. A smooth movement hardly shows in
-    them, and white noise of variance r gives them the mean square r · C(2 · order, order)."""
-    differences = np.diff(changes, order - 1, axis=1)
-    samples = count(differences)
-    most = mean(differences**2) / comb(2 * order, order) * (1 + (order + 1) / np.sqrt(1 + samples))
-    return np.where(samples >= limits.verdict, most, np.inf)
 
 
 def _solve(changes: Array, pairs: _Pairs, power: Array, ceiling: Array, stated: Array) -> tuple[Array, Array]:

@@ -83,20 +83,6 @@ def compare(fit: Fit, readings: Array, weights: Array) -> None:
             )
 
 
-def retract(fit: Fit) -> None:
-    """What was learned while a sensor was failing goes with its verdict, from every sensor's record."""
-    for s in fit.ready:
-        track, history = fit.tracks[s], fit.histories[s]
-        faulty = track is not None and track.health.fault is not None
-        if faulty != history.was_faulty:
-            fit.update(s, was_faulty=faulty)
-            if track and faulty and len(history.peers):
-                pairs = epochs.spoilt(history.peers, -np.sign(track.health.gap), fit.limits.bias_gate)
-                for other in fit.ready:
-                    own = fit.histories[other].peers
-                    fit.update(other, peers=epochs.retracted(own, min(pairs, own[:, epochs.COUNT].sum() / 2)))
-
-
 def _is_refuted(fit: Fit, readings: Array) -> bool:
     """Whether junk has got into the calibrations: lively sensors agree, as they read, far better than
     those allow."""

@@ -59,8 +59,7 @@ def _find_noises(fit: Fit, gains: Array, lags: list[float]) -> noise.Noises:
         samples[:, place, :-recent] = np.nan
         fit.update(ready[place], samples=histories[ready[place]].samples[-recent:])
     stated = np.array([fit.setup.sensors[s].noise for s in ready], float)
-    fit.shape, deviations = noise.find_shape(limits, calibrated([fit.lines[s] for s in ready], readings))
-    return noise.find(limits, rows, readings, gains, steps * gains, stated, np.array(lags) == 0, deviations)
+    return noise.find(limits, rows, readings, gains, steps * gains, stated, np.array(lags) == 0)
 
 
 def describe(fit: Fit) -> list[Profile]:
