@@ -39,6 +39,6 @@ def test_a_burst_of_junk_among_the_first_readings_is_not_learned_as_normal(name)
 def test_on_random_sites_the_estimate_is_better_than_the_plain_answer_and_seldom_worse():
     found = [score(site, [seed], in_process, forgiven=10) for seed in range(18)]
     errors = np.array([own.error for own in found])
-    assert np.exp(np.log(errors).mean()) < 0.8
-    assert (errors > 1.1).sum() <= 3 and errors.max() < 4
+    assert np.exp(np.log(errors).mean()) < 0.75
+    assert (errors > 1.1).sum() <= 3 and errors.max() < 3
     assert np.mean([own.covered for own in found]) > 0.95

@@ -42,22 +42,26 @@ def assess(
     limits, level = setup.limits, state.mean
     # Once the reference has gone, errors are larger than those that it has shown.
     later = 1.0 if not learned.anchored or any(m.stated.reference for m in measurements) else LATER * LATER
-    shown = stated = offsets = wander = liveliness = lately = rounding = 0.0
+    shown = stated = offsets = wander = liveliness = biases = rounding = noises = 0.0
+    believed, quietest, learns_noise = 0, inf, True
     for m in measurements:
+        if m.believed:
+            believed, noises = believed + 1, noises + m.noise
+            quietest = m.noise_bound if m.noise_bound < quietest else quietest
+        if m.stated.noise is not None:
+            learns_noise = False
         if weight := m.weight:
             p, t = m.profile, m.track
             offsets += weight * weight * p.line.offset_variance
             wander, rounding = wander + weight * p.lasting, rounding + weight * p.rounding
-            lately += weight * (2 * t.bias * t.bias - m.noise / limits.spike)
+            biases += weight * t.bias * t.bias
             if m.stated.tolerance != (0.0, 0.0):
                 stated += weight * m.stated.bound(level)
             if p.reference_error is not None:
                 shown += weight * sqrt(later * p.reference_error + m.calibration)
-            own = (
-                t.activity / p.activity / (1 + t.repeats) ** 2
-                if m.idle and not p.rounding
-                else t.activity / p.activity
-            )
+            own = t.activity / p.activity
+            if m.idle and not p.rounding:
+                own /= (1 + t.repeats) ** 2
             liveliness = 1.0 if m.stated.noise is not None else own if own > liveliness else liveliness
 
     # Noise that the readings no longer show, as when a load is off, is not there.
@@ -71,19 +75,18 @@ def assess(
     if (lag := state.residual * state.residual - white / limits.verdict) > 0:
         variance += lag
 
+    disagreement = 0.0
     if learned.anchored:
         disagreement = joint.discord - joint.lasting
-    elif sum(p is not None for p in learned.profiles) > 1:
+    elif len(measurements) > 1 or sum(p is not None for p in learned.profiles) > 1:
+        lately = 2 * biases - noises / believed / limits.spike  # the mean residuals, less their noise
         lasting = max(calm * wander + rounding, lately, joint.discord) - joint.lasting
-        disagreement = _offset_variance(learned, measurements, level) + max(
-            lasting, _scatter(measurements, joint)
-        )
-    else:
-        disagreement = 0.0
-    if all(m.stated.noise is None for m in measurements):
+        disagreement = _offset_variance(learned, measurements, level)
+        disagreement += max(lasting, _scatter(measurements, joint))
+    if learns_noise:
         # What looks like noise may be a quick movement of the quantity, or hide slow errors. So averaging
         # over time is taken to halve it at most.
-        disagreement = max(disagreement, white / 4 - variance)
+        disagreement = max(disagreement, min(white, calm * quietest) / 4 - variance)
     disagreement = max(disagreement, 0.0) + (overruled / Z95) ** 2
     return Errors(variance, disagreement, (Z95 * shown) ** 2 + stated * stated)
 

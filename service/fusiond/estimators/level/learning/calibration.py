@@ -63,11 +63,15 @@ def centre(limits: Thresholds, differences: list[Line]) -> Line:
     usual = limits.odd_offset * median([line.slope_variance for line in differences])
     unusual = [max(line.slope_variance - usual, 0.0) for line in differences]
     slope = _robust_mean(limits, [line.slope for line in differences], unusual)
-    # The offset of a sensor with an odd gain depends on the level at which it is taken.
-    levels = median([line.reach if line.reach < inf else 0.0 for line in differences]) / limits.significant
-    variances = [line.offset_variance + ((line.slope - slope) * levels) ** 2 for line in differences]
     offsets = [line.offset + line.slope * (pivot - line.pivot) for line in differences]
+    variances = [line.offset_variance + _doubt_of_offset(limits, line, slope) for line in differences]
     return Line(pivot, _robust_mean(limits, offsets, variances), slope)
+
+
+def _doubt_of_offset(limits: Thresholds, line: Line, common_slope: float) -> float:
+    """A variance. If a gain is far out, as when a sensor saturates, its offset varies with the level."""
+    oddness = abs(line.slope - common_slope) / limits.significant
+    return (oddness * line.reach) ** 2 if oddness > limits.gain_prior and line.reach < inf else 0.0
 
 
 def _robust_mean(limits: Thresholds, values: list[float], variances: list[float]) -> float:
