@@ -87,3 +87,12 @@ def test_the_spikes_of_a_sensor_that_holds_do_not_become_its_calibration(seed):
     readings[TICKS % 35 == 20, 0, 2] += 400
     outcome = fuse(on_change(readings, 1.2), sensors=[{"hold": True}] * 3, timeout=200)
     assert np.nanmedian(outcome.uncertainty[300:]) < 3
+
+
+@pytest.mark.parametrize("on", [0.3, 0.0], ids=["noisy", "constant"])
+def test_a_lone_sensors_short_runs_do_not_make_it_distrust_every_longer_one(on):
+    lengths = [7, 3, 7, 13, 18, 29, 6, 19, 10, 19, 15, 15]
+    level = np.concatenate([np.repeat([0.0, 100.0], [50, length]) for length in lengths])
+    readings = noisy(np.random.default_rng(0), 1, 0 * level) * np.where(level, on, 0.3)[:, None, None]
+    missed = np.abs(fuse(readings + level[:, None, None]).value[:, 0] - level) > 50
+    assert missed[-200:].sum() <= 12  # of the 49 readings in the last three runs

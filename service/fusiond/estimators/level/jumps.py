@@ -62,17 +62,19 @@ def _follow(
     if jump is not None:
         goes_on = not abrupt if jump.followed else surprising and innovation * jump.size > 0
         if goes_on:
-            t.jump = jump._replace(readings=jump.readings + 1)
+            t.jump = jump._replace(readings=jump.readings + 1, varied=jump.varied or change != 0)
             return
-        returned, brief = abs(m.value - jump.origin) < abs(jump.size) / 2, jump.readings < limits.verdict
+        returned = abs(m.value - jump.origin) < abs(jump.size) / 2
+        # An error code may last for a while, but it does not vary as a real level does.
+        brief = jump.readings < (limits.spike if alone and jump.varied else limits.verdict)
         if jump.followed:
             _close(limits, t, jump, real=alone and not (returned and brief))
             if returned and brief:  # the end of a spike is believed at once, and is no new jump
                 return
-        else:  # it was real if the estimate has soon come to it, or is about to
+        else:  # it was real if the estimate has soon come to it, or if it lasted and none could contradict it
             nearest = min([abs(x - jump.origin - jump.size) for x in (m.value, forecast.mean)])
             reached = nearest < abs(jump.size) / limits.similar_jump and t.health.fault is None
-            _close(limits, t, jump, real=brief and reached)
+            _close(limits, t, jump, real=reached if brief else alone)
     if abrupt:
         t.jump = Jump(tick, forecast.mean, innovation, 1, False)
 

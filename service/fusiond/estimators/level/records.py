@@ -119,6 +119,7 @@ class Jump(NamedTuple):
     size: float
     readings: int  # since it began
     followed: bool  # by the estimate
+    varied: bool = False  # its readings have not all been the same
 
 
 class PastJump(NamedTuple):
