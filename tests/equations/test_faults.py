@@ -28,6 +28,13 @@ def test_a_wrong_model_is_reported_and_followed_and_no_sensor_is_blamed(form, pu
     assert ("Raise `process_noise`" if form == "matrices" else "Raise its `drift`") in told[0]
 
 
+def test_a_wrong_model_is_reported_beside_like_sensors_that_learn_their_noise():
+    group = cart_group("matrices")
+    group["sensors"] |= {"beacon": {"reads": "p"}, "camera": {"reads": "p"}}
+    report = run(group, cart(pushes(3))[2]).report
+    assert report.model_fault and "v moves more than it allows" in report.warnings[0]
+
+
 @pytest.mark.parametrize("form", ["matrices", "cubature"])
 def test_a_biased_sensor_is_blamed_and_a_right_model_is_not(form):
     p, _, readings = cart(pushes(0.5))

@@ -6,6 +6,7 @@
 - The disagreement is the variance between the sensors' own levels. With nothing to say whose zero is right,
   it is the only sign of an error of calibration. So it is not divided by their number, and a sensor that has
   failed or is away still counts with the offset that it had.
+- The bound may have moved the estimate away from the weighted mean. That distance counts as disagreement.
 - Shared errors are the stated `tolerance`, and those that a reference has shown. They do not average away.
 - The dispute reaches toward a reading that was not believed, in case that was right after all.
 """
@@ -38,7 +39,7 @@ def assess(
     state: Filter,
     overruled: float,
 ) -> Errors:
-    """`overruled` is how far the bound has moved the estimate. The interval reaches back by as much."""
+    """`overruled` is how far the bound has moved the estimate."""
     limits, level = setup.limits, state.mean
     # Once the reference has gone, errors are larger than those that it has shown.
     later = 1.0 if not learned.anchored or any(m.stated.reference for m in measurements) else LATER * LATER

@@ -1,4 +1,4 @@
-"""Fits what a block of ticks teaches, in this order: habits, calibration, wander and lag, and noise."""
+"""Fits what a block of ticks teaches, in this order: habits, lag, calibration, wander and noise."""
 
 from collections.abc import Sequence
 from math import inf
