@@ -1,6 +1,8 @@
 """Combine: the believed readings of one tick, as one reading for the filter.
 
-    weight ∝ 1 / (noise + calibration + lasting_weight · (wander + rounding + transient + excess))
+    weight ∝ share / (noise + calibration + lasting_weight · (wander + rounding + transient + excess))
+
+Here `wander` is the greater of `Profile.lasting` and the tick's `discord`.
 
 White noise shows which sensor is precise. A lasting disagreement does not show which is wrong, so it counts
 as wander against all alike, and pulls the weights toward equal. It is put down to one sensor, as its excess,

@@ -10,7 +10,7 @@ from fusiond.estimation.linalg import Array
 from fusiond.estimators.level.combine import loudness, precision
 from fusiond.estimators.level.learning.history import Learned
 from fusiond.estimators.level.learning.reference import growth_share
-from fusiond.estimators.level.records import Measurement, Profile, Row, SensorSetup, Setup
+from fusiond.estimators.level.records import Fault, Measurement, Profile, Row, SensorSetup, Setup
 from fusiond.estimators.level.step import State
 from fusiond.estimators.level.timeline import Tick, Timeline
 from fusiond.estimators.wording import OwnUnit
@@ -70,7 +70,8 @@ class LevelFamily:
         self.verdicts: list[Verdict] = [("learning", None)] * len(self.sensors)
         self.spread = 0.0  # the range of the offsets
         self._reviewed: Learned | None = None  # as of the last `review`
-        self._gaps = [0.0] * len(self.sensors)  # that the reasons state
+        # Each sensor's fault and gap, as `verdicts` states them
+        self._reported: list[tuple[Fault | None, float]] = [(None, 0.0)] * len(self.sensors)
 
     @property
     def state(self) -> State:
@@ -105,12 +106,8 @@ class LevelFamily:
         """Bring `verdicts` and `spread` up to date with the newest tick. Says whether they may be new."""
         state = self.timeline.ticks[-1].state
         if state.learned is self._reviewed:
-            for t, (verdict, _), gap in zip(state.tracks, self.verdicts, self._gaps):  # noqa: B905
-                if (
-                    t
-                    and (t.health.fault or gap)
-                    and (verdict, gap) != (_STATUSES.get(t.health.fault), t.health.gap or 1e-300)
-                ):
+            for t, reported in zip(state.tracks, self._reported):  # noqa: B905
+                if t and (t.health.fault, t.health.gap) != reported:
                     break
             else:
                 return False
@@ -141,10 +138,10 @@ class LevelFamily:
     def _verdict(self, sensor: int, state: State) -> Verdict:
         t, p = state.tracks[sensor], state.learned.profiles[sensor]
         if t is None or t.health.fault is None:
-            was_faulty, self._gaps[sensor] = self.verdicts[sensor][0] in ("stuck", "faulty"), 0.0
+            was_faulty, self._reported[sensor] = self._reported[sensor][0] is not None, (None, 0.0)
             reason = "it is trusted again" if was_faulty else "enough has been learned of it"
             return (None, reason) if p and p.established else ("learning", reason if was_faulty else None)
-        self._gaps[sensor], unit = t.health.gap or 1e-300, self._unit(sensor)
+        self._reported[sensor], unit = (t.health.fault, t.health.gap), self._unit(sensor)
         if t.health.fault == "stuck":
             offset, gain = self._stated[sensor]
             sent = (
@@ -236,9 +233,6 @@ class LevelFamily:
             tested = ends if p.line.slope and ends[0] < ends[1] else (p.lowest, p.highest)
             entry["range"] = sorted(float(f"{y + p.line.correction(y):.6g}") for y in tested)
         return entry
-
-
-_STATUSES: dict[str | None, Status] = {"stuck": "stuck", "biased": "faulty", "noisy": "faulty"}
 
 
 def pass_verdicts(group: GroupIntake, families: Sequence[LevelFamily], tick: int | None) -> None:

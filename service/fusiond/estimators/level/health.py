@@ -1,6 +1,8 @@
 """Health: each sensor's running statistics, and whether it is stuck or faulty.
 
 A fault is found after `verdict` readings in a row that speak for it, and lifted after as many that agree.
+Only a value that stays for longer than the sensor's noise allows is `stuck` at once.
+A new value lifts `stuck` at once.
 
 | fault  | evidence |
 |--------|----------|
@@ -131,7 +133,8 @@ def _is_left_behind(limits: Thresholds, m: Measurement, others: list[Measurement
 
 
 def _is_biased(limits: Thresholds, m: Measurement, others: list[Measurement], residual: float) -> bool:
-    """Only a sensor that a disagreement is put down to can be. Its newest residual must bear the mean out."""
+    """Only a sensor with an `excess` can be. Its mean residual must be beyond the limit, and its newest one
+    must be on the same side and beyond half of that."""
     if not (m.excess and others):
         return False
     others = [other for other in others if other.stated.reference and other.weight] or others

@@ -202,8 +202,8 @@ class Measurement:
     noise_bound: float
     calibration: float  # the error of its calibration at this level
     transient: float  # known errors that come and go: from its lag, or from the age of its value
-    tolerance: float  # every error that is no fault
-    # Set by later stages
+    tolerance: float  # every error that is no fault; unrelated to the configuration's `tolerance`
+    # Later stages may change these
     believed: bool
     behind: float = 0.0  # how far its lag leaves it behind the quantity
     contradicted: bool = False  # it was refused because other sensors say otherwise

@@ -1,7 +1,8 @@
 """One tick: measure → select → combine → filter → bound → health → interval, and now and then learn.
 
 `step` changes nothing that it is given. So a late reading is used by going back to the state before its tick,
-and gives exactly what it would have given on time.
+and gives exactly what it would have given on time. The stages do change this tick's own measurements, and
+its copies of the tracks.
 """
 
 from math import inf, nan
