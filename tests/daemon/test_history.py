@@ -136,6 +136,11 @@ def test_a_calibration_is_told_in_the_sensors_own_unit(figures, words):
     assert explain.calibration(GROUP, GROUP.sensors["f"], state(**figures), 20.0, line) == words
 
 
+def test_with_no_estimate_an_offset_beside_a_gain_says_where_it_holds():
+    words = explain.calibration(GROUP, GROUP.sensors["f"], state(offset=2.9, gain=0.9), None)
+    assert words.startswith("Reads 2.9 °F high where the true value is 0.")
+
+
 @pytest.mark.parametrize(
     ("keys", "figures", "words"),
     [

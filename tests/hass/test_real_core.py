@@ -193,7 +193,7 @@ def test_init_groups_by_room_and_takes_nothing_twice_and_nothing_computed(home, 
 def attic(home):
     """Half a day of three thermometers: one reads 0.9 °C high, and one is noisy and shown in °F."""
     random, t = np.random.default_rng(26), time.time() - np.arange(43200, 0, -300)
-    truth = 20 + np.sin(t / 9000)
+    truth = 20 + np.sin((t - t[0]) / 9000)
     for name, offset, noise, unit in (
         ("good", 0, 0.05, "°C"),
         ("high", 0.9, 0.05, "°C"),

@@ -96,3 +96,15 @@ def test_a_lone_sensors_short_runs_do_not_make_it_distrust_every_longer_one(on):
     readings = noisy(np.random.default_rng(0), 1, 0 * level) * np.where(level, on, 0.3)[:, None, None]
     missed = np.abs(fuse(readings + level[:, None, None]).value[:, 0] - level) > 50
     assert missed[-200:].sum() <= 12  # of the 49 readings in the last three runs
+
+
+def test_a_noisy_neighbour_and_a_short_record_do_not_make_up_a_gain():
+    gains = []
+    for phase in np.linspace(0, 6, 20):
+        level = 20 + np.sin(np.arange(144) / 30 + phase)
+        errors = np.random.default_rng(26).normal(0, 1, (3, 144)).T * [0.05, 0.05, 0.4] + [0, 0.9, 0]
+        readings = np.full((720, 1, 3), np.nan)
+        readings[::5, 0] = (level[:, None] + errors).round(2)
+        centre = fuse(readings, sensors=[{"hold": True}] * 3, timeout=1000).centre
+        gains += [sensor.gain for sensor in centre.report("0", 720).sensors.values()]
+    assert np.abs(np.array(gains) - 1).max() < 0.08  # so few readings know a gain to about 0.15

@@ -81,6 +81,8 @@ def calibration(
         at_level = gain != 1 and value is not None and sees_value(sensor)
         error = (state.offset + ((gain - 1) * (value or 0.0) if at_level else 0.0)) / line.gain
         offset = f"{_amount(error, unit)} {'high' if error > 0 else 'low'}{' at this level' * at_level}"
+        if gain != 1 and not at_level:
+            offset += " where the true value is 0"
     figures = (
         "" if sensor.reference else offset,
         _of_gain(gain) if gain != 1 else "",

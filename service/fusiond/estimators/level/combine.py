@@ -47,6 +47,8 @@ def combine(limits: Thresholds, measurements: list[Measurement], tick: int, fore
         m.weight = weight = m.weight / total
         square = weight * weight / p.share
         value += weight * (m.value - forecast)
+        if discord and takes_turns and not m.excess:  # else the estimate would swing from one to the next
+            value -= weight * (m.track.bias - median([other.track.bias for other in believed]))
         # Where sensors take turns, their lasting errors change from tick to tick like noise.
         changing = m.excess + m.transient * (p.lag > 0) + (p.lasting + p.rounding + discord) * takes_turns
         noise += square * (m.noise * (1.0 if takes_turns else p.certainty) + changing)
