@@ -43,8 +43,10 @@ def difference(setup: Setup, sensor: SensorSetup, record: Array, noise: float) -
     if sensor.free_gain and has_shown(limits, found, 1 - found.slope):
         return found.line()
     # A slope counts as far as it is beyond chance, since it is carried to levels that have not been seen.
-    chance = min(limits.bias_gate**2 * found.slope_variance / (found.slope**2 + TINY), 1.0)
-    slope = found.slope * (1 - chance * chance) * sensor.learns_gain
+    # With `scale: learn` a gain is expected, so less evidence is needed.
+    chance = found.slope_variance / (found.slope**2 + TINY)
+    chance = chance if sensor.free_gain else min(limits.bias_gate**2 * chance, 1.0) ** 2
+    slope = found.slope * max(1 - chance, 0.0) * sensor.learns_gain
     return Line(
         pivot=found.pivot,
         offset=found.offset,
