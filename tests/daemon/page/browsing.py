@@ -4,6 +4,8 @@ import threading
 
 from selenium.webdriver.common.by import By
 
+from tests.services import wait_for
+
 DESKTOP, PHONE = 1180, 360
 ESTIMATE, OLD = (31, 79, 216), (97, 109, 126)  # colours on the canvas
 SENSORS = (232, 113, 10), (15, 157, 138), (176, 79, 201)
@@ -34,7 +36,8 @@ def fits(browser):
 
 
 def find(browser, selector):
-    return browser.find_element(By.CSS_SELECTOR, selector)
+    """Waits for it, since the page draws itself only once its first request has been answered."""
+    return wait_for(lambda: browser.find_elements(By.CSS_SELECTOR, selector), selector)[0]
 
 
 def texts(browser, selector):
