@@ -22,7 +22,7 @@ class Stopwatch:
         self._asleep += seconds
 
     def lap(self) -> tuple[float, float]:
-        """The seconds since the last lap, and how many of them were lost. No moment is between two laps."""
+        """The seconds since the last lap, and how many of them were lost. The next lap starts at once."""
         now, worked = time.monotonic(), time.thread_time()
         elapsed = now - self._began
         lost = elapsed - self._asleep - (worked - self._worked)

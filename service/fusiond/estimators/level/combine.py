@@ -42,13 +42,15 @@ def combine(limits: Thresholds, measurements: list[Measurement], tick: int, fore
         m.weight = precision(limits, m, tick, discord)
         total += m.weight
     value = noise = best = bound = lasting = late = 0.0
+    # Sensors that disagree and take turns would swing the estimate, so their mean residuals are taken out.
+    common_bias = median([m.track.bias for m in believed]) if discord and takes_turns else None
     for m in used:
         p = m.profile
         m.weight = weight = m.weight / total
         square = weight * weight / p.share
         value += weight * (m.value - forecast)
-        if discord and takes_turns and not m.excess:  # else the estimate would swing from one to the next
-            value -= weight * (m.track.bias - median([other.track.bias for other in believed]))
+        if common_bias is not None and not m.excess:
+            value -= weight * (m.track.bias - common_bias)
         # Where sensors take turns, their lasting errors change from tick to tick like noise.
         changing = m.excess + m.transient * (p.lag > 0) + (p.lasting + p.rounding + discord) * takes_turns
         noise += square * (m.noise * (1.0 if takes_turns else p.certainty) + changing)

@@ -138,10 +138,8 @@ def _is_biased(limits: Thresholds, m: Measurement, others: list[Measurement], re
     if not (m.excess and others):
         return False
     others = [other for other in others if other.stated.reference and other.weight] or others
-    bias, limit = (
-        m.track.bias - median([other.track.bias for other in others]),
-        _bias_limit(limits, m, others),
-    )
+    bias = m.track.bias - median([other.track.bias for other in others])
+    limit = _bias_limit(limits, m, others)
     return bias * bias > limit and bias * residual > 0 and residual * residual > limit / 4
 
 

@@ -54,7 +54,7 @@ def measure(
         if row.errors is not None:
             calibration += row.errors[sensor]
 
-        noise, most = p.noise, p.noise_bound
+        most = p.noise_bound
         if not current:  # the quantity may have moved since, by as much as this sensor usually sees it move
             age = (tick - t.tick) / p.interval + t.repeats * (t.repeats <= p.copies)
             transient = 2 * max(t.activity, p.activity) * age * max(age, 1.0)
@@ -70,7 +70,7 @@ def measure(
         believed = t.health.fault is None and (current or not t.refused)
         measurements.append(
             Measurement(
-                sensor, stated, p, t, sent, current, idle, value, noise + own_noise, most + own_noise,
+                sensor, stated, p, t, sent, current, idle, value, p.noise + own_noise, most + own_noise,
                 calibration, transient, most + own_noise + lasting, believed,
             )
         )  # fmt: skip
@@ -114,7 +114,7 @@ def _allow_for_lags(measurements: list[Measurement], forecast: Filter) -> None:
     # Their disagreement with each other is no movement of the quantity.
     usual = median([m.track.bias for m in leaders] or [0.0])
     changes = [m.value - m.track.bias + usual - forecast.mean for m in leaders]
-    level = forecast.mean + min(changes, key=abs, default=0.0)  # a greater one may be a spike
+    level = forecast.mean + min(changes, key=abs, default=0.0)  # a larger change may be a spike
     noise = min([m.noise for m in leaders], default=inf)
     for m in measurements:
         if m.profile.lag and m.current and m.track.lagged is not None:
@@ -122,5 +122,5 @@ def _allow_for_lags(measurements: list[Measurement], forecast: Filter) -> None:
             gaps = [0.0, *(leader.value - m.value for leader in leaders)]  # no lag puts it ahead of them all
             m.behind = max(min(gaps), min(expected, max(gaps))) if leaders else expected
             m.tolerance += expected * expected
-            unseen = min(forecast.process_noise * m.profile.lag / 2, noise)  # a movement within their noise
+            unseen = min(forecast.process_noise * m.profile.lag / 2, noise)  # hidden by the leaders' noise
             m.transient += 2 * m.behind * m.behind + unseen

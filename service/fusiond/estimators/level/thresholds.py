@@ -24,7 +24,7 @@ class Thresholds:
     # Ratios
     lasting_weight: float = 3.0  # of a lasting variance to a white one, which the filter averages away
     activity_change: float = 3.0  # of a variance over `recent` readings to the usual: chance gives less
-    bound: float = 6.0  # of the most noise that the bound allows a sensor to the majority's usual range
+    bound: float = 6.0  # caps a sensor's noise in the bound, as a multiple of the majority's usual range
     noisier: float = 5.0  # of a sensor's deviation to its usual one and to every other's, to be a fault
     similar_jump: float = 3.0  # of a jump's size to how far another may differ and still be like it
     odd_offset: float = 4.0  # of an offset to the median one, beyond which it moves the level no further

@@ -66,12 +66,12 @@ def centre(limits: Thresholds, differences: list[Line]) -> Line:
     unusual = [max(line.slope_variance - usual, 0.0) for line in differences]
     slope = _robust_mean(limits, [line.slope for line in differences], unusual)
     offsets = [line.offset + line.slope * (pivot - line.pivot) for line in differences]
-    variances = [line.offset_variance + _doubt_of_offset(limits, line, slope) for line in differences]
+    variances = [line.offset_variance + _odd_gain_variance(limits, line, slope) for line in differences]
     return Line(pivot, _robust_mean(limits, offsets, variances), slope)
 
 
-def _doubt_of_offset(limits: Thresholds, line: Line, common_slope: float) -> float:
-    """A variance. If a gain is far out, as when a sensor saturates, its offset varies with the level."""
+def _odd_gain_variance(limits: Thresholds, line: Line, common_slope: float) -> float:
+    """If a gain is far out, as when a sensor saturates, its offset varies by this much with the level."""
     oddness = abs(line.slope - common_slope) / limits.significant
     return (oddness * line.reach) ** 2 if oddness > limits.gain_prior and line.reach < inf else 0.0
 

@@ -55,7 +55,7 @@ class Fit(NamedTuple):
     scatter: float  # the variance of an epoch about the line
     epochs: int
     readings: float
-    independent: float = 1.0  # so many epochs with independent errors would say as much
+    independent: float = 1.0  # the effective number of epochs, given their correlation
 
     def line(self) -> Line:
         """As it is, for any level."""
@@ -82,21 +82,20 @@ def fit(epochs: Array, noise: float, through_zero: bool = False, drifting: bool 
     scatter = float(weights @ errors**2)
     correlation = min(max(float(weights[1:] @ (errors[1:] * errors[:-1])) / (scatter + TINY), 0.0), 1.0)
     variance = scatter / max(min(_independent(len(epochs), correlation), _INDEPENDENT) - 2, 1.0) / spread
-    independent = _independent(
-        len(epochs), max(correlation - len(epochs) ** -0.5, 0.0)
-    )  # less its chance size
     variance += min(noise * len(epochs) / count / spread, 1e50) ** 2
-    scatter = min(scatter, float(weights @ gaps**2))  # such a slope may fit worse than none
+    # For the offset, the correlation counts only beyond its standard error.
+    independent = _independent(len(epochs), max(correlation - len(epochs) ** -0.5, 0.0))
+    scatter = min(scatter, float(weights @ gaps**2))  # a poor slope may fit worse than none
     return Fit(pivot, offset, slope, variance + TINY, spread**0.5, scatter, len(epochs), count, independent)
 
 
 def _independent(count: int, correlation: float) -> float:
-    """How many independent errors say as much of their mean as these, whose neighbours correlate."""
+    """The effective sample size of so many errors with this lag-one autocorrelation."""
     return max(count * (1 - correlation) / (1 + correlation), 1.0)
 
 
 def aged(epochs: Array, pairs: float) -> Array:
-    """A long record less about so many of its newest pairs, so that a drift shows before it is learned."""
+    """Leaves the newest `pairs` out of a long record, so that a drift shows before it is learned."""
     later = epochs[::-1, COUNT].cumsum()[::-1]
     kept: Array = epochs[later - epochs[:, COUNT] / 2 > pairs]
     return kept if epochs[:, COUNT].sum() > 4 * pairs else epochs
